@@ -1,0 +1,129 @@
+package wire
+
+import "time"
+
+// Headers of a call and its reply.
+const (
+	HeaderIdempotencyKey = "Idempotency-Key"
+	HeaderNode           = "Meshhost-Node"
+	HeaderContainer      = "Meshhost-Container"
+	// HeaderReplayed is "true" on a stored reply to a repeated call.
+	HeaderReplayed = "Meshhost-Replayed"
+	// HeaderGeneration counts the starts of the node that answered.
+	HeaderGeneration = "Meshhost-Generation"
+)
+
+// ModuleVersion is one upload of a module.
+type ModuleVersion struct {
+	Name     string    `json:"name"`
+	Version  int       `json:"version"`
+	Digest   string    `json:"digest"` // "sha256:" and 64 hex digits
+	Size     int       `json:"size"`
+	Uploaded time.Time `json:"uploaded"`
+}
+
+// Module is a name, its current version and the versions that are kept.
+type Module struct {
+	ModuleVersion
+	Versions []ModuleVersion `json:"versions"` // oldest first
+	Pools    []string        `json:"pools"`    // that use any of them
+}
+
+// ModuleList is the body of GET /v1/modules.
+type ModuleList struct {
+	Modules []Module `json:"modules"`
+}
+
+// PoolSpec is what a user asks of a pool.
+type PoolSpec struct {
+	// Module is a name, which the pool follows, or name@version, which pins it.
+	Module string `json:"module" yaml:"module"`
+	// Containers is fixed when the pool is made. Zero means the default then,
+	// and no change later.
+	Containers int          `json:"containers,omitempty" yaml:"containers"`
+	Config     PluginConfig `json:"config,omitempty" yaml:"config"`
+	// Public lets calls in without a token.
+	Public bool   `json:"public" yaml:"public"`
+	Limits Limits `json:"limits,omitzero" yaml:"limits"`
+}
+
+// PluginConfig is what a plugin reads with config_get.
+type PluginConfig map[string]string
+
+// Limits bound each callback of a pool. Zero means the default.
+type Limits struct {
+	Timeout Duration `json:"timeout,omitempty" yaml:"timeout"`
+	Memory  Size     `json:"memory,omitempty" yaml:"memory"`
+}
+
+// Pool is a pool as it stands.
+type Pool struct {
+	Name string `json:"name"`
+	ID   string `json:"id"`
+	PoolSpec
+	// Version and Digest are what Module means at present.
+	Version   int         `json:"version"`
+	Digest    string      `json:"digest"`
+	Placement []Placement `json:"placement,omitempty"` // left out of lists
+	// Instances and Metrics are those of the node that answered.
+	Instances int                `json:"instances"`
+	Metrics   map[string]float64 `json:"metrics,omitempty"`
+	// Warnings name containers that still run an older version, and why.
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Placement says which node owns a container.
+type Placement struct {
+	Container int    `json:"container"`
+	Node      uint64 `json:"node"`
+	Epoch     uint64 `json:"epoch"`
+}
+
+// PoolList is the body of GET /v1/pools.
+type PoolList struct {
+	Pools []Pool `json:"pools"`
+}
+
+// LogLine is one line that a pool's plugin logged or printed.
+type LogLine struct {
+	Seq       uint64    `json:"seq"` // rises, also across restarts
+	Time      time.Time `json:"time"`
+	Container int       `json:"container"`
+	Level     string    `json:"level"`
+	Text      string    `json:"text"`
+}
+
+// LogPage is the body of GET /v1/pools/{name}/logs.
+type LogPage struct {
+	Lines []LogLine `json:"lines"`
+}
+
+// State is where a node is in its life.
+type State string
+
+// The states, in order.
+const (
+	Starting State = "starting"
+	Running  State = "running"
+	Stopping State = "stopping"
+	Stopped  State = "stopped"
+)
+
+// Health is the body of /healthz and of a successful /readyz.
+type Health struct {
+	State State `json:"state"`
+}
+
+// Status is the body of GET /v1/status.
+type Status struct {
+	State      State     `json:"state"`
+	Node       uint64    `json:"node"`
+	Generation uint64    `json:"generation"`
+	Version    string    `json:"version"`
+	Started    time.Time `json:"started"`
+	Durable    bool      `json:"durable"`
+	DiskFull   bool      `json:"disk_full"`
+	Modules    int       `json:"modules"`
+	Pools      int       `json:"pools"`
+	Instances  int       `json:"instances"`
+}
