@@ -1,0 +1,181 @@
+package control
+
+import (
+	"cmp"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// Bounds of the catalog.
+const (
+	MaxModules = 1000
+	MaxPools   = 1000
+	// KeptVersions is how many of a module's newest versions stay. Older ones
+	// stay only while a pool runs them.
+	KeptVersions  = 20
+	MaxContainers = 1 << 14
+	MaxConfigSize = 256 << 10
+	MinTimeout    = wire.Duration(time.Millisecond)
+	MaxTimeout    = wire.Duration(10 * time.Minute)
+	MinMemory     = wire.Size(64 << 10) // one wasm page
+	MaxMemory     = wire.Size(2 << 30)
+)
+
+// Defaults of a pool.
+const (
+	// DefaultContainers can't be raised later, so it leaves room for more cores.
+	DefaultContainers = 16
+	DefaultTimeout    = wire.Duration(5 * time.Second)
+	// DefaultMemory fits a Go guest that holds a few copies of the largest body.
+	DefaultMemory = wire.Size(64 << 20)
+)
+
+var namePattern = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,62}$`)
+
+// CheckName refuses what can't be the name of a module or pool.
+func CheckName(kind, name string) error {
+	if !namePattern.MatchString(name) {
+		return wire.Errorf(wire.Invalid, "%.80q can't name a %s: use 1 to 63 of a-z, 0-9, - and _, starting with a letter or digit", name, kind)
+	}
+	return nil
+}
+
+func (c *Catalog) nextChange() Change {
+	next := c.Counters
+	next.Revision++
+	return Change{Counters: next}
+}
+
+func (c *Catalog) moduleChange(name string, m *Module) Change {
+	change := c.nextChange()
+	change.Modules = map[string]*Module{name: m}
+	return change
+}
+
+func (c *Catalog) poolChange(name string, p *Pool) Change {
+	change := c.nextChange()
+	change.Pools = map[string]*Pool{name: p}
+	return change
+}
+
+// AddVersion plans an upload, which becomes the module's current version.
+func (c *Catalog) AddVersion(name string, v Version) (Change, error) {
+	old := c.Modules[name]
+	if old == nil {
+		if len(c.Modules) >= MaxModules {
+			return Change{}, wire.Errorf(wire.TooLarge, "there are %d modules, which is the limit; delete one first", MaxModules)
+		}
+		v.Number = 1
+		return c.moduleChange(name, &Module{Name: name, Current: 1, Versions: []Version{v}}), nil
+	}
+	v.Number, v.Replaced = old.Versions[len(old.Versions)-1].Number+1, old.Current
+	needed := map[int]bool{old.Current: true}
+	for _, user := range c.Users(name) {
+		needed[c.CodeOf(c.Pools[user]).Version] = true
+	}
+	versions := slices.DeleteFunc(append(slices.Clone(old.Versions), v), func(kept Version) bool {
+		return kept.Number <= v.Number-KeptVersions && !needed[kept.Number]
+	})
+	return c.moduleChange(name, &Module{Name: name, Current: v.Number, Versions: versions}), nil
+}
+
+// Rollback plans a return to the version that the current one replaced.
+func (c *Catalog) Rollback(name string) (Change, error) {
+	m, err := c.Module(name)
+	if err != nil {
+		return Change{}, err
+	}
+	current, _ := m.Version(m.Current)
+	if _, kept := m.Version(current.Replaced); !kept {
+		return Change{}, wire.Errorf(wire.Conflict, "module %s is at version %d and has no earlier version to go back to", name, m.Current)
+	}
+	return c.moduleChange(name, &Module{Name: name, Current: current.Replaced, Versions: m.Versions}), nil
+}
+
+// DeleteModule plans the removal of a module that no pool uses.
+func (c *Catalog) DeleteModule(name string) (Change, error) {
+	if _, err := c.Module(name); err != nil {
+		return Change{}, err
+	}
+	if users := c.Users(name); len(users) > 0 {
+		return Change{}, wire.Errorf(wire.Conflict, "module %s is in use; first delete or change these pools: %s", name, strings.Join(users, ", "))
+	}
+	return c.moduleChange(name, nil), nil
+}
+
+// PutPool plans a new pool, owned by node and spread over the data groups,
+// which are numbered from 1; or a new spec for a pool that exists.
+func (c *Catalog) PutPool(name string, spec wire.PoolSpec, node uint64, dataGroups int) (Change, error) {
+	old := c.Pools[name]
+	if old != nil {
+		spec.Containers = cmp.Or(spec.Containers, old.Spec.Containers)
+	}
+	spec.Containers = cmp.Or(spec.Containers, DefaultContainers)
+	spec.Limits.Timeout = cmp.Or(spec.Limits.Timeout, DefaultTimeout)
+	spec.Limits.Memory = cmp.Or(spec.Limits.Memory, DefaultMemory)
+	if err := cmp.Or(CheckName("pool", name), checkSpec(spec)); err != nil {
+		return Change{}, err
+	}
+	if _, err := c.Resolve(spec.Module); err != nil {
+		return Change{}, err
+	}
+	if old != nil {
+		if spec.Containers != old.Spec.Containers {
+			return Change{}, wire.Errorf(wire.Conflict, "pool %s has %d containers, and that can't change to %d because keys would lose their state; make a new pool instead",
+				name, old.Spec.Containers, spec.Containers)
+		}
+		return c.poolChange(name, &Pool{Name: name, ID: old.ID, Spec: spec, Containers: old.Containers}), nil
+	}
+	if len(c.Pools) >= MaxPools {
+		return Change{}, wire.Errorf(wire.TooLarge, "there are %d pools, which is the limit; delete one first", MaxPools)
+	}
+	p := &Pool{Name: name, ID: PoolID{Major: c.LastPool + 1}, Spec: spec, Containers: make([]Address, spec.Containers)}
+	for i := range p.Containers {
+		p.Containers[i] = Address{Group: 1 + (c.LastPool+uint32(i))%uint32(dataGroups), Node: node, Epoch: 1}
+	}
+	change := c.poolChange(name, p)
+	change.LastPool = p.ID.Major
+	return change, nil
+}
+
+func checkSpec(spec wire.PoolSpec) error {
+	configSize := 0
+	for key, value := range spec.Config {
+		configSize += len(key) + len(value)
+	}
+	switch limits := spec.Limits; {
+	case spec.Module == "":
+		return wire.Errorf(wire.Invalid, `a pool needs a module, as in {"module": "counter"}`)
+	case spec.Containers < 1 || spec.Containers > MaxContainers:
+		return wire.Errorf(wire.Invalid, "containers is %d; it must be from 1 to %d", spec.Containers, MaxContainers)
+	case limits.Timeout < MinTimeout || limits.Timeout > MaxTimeout:
+		return wire.Errorf(wire.Invalid, "limits.timeout is %s; it must be from %s to %s", limits.Timeout, MinTimeout, MaxTimeout)
+	case limits.Memory < MinMemory || limits.Memory > MaxMemory:
+		return wire.Errorf(wire.Invalid, "limits.memory is %s; it must be from %s to %s", limits.Memory, MinMemory, MaxMemory)
+	case configSize > MaxConfigSize:
+		return wire.Errorf(wire.TooLarge, "config holds %d bytes; the limit is %s", configSize, wire.Size(MaxConfigSize))
+	}
+	return nil
+}
+
+// DeletePool plans the removal of a pool, and lists its state for erasing.
+func (c *Catalog) DeletePool(name string) (Change, error) {
+	p, err := c.Pool(name)
+	if err != nil {
+		return Change{}, err
+	}
+	change := c.poolChange(name, nil)
+	change.Erasing = append(slices.Clone(c.Erasing), p.ID)
+	return change, nil
+}
+
+// Erased plans the note that a deleted pool's state is gone.
+func (c *Catalog) Erased(id PoolID) Change {
+	change := c.nextChange()
+	change.Erasing = slices.DeleteFunc(slices.Clone(c.Erasing), func(other PoolID) bool { return other == id })
+	return change
+}

@@ -1,0 +1,153 @@
+package replica
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"go.etcd.io/raft/v3"
+
+	"github.com/meshhost/meshhost/host/internal/store"
+)
+
+const (
+	tickInterval = 100 * time.Millisecond
+	// turnSize bounds the commands that enter one turn, and so the time for
+	// which one sync holds up everyone.
+	turnSize = 8 << 20
+)
+
+func (s *Set) run() {
+	defer close(s.done)
+	s.err = s.loop()
+	if s.err != nil {
+		s.config.Logger.Error("storage failed; the node stops", "error", s.err)
+	}
+	for _, g := range s.groups {
+		g.abandon(s.err)
+	}
+}
+
+func (s *Set) loop() error {
+	ticker := time.NewTicker(tickInterval)
+	defer ticker.Stop()
+	for {
+		var err error
+		select {
+		case <-s.stop:
+			return s.checkpointAlone(func(g *Group) bool { return g.log.behind > 0 })
+		case <-ticker.C:
+			for _, g := range s.groups {
+				g.tick()
+			}
+			err = s.checkpointAlone((*Group).checkpointOverdue)
+		case <-s.wake:
+		}
+		if err != nil {
+			return err
+		}
+		s.admit()
+		if err := s.settle(s.writePatiently); err != nil {
+			return err
+		}
+	}
+}
+
+// admit hands waiting proposals and barriers to Raft.
+func (s *Set) admit() {
+	budget := turnSize
+	s.rotation++
+	for i := range s.groups {
+		g := s.groups[(s.rotation+i)%len(s.groups)]
+		g.startRound()
+		budget -= g.proposeQueued(budget)
+	}
+}
+
+// settle takes turns until no group has work. A turn makes at most one write.
+func (s *Set) settle(write func(*store.Batch) error) error {
+	type work struct {
+		group *Group
+		ready raft.Ready
+	}
+	var turn []work
+	for {
+		var batch store.Batch
+		turn = turn[:0]
+		for _, g := range s.groups {
+			if !g.raft.HasReady() {
+				continue
+			}
+			ready := g.raft.Ready()
+			g.log.stage(&batch, ready)
+			g.noteReadStates(ready.ReadStates)
+			turn = append(turn, work{g, ready})
+		}
+		if len(turn) == 0 {
+			return nil
+		}
+		if batch.Len() > 0 {
+			if err := s.checkpointWith(&batch, (*Group).checkpointDue, write); err != nil {
+				return err
+			}
+		}
+		for _, w := range turn {
+			if err := w.group.advance(w.ready); err != nil {
+				return fmt.Errorf("group %d: %w", w.group.number, err)
+			}
+		}
+	}
+}
+
+// checkpointWith writes batch together with the checkpoints that are due.
+func (s *Set) checkpointWith(batch *store.Batch, due func(*Group) bool, write func(*store.Batch) error) error {
+	var staged []*Group
+	for _, g := range s.groups {
+		if due(g) {
+			g.stageCheckpoint(batch)
+			staged = append(staged, g)
+		}
+	}
+	if batch.Len() == 0 {
+		return nil
+	}
+	if err := write(batch); err != nil {
+		return err
+	}
+	for _, g := range staged {
+		if err := g.finishCheckpoint(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// checkpointAlone spends a write on checkpoints only. They can wait for room on
+// the disk, since the log has all that they hold.
+func (s *Set) checkpointAlone(due func(*Group) bool) error {
+	err := s.checkpointWith(&store.Batch{}, due, s.config.Store.Write)
+	if errors.Is(err, store.ErrDiskFull) {
+		return nil
+	}
+	return err
+}
+
+// writePatiently waits for room on the disk, because Raft can't take back
+// entries that it has handed out. Proposals are refused well before this
+// point, so it takes another program filling the disk to get here.
+func (s *Set) writePatiently(batch *store.Batch) error {
+	for first := true; ; first = false {
+		err := s.config.Store.Write(batch)
+		if !errors.Is(err, store.ErrDiskFull) {
+			return err
+		}
+		if first {
+			s.config.Logger.Error("the disk filled up during a write; waiting for space")
+		}
+		select {
+		case <-s.stop:
+			return err
+		case <-time.After(tickInterval):
+		}
+	}
+}
