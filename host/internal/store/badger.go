@@ -1,0 +1,170 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+	"github.com/gofrs/flock"
+)
+
+const (
+	// memtableSize sets most of the store's memory use, and the size of a transaction.
+	memtableSize   = 8 << 20
+	blockCacheSize = 4 << 20
+	valueLogSize   = 32 << 20
+)
+
+// BadgerOptions says where and how OpenBadger keeps a store.
+type BadgerOptions struct {
+	// Dir is the store's own folder. It is created if missing.
+	Dir string
+	// MinFree is the free bytes below which Space reports SpaceLow.
+	MinFree int64
+	// Logger gets the store's and Badger's messages. Nil discards them.
+	Logger *slog.Logger
+}
+
+// Badger is the durable Store.
+//
+// It runs Badger in managed mode, since otherwise a reader would wait for the
+// sync of any commit in flight. Each commit gets the next version, and readers
+// are given that version once the whole batch is synced.
+type Badger struct {
+	db       *badger.DB
+	dir      string
+	lock     *flock.Flock
+	log      *badgerLog
+	disk     *disk
+	versions versions
+
+	writeMu sync.Mutex
+	// version is that of the last commit.
+	version uint64
+	// failure is why writes have stopped. After a failed commit only a new
+	// start can tell what the disk holds.
+	failure error
+	// afterPiece lets tests interrupt a batch that takes several commits.
+	afterPiece func() error
+
+	collector collector
+	stop      context.CancelFunc
+	stopped   sync.WaitGroup
+	closeOnce sync.Once
+}
+
+// OpenBadger opens or creates a store, and repairs what a crash left behind.
+func OpenBadger(o BadgerOptions) (*Badger, error) {
+	b, err := openBadger(o)
+	if err != nil {
+		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	b.stop = stop
+	b.stopped.Go(func() { b.maintain(ctx) })
+	return b, nil
+}
+
+func openBadger(o BadgerOptions) (_ *Badger, err error) {
+	if o.Logger == nil {
+		o.Logger = slog.New(slog.DiscardHandler)
+	}
+	if err := os.MkdirAll(o.Dir, 0o700); err != nil {
+		return nil, err
+	}
+	b := &Badger{
+		dir:  o.Dir,
+		lock: flock.New(filepath.Join(o.Dir, "LOCK")),
+		log:  &badgerLog{Logger: o.Logger},
+		disk: &disk{dir: o.Dir, floor: o.MinFree},
+	}
+	if err := b.disk.require(openReserve); err != nil {
+		return nil, err
+	}
+	if locked, err := b.lock.TryLock(); err != nil {
+		return nil, err
+	} else if !locked {
+		return nil, errors.New("it is already open")
+	}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, b.lock.Unlock())
+		}
+	}()
+	if err := removeEmptyLogs(o.Dir); err != nil {
+		return nil, err
+	}
+	if b.db, err = badger.OpenManaged(b.options()); err != nil {
+		return nil, err
+	}
+	b.version = b.db.MaxVersion()
+	if err = b.log.fault(); err == nil {
+		err = b.undoPending()
+	}
+	if err != nil {
+		return nil, errors.Join(err, b.db.Close())
+	}
+	b.publish()
+	return b, nil
+}
+
+func (b *Badger) options() badger.Options {
+	return badger.DefaultOptions(b.dir).
+		WithLogger(b.log).
+		WithMetricsEnabled(false).
+		WithBypassLockGuard(true). // b.lock also covers the repairs made before opening
+		WithSyncWrites(true).
+		WithDetectConflicts(false). // there is one writer
+		WithChecksumVerificationMode(options.OnTableAndBlockRead).
+		WithVerifyValueChecksum(true).
+		WithMemTableSize(memtableSize).
+		WithNumMemtables(1).
+		WithBlockCacheSize(blockCacheSize).
+		WithNumCompactors(2).
+		// Most of a memtable is deleted log entries and replaced values, which
+		// would slow every read if they waited in level 0.
+		WithNumLevelZeroTables(1).
+		WithNumLevelZeroTablesStall(4).
+		WithValueThreshold(largeValue).
+		WithValueLogFileSize(valueLogSize)
+}
+
+// removeEmptyLogs deletes the files of no length that a crash leaves while
+// Badger creates or deletes a log. They hold nothing, yet it refuses to open them.
+func removeEmptyLogs(dir string) error {
+	files, err := listFiles(dir, ".mem", ".vlog")
+	for _, file := range files {
+		if file.Size() == 0 {
+			err = errors.Join(err, os.Remove(filepath.Join(dir, file.Name())))
+		}
+	}
+	return err
+}
+
+// Space implements Store.
+func (b *Badger) Space() Space { return b.disk.space() }
+
+// Close implements Store. It waits for reads and a write in progress.
+func (b *Badger) Close() (err error) {
+	b.closeOnce.Do(func() {
+		b.stop()
+		b.stopped.Wait()
+		b.versions.close()
+		b.writeMu.Lock()
+		defer b.writeMu.Unlock()
+		b.failure = ErrClosed
+		// Badger writes a table as it closes, which on a full disk kills the process.
+		if err = b.disk.require(closeReserve); errors.Is(err, ErrDiskFull) {
+			err = fmt.Errorf("the store's writes are safe, but its files stay open until the process ends: %w", err)
+			return
+		}
+		err = errors.Join(b.db.Close(), b.lock.Unlock())
+	})
+	return err
+}

@@ -1,0 +1,216 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/dgraph-io/badger/v4"
+)
+
+const (
+	// entryOverhead is a generous count of what Badger adds to a key and value on disk.
+	entryOverhead = 64
+	// maxPieceBytes keeps a commit inside the room that a value-log file has
+	// beyond its nominal size. Past that, Badger remaps it under its readers.
+	maxPieceBytes = valueLogSize * 3 / 4
+)
+
+// Write implements Store. After any error but ErrDiskFull or a bad key, it is
+// unknown whether the batch was stored, and writes fail until the store is
+// opened again.
+func (b *Badger) Write(batch *Batch) error {
+	if err := checkKeys(batch); err != nil {
+		return err
+	}
+	// Data is on disk twice for a while: in a log and in a table.
+	need := 2 * int64(batch.Size()+batch.Len()*entryOverhead)
+	return b.update(need, func(w *writer) error {
+		for c := range batch.All() {
+			if err := w.change(c); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// update stores all that fill writes, or none of it, if the disk has room for
+// need bytes.
+func (b *Badger) update(need int64, fill func(*writer) error) error {
+	b.writeMu.Lock()
+	defer b.writeMu.Unlock()
+	if b.failure != nil {
+		return b.failure
+	}
+	if err := b.disk.claim(need); err != nil {
+		return err
+	}
+	w := b.newWriter(b.version)
+	err := fill(w)
+	if err == nil {
+		err = w.finish()
+	}
+	if err != nil {
+		b.failure = fmt.Errorf("the store takes no writes until it is opened again: %w", err)
+		return b.failure
+	}
+	b.publish()
+	return nil
+}
+
+// publish shows readers all that is committed, and lets compactions drop the
+// versions that no reader can see.
+func (b *Badger) publish() { b.db.SetDiscardTs(b.versions.publish(b.version)) }
+
+// writer stores one batch. One that is too large for a transaction goes in
+// pieces, with pendingKey set from before the first until the last. Until then
+// readers stay at base, which also keeps the old values for undoPending.
+type writer struct {
+	store   *Badger
+	base    uint64
+	pending bool
+
+	txn            *badger.Txn
+	entries, bytes int
+}
+
+func (b *Badger) newWriter(base uint64) *writer {
+	return &writer{store: b, base: base, txn: b.db.NewTransactionAt(base, true)}
+}
+
+func (w *writer) change(c Change) error {
+	if c.gone() {
+		return w.delete(itemKey(c.Key))
+	}
+	entry := &badger.Entry{Key: itemKey(c.Key), Value: c.Value, ExpiresAt: uint64(c.Expires)}
+	if len(c.Value) >= largeValue {
+		ref := reference{version: w.base + 1, size: len(c.Value)}
+		for start := 0; start < ref.size; start += chunkSize {
+			chunk := c.Value[start:min(start+chunkSize, ref.size)]
+			if err := w.set(badger.NewEntry(chunkKey(ref.version, start/chunkSize, c.Key), chunk)); err != nil {
+				return err
+			}
+		}
+		entry.Value, entry.UserMeta = ref.encode(), metaReference
+	}
+	return w.set(entry)
+}
+
+func (w *writer) set(entry *badger.Entry) error {
+	return w.add(len(entry.Key)+len(entry.Value), func() error { return w.txn.SetEntry(entry) })
+}
+
+func (w *writer) delete(k []byte) error {
+	return w.add(len(k), func() error { return w.txn.Delete(k) })
+}
+
+// add runs put on the open transaction or, if that is full, on the next.
+func (w *writer) add(size int, put func() error) error {
+	err := badger.ErrTxnTooBig
+	if w.bytes+size <= maxPieceBytes {
+		err = put()
+	}
+	if errors.Is(err, badger.ErrTxnTooBig) {
+		if err = w.nextPiece(); err == nil {
+			err = put()
+		}
+	}
+	w.entries++
+	w.bytes += size
+	return err
+}
+
+func (w *writer) nextPiece() error {
+	b := w.store
+	if !w.pending {
+		w.pending = true
+		mark := b.db.NewTransactionAt(w.base, true)
+		if err := mark.Set([]byte(pendingKey), binary.BigEndian.AppendUint64(nil, w.base)); err != nil {
+			return err
+		}
+		if err := b.commit(mark); err != nil {
+			return err
+		}
+	}
+	// The batch was given its room, but another program may have taken it since.
+	// That is no ErrDiskFull, as a part is already written.
+	if err := b.disk.require(closeReserve + int64(w.bytes)); err != nil {
+		return errors.New("a batch was cut short: " + err.Error())
+	}
+	if err := b.commit(w.txn); err != nil {
+		return err
+	}
+	w.txn, w.entries, w.bytes = b.db.NewTransactionAt(w.base, true), 0, 0
+	if b.afterPiece != nil {
+		return b.afterPiece()
+	}
+	return nil
+}
+
+func (w *writer) finish() error {
+	if w.pending {
+		if err := w.delete([]byte(pendingKey)); err != nil {
+			return err
+		}
+	}
+	if w.entries == 0 {
+		return nil
+	}
+	return w.store.commit(w.txn)
+}
+
+// commit syncs txn under the next version. Badger replays a transaction after
+// a crash only if its end mark is in the log.
+func (b *Badger) commit(txn *badger.Txn) error {
+	b.version++
+	if err := txn.CommitAt(b.version, nil); err != nil {
+		return err
+	}
+	return b.log.fault()
+}
+
+// undoPending puts back the old entries of the items that a partly written
+// batch changed. If it is cut short too, the next start does it again. The
+// batch's chunks are left to the collector.
+func (b *Badger) undoPending() error {
+	now := b.db.NewTransactionAt(b.version, false)
+	defer now.Discard()
+	mark, err := lookup(now, []byte(pendingKey))
+	if mark == nil {
+		return err
+	}
+	data, err := mark.ValueCopy(nil)
+	if err != nil {
+		return err
+	}
+	if len(data) != 8 {
+		return fmt.Errorf("the store is damaged: the mark of an unfinished batch has %d bytes", len(data))
+	}
+	b.log.Info("undoing a write that was cut short")
+	w := b.newWriter(binary.BigEndian.Uint64(data))
+	w.pending = true
+	before := b.db.NewTransactionAt(w.base, false)
+	defer before.Discard()
+	for changed := range newest(now, itemPrefix, PrefixEnd(itemPrefix), w.base) {
+		if err := w.restore(before, changed.KeyCopy(nil)); err != nil {
+			return err
+		}
+	}
+	return w.finish()
+}
+
+func (w *writer) restore(from *badger.Txn, k []byte) error {
+	old, err := lookup(from, k)
+	if err != nil {
+		return err
+	}
+	if old == nil {
+		return w.delete(k)
+	}
+	value, err := old.ValueCopy(nil)
+	if err != nil {
+		return err
+	}
+	return w.set(&badger.Entry{Key: k, Value: value, UserMeta: old.UserMeta(), ExpiresAt: old.ExpiresAt()})
+}
