@@ -1,0 +1,3 @@
+containers: 4
+config:
+  page_size: 50

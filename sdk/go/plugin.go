@@ -1,0 +1,82 @@
+// Package meshhost is the SDK for plugins written in Go. A plugin registers its
+// methods in an init function, has an empty main, and is built with
+//
+//	GOOS=wasip1 GOARCH=wasm go build -buildmode=c-shared
+//
+// Each method and callback is a transaction: if it returns an error or panics,
+// none of its writes happen. Variables are only a cache, since the host drops
+// instances and starts new ones at will.
+package meshhost
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/sdk/go/internal/link"
+)
+
+// Handler is a method: the call's body in, its reply out.
+type Handler func(c *Context, body []byte) ([]byte, error)
+
+// VersionChange tells an upgrade callback between which versions it stands.
+type VersionChange = abi.VersionChange
+
+var (
+	methods   = map[string]Handler{}
+	callbacks [abi.NumCallbacks]Handler
+)
+
+// Handle registers a method. It panics if the name is taken.
+func Handle(method string, handler Handler) {
+	if methods[method] != nil {
+		panic("meshhost: the method " + method + " is registered twice")
+	}
+	methods[method] = handler
+}
+
+// OnInit registers what runs before a container's first call ever. It also
+// stands in for OnRestart and OnRecover, so it must be safe to repeat.
+func OnInit(f func(*Context) error) { on(abi.Init, f) }
+
+// OnRestart registers what runs before a container's first call after its node
+// started again.
+func OnRestart(f func(*Context) error) { on(abi.Restart, f) }
+
+// OnRecover registers what runs on a container's new owner after a failure.
+func OnRecover(f func(*Context) error) { on(abi.Recover, f) }
+
+// OnUpgrade registers what brings a container's state over from another version
+// of the module. If it fails, that version goes on serving.
+func OnUpgrade(f func(*Context, VersionChange) error) {
+	callbacks[abi.Upgrade] = func(c *Context, input []byte) ([]byte, error) {
+		var change VersionChange
+		if err := abi.Unmarshal(input, &change); err != nil {
+			return nil, err
+		}
+		return nil, f(c, change)
+	}
+}
+
+func on(callback abi.Callback, f func(*Context) error) {
+	callbacks[callback] = func(c *Context, _ []byte) ([]byte, error) { return nil, f(c) }
+}
+
+func init() { link.Dispatch = dispatch }
+
+func dispatch(host link.Host, callback abi.Callback, input []byte) (abi.Status, []byte) {
+	handler := callbacks[callback]
+	if callback == abi.Call {
+		if handler = methods[string(host.Context(abi.FieldMethod))]; handler == nil {
+			return abi.StatusUnhandled, []byte(strings.Join(slices.Sorted(maps.Keys(methods)), ","))
+		}
+	} else if handler == nil {
+		return abi.StatusUnhandled, nil
+	}
+	output, err := handler(&Context{host: host}, input)
+	if err != nil {
+		return abi.StatusError, []byte(err.Error())
+	}
+	return abi.StatusOK, output
+}
