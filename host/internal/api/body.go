@@ -1,0 +1,82 @@
+package api
+
+import (
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+const (
+	// bodyBudget bounds the large request bodies that are in memory at once.
+	bodyBudget = 512 << 20
+	// smallBody is the most that is read without a share of the budget.
+	smallBody = 16 << 10
+	// bodyTimeout keeps a stalled sender from holding its share.
+	bodyTimeout = 2 * time.Minute
+)
+
+// withBody reads the request's body, of at most limit bytes, and passes it to use.
+func (s *Server) withBody(c echo.Context, what string, limit int64, use func([]byte) error) error {
+	r := c.Request()
+	size := r.ContentLength
+	if size > limit {
+		return wire.Errorf(wire.TooLarge, "%s has %d bytes; the limit is %s", what, size, wire.Size(limit))
+	}
+	if size < 0 || size > smallBody {
+		share := size
+		if size < 0 {
+			share = limit
+		}
+		if !s.bodies.TryAcquire(share) {
+			return wire.Errorf(wire.Overloaded, "the node is already holding %s of request bodies; try again shortly", wire.Size(bodyBudget))
+		}
+		defer s.bodies.Release(share)
+		// An embedder's ResponseWriter may have no deadlines.
+		_ = http.NewResponseController(c.Response().Writer).SetReadDeadline(time.Now().Add(bodyTimeout))
+	}
+	var body []byte
+	var err error
+	if size < 0 {
+		body, err = io.ReadAll(http.MaxBytesReader(c.Response().Writer, r.Body, limit))
+	} else if size > 0 {
+		body = make([]byte, size)
+		_, err = io.ReadFull(r.Body, body)
+	}
+	if _, over := errors.AsType[*http.MaxBytesError](err); over {
+		return wire.Errorf(wire.TooLarge, "%s is over the limit of %s", what, wire.Size(limit))
+	} else if err != nil {
+		return wire.Errorf(wire.Invalid, "%s did not arrive whole: %v", what, err)
+	}
+	return use(body)
+}
+
+// reply sends value as JSON, unless err is set.
+func reply(c echo.Context, value any, err error) error {
+	if err == nil {
+		writeJSON(c.Response(), http.StatusOK, value)
+	}
+	return err
+}
+
+func writeError(w http.ResponseWriter, err error) {
+	body := wire.AsError(err)
+	switch body.Code {
+	case wire.Overloaded:
+		w.Header().Set("Retry-After", "1")
+	case wire.Unauthenticated:
+		w.Header().Set("WWW-Authenticate", "Bearer")
+	}
+	writeJSON(w, body.Code.Status(), wire.ErrorBody{Error: body})
+}
+
+func writeJSON(w http.ResponseWriter, status int, value any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(value) // fails only if the client has gone
+}

@@ -1,0 +1,155 @@
+// Package deploy changes modules and pools while they serve. Each change is
+// planned on the catalog, rehearsed, committed and only then made to run, so a
+// change that fails leaves everything as it was.
+package deploy
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/sandbox"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// Config is what a Service works on.
+type Config struct {
+	Node       uint64
+	DataGroups int
+	Control    control.Group
+	Pools      *pool.Runtime
+	Engine     *sandbox.Engine
+	Logger     *slog.Logger
+}
+
+// Service makes one change at a time.
+type Service struct {
+	Config
+	busy chan struct{}
+}
+
+// Start brings back the catalog's pools and finishes what a crash cut short.
+func Start(ctx context.Context, config Config) *Service {
+	s := &Service{Config: config, busy: make(chan struct{}, 1)}
+	s.Pools.Sync(ctx)
+	s.tidy(ctx)
+	return s
+}
+
+// edit is a planned change, and the module that comes with it, if any.
+type edit struct {
+	control.Change
+	digest string
+	wasm   []byte
+	// frees marks a deletion, which goes through even on a nearly full disk.
+	frees bool
+}
+
+// change plans and carries out a change, and gives the catalog after it. A plan
+// that gives no revision has nothing to do.
+func (s *Service) change(ctx context.Context, plan func(*control.Catalog) (edit, error)) (*control.Catalog, error) {
+	select {
+	case s.busy <- struct{}{}:
+		defer func() { <-s.busy }()
+	case <-ctx.Done():
+		return nil, wire.Errorf(wire.Unavailable, "gave up waiting for another change to finish: %v", ctx.Err())
+	}
+	before := s.Control.Catalog()
+	e, err := plan(before)
+	if err != nil || e.Revision == 0 {
+		return before, err
+	}
+	if err := s.Control.Writable(); err != nil && !e.frees {
+		return nil, err
+	}
+	after := before.With(e.Change)
+
+	// Modules stay open until the pools have taken them, so each compiles once.
+	modules := map[string]*sandbox.Module{}
+	defer func() {
+		for _, m := range modules {
+			m.Close()
+		}
+	}()
+	upgrading, err := s.rehearse(ctx, before, after, e, modules)
+	if err != nil {
+		return nil, err
+	}
+
+	// From here on a caller that hangs up must not leave the change half made.
+	ctx = context.WithoutCancel(ctx)
+	defer s.tidy(ctx)
+	if e.wasm != nil {
+		if err := s.Control.PutBlob(ctx, e.digest, e.wasm); err != nil {
+			return nil, err
+		}
+	}
+	if err := s.Control.Commit(ctx, e.Change); err != nil {
+		return nil, err
+	}
+	s.Pools.Sync(ctx)
+	for _, name := range upgrading {
+		if p, err := s.Pools.Pool(name); err == nil {
+			p.Upgrade(ctx)
+		}
+	}
+	return after, nil
+}
+
+// rehearse tries each pool that the change touches, and names those with
+// upgrade callbacks to run. It leaves what it compiled in modules.
+func (s *Service) rehearse(ctx context.Context, before, after *control.Catalog, e edit, modules map[string]*sandbox.Module) (upgrading []string, err error) {
+	for _, name := range slices.Sorted(maps.Keys(after.Pools)) {
+		record := after.Pools[name]
+		code := after.CodeOf(record)
+		if before.Pools[name] == record && before.CodeOf(record) == code {
+			continue
+		}
+		if modules[code.Digest] == nil {
+			wasm := e.wasm
+			if code.Digest != e.digest {
+				if wasm, err = s.Control.Blob(code.Digest); err != nil {
+					return nil, err
+				}
+			}
+			module, err := s.Engine.Compile(ctx, wasm)
+			if err != nil {
+				return nil, err
+			}
+			modules[code.Digest] = module
+		}
+		upgrades, err := s.Pools.Rehearse(ctx, record, code, modules[code.Digest])
+		if err != nil {
+			return nil, err
+		}
+		if upgrades {
+			upgrading = append(upgrading, name)
+		}
+	}
+	return upgrading, nil
+}
+
+// tidy frees what the catalog no longer names. What it can't do now, it does
+// after the next change or start.
+func (s *Service) tidy(ctx context.Context) {
+	err := s.Control.SweepBlobs(ctx)
+	for _, id := range s.Control.Catalog().Erasing {
+		for group := 1; group <= s.DataGroups && err == nil; group++ {
+			err = s.Pools.Erase(ctx, id, uint32(group))
+		}
+		if err == nil {
+			err = s.Control.Commit(ctx, s.Control.Catalog().Erased(id))
+		}
+	}
+	if err != nil {
+		s.Logger.Warn("deleted modules or pools still take up space", "error", err)
+	}
+}
+
+// trialLimits bound the start that a module makes at upload, before any pool's
+// own limits are known.
+var trialLimits = sandbox.Limits{Timeout: time.Duration(control.DefaultTimeout), Memory: 512 << 20}

@@ -1,0 +1,95 @@
+package deploy
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// Upload makes wasm the current version of a module, unless it already is.
+// Pools that follow the name run it by the time this returns.
+func (s *Service) Upload(ctx context.Context, name string, wasm []byte) (wire.ModuleVersion, error) {
+	if err := control.CheckName("module", name); err != nil {
+		return wire.ModuleVersion{}, err
+	}
+	module, err := s.Engine.Compile(ctx, wasm)
+	if err != nil {
+		return wire.ModuleVersion{}, err
+	}
+	defer module.Close()
+	instance, err := module.Instantiate(trialLimits, func(abi.Level, string) {})
+	if err != nil {
+		return wire.ModuleVersion{}, wire.Errorf(wire.BadModule, "the module fails to start: %v", err)
+	}
+	instance.Close()
+
+	digest := control.Digest(wasm)
+	catalog, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
+		if current, err := c.Resolve(name); err == nil && current.Digest == digest {
+			return edit{}, nil
+		}
+		change, err := c.AddVersion(name, control.Version{Digest: digest, Size: len(wasm), Uploaded: time.Now().UTC()})
+		return edit{Change: change, digest: digest, wasm: wasm}, err
+	})
+	if err != nil {
+		return wire.ModuleVersion{}, err
+	}
+	return describeModule(catalog, catalog.Modules[name]).ModuleVersion, nil
+}
+
+// Rollback returns a module to the version that its current one replaced.
+func (s *Service) Rollback(ctx context.Context, name string) (wire.ModuleVersion, error) {
+	catalog, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
+		change, err := c.Rollback(name)
+		return edit{Change: change}, err
+	})
+	if err != nil {
+		return wire.ModuleVersion{}, err
+	}
+	return describeModule(catalog, catalog.Modules[name]).ModuleVersion, nil
+}
+
+// DeleteModule removes all versions of a module that no pool uses.
+func (s *Service) DeleteModule(ctx context.Context, name string) error {
+	_, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
+		change, err := c.DeleteModule(name)
+		return edit{Change: change, frees: true}, err
+	})
+	return err
+}
+
+// Module describes one module.
+func (s *Service) Module(name string) (wire.Module, error) {
+	catalog := s.Control.Catalog()
+	m, err := catalog.Module(name)
+	if err != nil {
+		return wire.Module{}, err
+	}
+	return describeModule(catalog, m), nil
+}
+
+// ListModules describes all modules, by name.
+func (s *Service) ListModules() wire.ModuleList {
+	catalog, list := s.Control.Catalog(), []wire.Module{}
+	for _, name := range slices.Sorted(maps.Keys(catalog.Modules)) {
+		list = append(list, describeModule(catalog, catalog.Modules[name]))
+	}
+	return wire.ModuleList{Modules: list}
+}
+
+func describeModule(catalog *control.Catalog, m *control.Module) wire.Module {
+	out := wire.Module{Pools: catalog.Users(m.Name)}
+	for _, v := range m.Versions {
+		version := wire.ModuleVersion{Name: m.Name, Version: v.Number, Digest: v.Digest, Size: v.Size, Uploaded: v.Uploaded}
+		out.Versions = append(out.Versions, version)
+		if v.Number == m.Current {
+			out.ModuleVersion = version
+		}
+	}
+	return out
+}

@@ -1,0 +1,74 @@
+package deploy
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// PutPool makes a pool or replaces its spec. The same spec changes nothing, so
+// its instances keep running.
+func (s *Service) PutPool(ctx context.Context, name string, spec wire.PoolSpec) (wire.Pool, error) {
+	catalog, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
+		change, err := c.PutPool(name, spec, s.Node, s.DataGroups)
+		if old := c.Pools[name]; err == nil && old != nil && sameSpec(old.Spec, change.Pools[name].Spec) {
+			return edit{}, nil
+		}
+		return edit{Change: change}, err
+	})
+	if err != nil {
+		return wire.Pool{}, err
+	}
+	return s.placedPool(catalog, name)
+}
+
+func sameSpec(a, b wire.PoolSpec) bool {
+	return a.Module == b.Module && a.Public == b.Public && a.Limits == b.Limits && maps.Equal(a.Config, b.Config)
+}
+
+// DeletePool removes a pool and erases its state.
+func (s *Service) DeletePool(ctx context.Context, name string) error {
+	_, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
+		change, err := c.DeletePool(name)
+		return edit{Change: change, frees: true}, err
+	})
+	return err
+}
+
+// Pool describes one pool, with its placement.
+func (s *Service) Pool(name string) (wire.Pool, error) {
+	return s.placedPool(s.Control.Catalog(), name)
+}
+
+// ListPools describes all pools, by name.
+func (s *Service) ListPools() wire.PoolList {
+	catalog, list := s.Control.Catalog(), []wire.Pool{}
+	for _, name := range slices.Sorted(maps.Keys(catalog.Pools)) {
+		list = append(list, s.describePool(catalog, catalog.Pools[name]))
+	}
+	return wire.PoolList{Pools: list}
+}
+
+func (s *Service) placedPool(catalog *control.Catalog, name string) (wire.Pool, error) {
+	record, err := catalog.Pool(name)
+	if err != nil {
+		return wire.Pool{}, err
+	}
+	out := s.describePool(catalog, record)
+	for number, address := range record.Containers {
+		out.Placement = append(out.Placement, wire.Placement{Container: number, Node: address.Node, Epoch: address.Epoch})
+	}
+	return out, nil
+}
+
+func (s *Service) describePool(catalog *control.Catalog, record *control.Pool) wire.Pool {
+	code := catalog.CodeOf(record)
+	out := wire.Pool{Name: record.Name, ID: record.ID.String(), PoolSpec: record.Spec, Version: code.Version, Digest: code.Digest}
+	if running, err := s.Pools.Pool(record.Name); err == nil {
+		running.Describe(&out)
+	}
+	return out
+}

@@ -1,0 +1,180 @@
+package pool
+
+import (
+	"context"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/replica"
+	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// mailboxWait is the longest that a call waits for its turn.
+const mailboxWait = 30 * time.Second
+
+// container is one shard of a pool. It has no goroutine: callers queue for its
+// turn, in order, and each runs the guest itself.
+type container struct {
+	pool   *Pool
+	number int
+	id     containerID
+	group  *replica.Group
+
+	turn     chan struct{}
+	waiting  atomic.Int32
+	lastUsed atomic.Int64           // by Runtime.now
+	heldBack atomic.Pointer[string] // why it runs an older version
+
+	// These belong to whoever has the turn.
+	ledger  *ledger
+	guest   *guest
+	serving *release  // the one that guest was started for
+	retryAt time.Time // when a held-back guest tries serving again
+}
+
+func (c *container) tryEnter() bool {
+	select {
+	case c.turn <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
+// enter waits in the mailbox for the turn.
+func (c *container) enter(ctx context.Context) error {
+	if c.tryEnter() {
+		return nil
+	}
+	defer c.waiting.Add(-1)
+	if size := c.pool.runtime.config.MailboxSize; int(c.waiting.Add(1)) > size {
+		return wire.Errorf(wire.Overloaded, "container %d of pool %s already has %d calls waiting; try again shortly", c.number, c.pool.name, size)
+	}
+	patience := time.NewTimer(mailboxWait)
+	defer patience.Stop()
+	select {
+	case c.turn <- struct{}{}:
+		return nil
+	case <-patience.C:
+		return wire.Errorf(wire.Overloaded, "container %d of pool %s was busy for %s; the call did not run", c.number, c.pool.name, mailboxWait)
+	case <-ctx.Done():
+		return wire.Errorf(wire.Unavailable, "the call was cancelled before it ran: %v", ctx.Err())
+	}
+}
+
+func (c *container) leave() {
+	if c.guest != nil && c.guest.broken {
+		c.evict()
+	}
+	<-c.turn
+	// A pool that closed meanwhile found this container busy and left its guest.
+	if c.pool.current.Load() == nil {
+		c.evictIfIdle()
+	}
+}
+
+func (c *container) evict() {
+	if c.guest != nil {
+		c.guest.close()
+		c.guest, c.serving = nil, nil
+		c.pool.runtime.residents.remove(c)
+	}
+}
+
+func (c *container) evictIfIdle() {
+	if c.tryEnter() {
+		c.evict()
+		<-c.turn
+	}
+}
+
+// call runs one call in its turn, then waits at the gate while the next runs.
+func (c *container) call(ctx context.Context, call Call) (Reply, error) {
+	reply, held, err := c.takeTurn(ctx, call)
+	if gateErr := held.wait(ctx); gateErr != nil {
+		return Reply{}, gateErr
+	}
+	return reply, err
+}
+
+func (c *container) takeTurn(ctx context.Context, call Call) (Reply, gate, error) {
+	var r receipt
+	if call.ID != "" {
+		r = newReceipt(c.id, call)
+	}
+	if err := c.enter(ctx); err != nil {
+		return Reply{}, gate{}, err
+	}
+	defer c.leave()
+	if err := c.openLedger(ctx); err != nil {
+		return Reply{}, gate{}, err
+	}
+	reply, changes, err := c.execute(ctx, call, r)
+	if err != nil && ctx.Err() != nil {
+		return Reply{}, gate{}, err // nobody listens, and nothing was written
+	}
+	// An error waits at the gate too: its text may tell of what the call read.
+	return reply, c.ledger.append(changes), err
+}
+
+func (c *container) openLedger(ctx context.Context) (err error) {
+	rel := c.pool.current.Load()
+	if rel == nil {
+		return c.pool.closedError()
+	}
+	if c.ledger == nil || c.ledger.void() {
+		c.evict()
+		if c.ledger, err = claim(ctx, c.group, c.id, rel.pool.Containers[c.number].Epoch); err != nil {
+			return err
+		}
+	}
+	return c.ledger.awaitRoom(ctx)
+}
+
+// execute gives a call's reply and the changes to commit for it.
+func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *store.Batch, error) {
+	if call.ID != "" {
+		if output, found, err := r.find(c.ledger.reader()); found || err != nil {
+			return Reply{Output: output, Replayed: found}, nil, err
+		}
+	}
+	if err := c.prepare(ctx); err != nil {
+		return Reply{}, nil, err
+	}
+	result, err := c.guest.invoke(abi.Call, call, c.ledger.reader())
+	if err != nil {
+		return Reply{}, nil, err
+	}
+	if !result.handled {
+		return Reply{}, nil, c.noMethod(call.Method, result.output)
+	}
+	reply := Reply{Output: result.output}
+	if result.changes == nil && call.ID == "" {
+		return reply, nil, nil
+	}
+	if err := c.group.Writable(); err != nil {
+		if result.changes == nil { // a read is still answered, without a receipt
+			return reply, nil, nil
+		}
+		c.evict() // its memory may reflect the writes
+		return Reply{}, nil, err
+	}
+	if call.ID != "" {
+		if result.changes == nil {
+			result.changes = &store.Batch{}
+		}
+		r.write(result.changes, result.output)
+	}
+	return reply, result.changes, nil
+}
+
+func (c *container) noMethod(method string, known []byte) error {
+	hint := ""
+	if len(known) > 0 {
+		hint = "; it has: " + strings.Join(strings.FieldsFunc(clip(string(known)), func(r rune) bool { return r == ',' || r == ' ' }), ", ")
+	}
+	return wire.Errorf(wire.NotFound, "pool %s has no method %q%s", c.pool.name, method, hint)
+}

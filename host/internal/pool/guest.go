@@ -1,0 +1,128 @@
+package pool
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/sandbox"
+	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// maxMessageSize is where a plugin's error message is cut.
+const maxMessageSize = 8 << 10
+
+// release is a pool's spec with its code compiled. Any change to either makes
+// a new release, and containers move to it at their next turn.
+type release struct {
+	pool   *control.Pool
+	code   control.Code
+	module *sandbox.Module
+	err    error // why module is nil
+	users  atomic.Int32
+}
+
+// newRelease compiles code. Its caller is the release's first user.
+func (r *Runtime) newRelease(ctx context.Context, pool *control.Pool, code control.Code) *release {
+	rel := &release{pool: pool, code: code}
+	rel.users.Store(1)
+	wasm, err := r.config.Control.Blob(code.Digest)
+	if err == nil {
+		rel.module, err = r.config.Engine.Compile(ctx, wasm)
+	}
+	if err != nil {
+		rel.err = fmt.Errorf("loading %s: %w", code, err)
+	}
+	return rel
+}
+
+func (rel *release) drop() {
+	if rel.users.Add(-1) == 0 && rel.module != nil {
+		rel.module.Close()
+	}
+}
+
+// guest is a live instance of a release, for one container.
+type guest struct {
+	runtime     *Runtime
+	pool        *control.Pool
+	code        control.Code
+	container   int
+	statePrefix string
+	output      *output
+	instance    *sandbox.Instance
+	charged     int64 // its part of the node's instance memory
+	broken      bool  // it trapped, so it can't be entered again
+}
+
+func (r *Runtime) newGuest(rel *release, container int, out *output) (*guest, error) {
+	if err := cmp.Or(rel.err, r.residents.makeRoom()); err != nil {
+		return nil, err
+	}
+	limits := sandbox.Limits{Timeout: time.Duration(rel.pool.Spec.Limits.Timeout), Memory: int64(rel.pool.Spec.Limits.Memory)}
+	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(container, level, text) })
+	if err != nil {
+		return nil, err
+	}
+	g := &guest{
+		runtime: r, pool: rel.pool, code: rel.code, container: container, output: out, instance: instance,
+		statePrefix: newContainerID(rel.pool.ID, container).key(partState),
+	}
+	g.charge(instance.MemorySize())
+	return g, nil
+}
+
+func (g *guest) charge(size int64) {
+	if size != g.charged {
+		g.runtime.residents.memory.Add(size - g.charged)
+		g.charged = size
+	}
+}
+
+func (g *guest) close() {
+	g.instance.Close()
+	g.charge(0)
+}
+
+// outcome is a callback that ended without an error.
+type outcome struct {
+	handled bool
+	output  []byte
+	changes *store.Batch // nil if it wrote nothing or was not handled
+}
+
+// invoke runs one callback against state.
+func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (outcome, error) {
+	t := &transaction{guest: g, call: call, base: state}
+	result, err := g.instance.Invoke(callback, call.Input, t)
+	if err != nil {
+		g.broken = true
+		g.output.log(g.container, abi.LevelError, cmp.Or(call.Method, callback.String())+": "+clip(err.Error()))
+		return outcome{}, err
+	}
+	g.charge(g.instance.MemorySize())
+	switch result.Status {
+	case abi.StatusOK:
+		return outcome{handled: true, output: result.Output, changes: t.changes}, nil
+	case abi.StatusUnhandled:
+		return outcome{output: result.Output}, nil
+	case abi.StatusReroute:
+		return outcome{}, wire.Errorf(wire.PluginError, "the plugin named another route, but the call was not made with ?to=dynamic")
+	default:
+		return outcome{}, wire.Errorf(wire.PluginError, "%s", cmp.Or(clip(string(result.Output)), "the plugin failed without a message"))
+	}
+}
+
+// clip makes a guest's bytes fit for a message.
+func clip(text string) string {
+	if len(text) > maxMessageSize {
+		text = text[:maxMessageSize] + "…"
+	}
+	return strings.ToValidUTF8(text, "\uFFFD")
+}

@@ -1,0 +1,70 @@
+package pool
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/sandbox"
+	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// Rehearse tries out a pool as it would be, on instances of its own and with
+// every write thrown away: init on empty state, then upgrade on the state of
+// each container that other code wrote. It reports whether the code has an
+// upgrade callback for them. Calls go on meanwhile.
+func (r *Runtime) Rehearse(ctx context.Context, record *control.Pool, code control.Code, module *sandbox.Module) (upgrades bool, err error) {
+	rel := &release{pool: record, code: code, module: module}
+	if _, err := r.rehearse(rel, 0, abi.Init, nil, emptyState{}); err != nil {
+		return false, err
+	}
+	for number := range record.Containers {
+		if err := ctx.Err(); err != nil {
+			return false, wire.Errorf(wire.Unavailable, "the change was cancelled before it took effect: %v", err)
+		}
+		due, handled, err := r.rehearseUpgrade(rel, number)
+		if err != nil || due && !handled {
+			return upgrades, err
+		}
+		upgrades = upgrades || due
+	}
+	return upgrades, nil
+}
+
+func (r *Runtime) rehearseUpgrade(rel *release, number int) (due, handled bool, err error) {
+	view, err := r.config.Groups.Group(rel.pool.Containers[number].Group).View()
+	if err != nil {
+		return false, false, err
+	}
+	defer view.Close()
+	last, err := readLife(view, newContainerID(rel.pool.ID, number))
+	if err != nil || last == nil || last.Digest == rel.code.Digest {
+		return false, false, err
+	}
+	handled, err = r.rehearse(rel, number, abi.Upgrade, versionChange(last.Code, rel.code), view)
+	return true, handled, err
+}
+
+func (r *Runtime) rehearse(rel *release, number int, callback abi.Callback, input []byte, state store.Reader) (handled bool, err error) {
+	step := "it fails to start"
+	g, err := r.newGuest(rel, number, newOutput(0))
+	if err == nil {
+		defer g.close()
+		step = fmt.Sprintf("its %s callback fails on container %d", callback, number)
+		var result outcome
+		if result, err = g.invoke(callback, Call{Input: input}, state); err == nil {
+			return result.handled, nil
+		}
+	}
+	if code := wire.CodeOf(err); code == wire.Overloaded || code == wire.Internal {
+		return false, err
+	}
+	return false, wire.Errorf(wire.BadModule, "pool %s can't run %s, so nothing changed: %s: %v", rel.pool.Name, rel.code, step, err)
+}
+
+type emptyState struct{}
+
+func (emptyState) Get(string) ([]byte, bool, error)                 { return nil, false, nil }
+func (emptyState) Scan(string, string, func(store.Item) bool) error { return nil }

@@ -1,0 +1,96 @@
+package pool
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// residents is the containers that have a live instance, and the memory that
+// all instances hold.
+type residents struct {
+	limit  int64
+	memory atomic.Int64
+
+	mu   sync.Mutex
+	live map[*container]struct{}
+}
+
+func (r *residents) add(c *container) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.live[c] = struct{}{}
+}
+
+func (r *residents) remove(c *container) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.live, c)
+}
+
+func (r *residents) has(c *container) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_, ok := r.live[c]
+	return ok
+}
+
+// resident is a container and when it was last used, as of one moment.
+type resident struct {
+	container *container
+	lastUsed  int64
+}
+
+func (r *residents) list() []resident {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	all := make([]resident, 0, len(r.live))
+	for c := range maps.Keys(r.live) {
+		all = append(all, resident{c, c.lastUsed.Load()})
+	}
+	return all
+}
+
+// makeRoom evicts idle instances, least recently used first, if memory is at
+// its limit. It goes a tenth below, so that the next start need not sort again.
+func (r *residents) makeRoom() error {
+	if r.memory.Load() < r.limit {
+		return nil
+	}
+	all := r.list()
+	slices.SortFunc(all, func(a, b resident) int { return cmp.Compare(a.lastUsed, b.lastUsed) })
+	for _, next := range all {
+		if r.memory.Load() < r.limit-r.limit/10 {
+			break
+		}
+		next.container.evictIfIdle()
+	}
+	if r.memory.Load() >= r.limit {
+		return wire.Errorf(wire.Overloaded, "running plugins hold all %s of the node's instance_memory; try again shortly", wire.Size(r.limit))
+	}
+	return nil
+}
+
+// sweep evicts instances that stayed idle, or that grew past the memory limit.
+func (r *Runtime) sweep() {
+	ticker := time.NewTicker(min(max(r.config.IdleTimeout/2, time.Millisecond), time.Second))
+	defer ticker.Stop()
+	for {
+		select {
+		case <-r.stop:
+			return
+		case <-ticker.C:
+		}
+		for _, next := range r.residents.list() {
+			if r.now()-next.lastUsed >= int64(r.config.IdleTimeout) {
+				next.container.evictIfIdle()
+			}
+		}
+		_ = r.residents.makeRoom() // what is still busy goes in a later round
+	}
+}

@@ -1,0 +1,98 @@
+package sandbox
+
+import (
+	"bytes"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// console is what one callback has logged and printed.
+type console struct {
+	spent          int // of abi.MaxLogSize
+	stdout, stderr stream
+}
+
+// stream gathers printed bytes into lines.
+type stream struct {
+	line []byte // cut at lineBuffer
+	size int    // of the line before the cut
+}
+
+// lineBuffer leaves room to see whether a character straddles the cut.
+const lineBuffer = abi.MaxLogLineSize + utf8.UTFMax
+
+var errLogFlood = wire.Errorf(wire.TooLarge, "the plugin logged and printed more than the limit of %s in one callback", wire.Size(abi.MaxLogSize))
+
+// spend counts n bytes of logging, and dooms the callback past the limit.
+func (in *Instance) spend(n int) bool {
+	in.console.spent = min(in.console.spent+min(n, abi.MaxLogSize+1), abi.MaxLogSize+1)
+	if in.console.spent > abi.MaxLogSize {
+		in.doom(errLogFlood)
+		return false
+	}
+	return true
+}
+
+func (in *Instance) emit(level abi.Level, line []byte) {
+	if in.log != nil {
+		in.log(level, clean(string(line[:min(len(line), lineBuffer)]), abi.MaxLogLineSize))
+	}
+}
+
+// logLine serves the log function. Only what is kept of a line is counted.
+func (in *Instance) logLine(level abi.Level, line []byte) bool {
+	if !in.spend(min(max(len(line), abi.MinLogLineCost), abi.MaxLogLineSize)) {
+		return false
+	}
+	in.emit(level, line)
+	return true
+}
+
+// print adds to standard output or error. Every byte is counted, so a stream
+// without newlines meets the limit too.
+func (in *Instance) print(s *stream, data []byte) bool {
+	for len(data) > 0 {
+		part, rest, ended := bytes.Cut(data[:min(len(data), abi.MaxLogSize+1)], []byte{'\n'})
+		if !in.spend(len(part)) {
+			return false
+		}
+		s.line = append(s.line, part[:min(len(part), lineBuffer-len(s.line))]...)
+		s.size += len(part)
+		if ended && !in.endLine(s) {
+			return false
+		}
+		data = rest
+	}
+	return true
+}
+
+func (in *Instance) endLine(s *stream) bool {
+	line, size := s.line, s.size
+	s.line, s.size = line[:0], 0
+	// The newline counts too, so that no more is ever read than is counted.
+	if !in.spend(max(abi.MinLogLineCost-size, 1)) {
+		return false
+	}
+	if s == &in.console.stdout {
+		in.emit(abi.LevelInfo, line)
+		return true
+	}
+	in.emit(abi.LevelError, line)
+	if in.panicText == "" && (bytes.HasPrefix(line, []byte("panic: ")) || bytes.HasPrefix(line, []byte("fatal error: "))) {
+		in.panicText = strings.TrimSpace(excerpt(string(line)))
+	}
+	return true
+}
+
+// flush logs lines that have no newline yet.
+func (in *Instance) flush() {
+	if in.console.stdout.size > 0 {
+		in.endLine(&in.console.stdout)
+	}
+	if in.console.stderr.size > 0 {
+		in.endLine(&in.console.stderr)
+	}
+}

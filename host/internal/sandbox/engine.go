@@ -1,0 +1,196 @@
+// Package sandbox runs plugins on wazero. It validates, meters and compiles a
+// module, and gives each instance the ABI's host functions and a WASI without
+// files or network, within limits on time, memory, stack, output and logs.
+package sandbox
+
+import (
+	"context"
+	"crypto/sha256"
+	"runtime"
+	"runtime/debug"
+	"sync"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// Options configures an Engine.
+type Options struct {
+	// CacheDir keeps compiled code between runs. If it is empty no file is used.
+	CacheDir string
+}
+
+// Engine compiles modules. It is safe for concurrent use.
+type Engine struct {
+	cache     *diskCache    // nil without a CacheDir
+	slots     chan struct{} // one for each compilation that is running
+	compiling sync.WaitGroup
+
+	mu     sync.Mutex
+	shared map[digest]*shared
+	closed bool
+}
+
+type digest [sha256.Size]byte
+
+// shared is the one compilation of some bytes. Modules, instances, callers of
+// Compile and the goroutine that compiles each hold a reference to it.
+type shared struct {
+	engine     *Engine
+	digest     digest
+	references int // guarded by engine.mu
+
+	done    chan struct{} // closed once program or err is set
+	program *program
+	err     error
+}
+
+// largeModule is the size from which compiling leaves enough garbage that an
+// idle node should hand the memory back at once.
+const largeModule = 1 << 20
+
+var errClosed = wire.Errorf(wire.Unavailable, "the sandbox is closed")
+
+// NewEngine makes an engine. A CacheDir that cannot be written is not an error:
+// modules then load without the cache.
+func NewEngine(options Options) (*Engine, error) {
+	e := &Engine{
+		// One core is left for calls.
+		slots:  make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1)),
+		shared: map[digest]*shared{},
+	}
+	if options.CacheDir != "" {
+		var err error
+		if e.cache, err = newDiskCache(options.CacheDir); err != nil {
+			return nil, err
+		}
+	}
+	return e, nil
+}
+
+// Close refuses further compilations and waits for those that have begun.
+// Modules and instances stay usable until they are closed themselves.
+func (e *Engine) Close() error {
+	e.mu.Lock()
+	e.closed = true
+	e.mu.Unlock()
+	e.compiling.Wait()
+	return nil
+}
+
+// Compile validates, meters and compiles wasm, or shares the code of a module
+// with the same bytes. If ctx ends first it returns ctx's error, and a
+// compilation that has begun runs on, so wasm must not be changed afterwards.
+func (e *Engine) Compile(ctx context.Context, wasm []byte) (*Module, error) {
+	if len(wasm) > abi.MaxModuleSize {
+		return nil, wire.Errorf(wire.TooLarge, "the module has %d bytes, over the limit of %s; strip its debug information or split it",
+			len(wasm), wire.Size(abi.MaxModuleSize))
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	s, err := e.share(wasm)
+	if err != nil {
+		return nil, err
+	}
+	select {
+	case <-s.done:
+		err = s.err
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	if err != nil {
+		s.release()
+		return nil, err
+	}
+	return &Module{shared: s}, nil
+}
+
+// share gives a reference to the compilation of wasm, starting it if need be.
+func (e *Engine) share(wasm []byte) (*shared, error) {
+	d := digest(sha256.Sum256(wasm))
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.closed {
+		return nil, errClosed
+	}
+	s := e.shared[d]
+	if s == nil {
+		s = &shared{engine: e, digest: d, references: 1, done: make(chan struct{})}
+		e.shared[d] = s
+		e.compiling.Go(func() { s.compile(wasm) })
+	}
+	s.references++
+	return s, nil
+}
+
+func (s *shared) compile(wasm []byte) {
+	e := s.engine
+	large := len(wasm) >= largeModule
+	e.slots <- struct{}{}
+	defer func() { <-e.slots }()
+	if s.abandon() {
+		s.err = errClosed
+		close(s.done)
+		return
+	}
+	s.program, s.err = load(wasm, e.cache)
+	s.release()
+	close(s.done)
+	if large {
+		debug.FreeOSMemory()
+	}
+}
+
+// abandon forgets a compilation that has not begun if nobody waits for it any
+// more or the engine is closed, and reports whether it did.
+func (s *shared) abandon() bool {
+	e := s.engine
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if s.references > 1 && !e.closed {
+		return false
+	}
+	s.references--
+	delete(e.shared, s.digest)
+	return true
+}
+
+// acquire adds a reference, unless the last one has gone.
+func (s *shared) acquire() bool {
+	s.engine.mu.Lock()
+	defer s.engine.mu.Unlock()
+	if s.references == 0 {
+		return false
+	}
+	s.references++
+	return true
+}
+
+func (s *shared) release() {
+	e := s.engine
+	e.mu.Lock()
+	s.references--
+	last := s.references == 0
+	if last {
+		delete(e.shared, s.digest)
+	}
+	e.mu.Unlock()
+	if last && s.program != nil {
+		s.program.close()
+	}
+}
+
+// Module is a reference to compiled code. It is safe for concurrent use.
+type Module struct {
+	shared *shared
+	closed sync.Once
+}
+
+// Close drops this reference. Live instances hold their own.
+func (m *Module) Close() { m.closed.Do(m.shared.release) }
+
+// Has reports whether the module exports the callback.
+func (m *Module) Has(cb abi.Callback) bool {
+	return cb < abi.NumCallbacks && m.shared.program.callbacks[cb]
+}

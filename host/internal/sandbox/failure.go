@@ -1,0 +1,126 @@
+package sandbox
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// trap is a fault of the guest that the host found, as the end of a sentence.
+type trap string
+
+func (t trap) Error() string { return string(t) }
+
+func trapf(format string, args ...any) trap { return trap(fmt.Sprintf(format, args...)) }
+
+const errStackOverflow = trap("stack overflow: its calls nest too deeply")
+
+var (
+	errTimeout = errors.New("out of time")
+	// errAborted unwinds the guest. The reason is in the instance's failure.
+	errAborted = errors.New("aborted")
+)
+
+// engineTraps rewords those of wazero's traps that do not explain themselves.
+var engineTraps = map[string]trap{
+	"stack overflow":              errStackOverflow,
+	"unreachable":                 "it reached an unreachable instruction",
+	"out of bounds memory access": "wild pointer: an access is outside its memory",
+}
+
+// doom makes the callback fail with err, unless it has failed already.
+func (in *Instance) doom(err error) {
+	if in.failure == nil {
+		in.failure = err
+	}
+}
+
+// abort dooms the callback and, from inside a host function, ends it at once.
+func (in *Instance) abort(err error) {
+	in.doom(err)
+	panic(errAborted)
+}
+
+func (in *Instance) abortIfDoomed() {
+	if in.failure != nil {
+		panic(errAborted)
+	}
+}
+
+// code gives the guest's view of an error, and dooms the callback unless the
+// error is an abi.Code.
+func (in *Instance) code(err error) int64 {
+	if err == nil {
+		return int64(abi.CodeOK)
+	}
+	if code, ok := errors.AsType[abi.Code](err); ok {
+		return int64(code)
+	}
+	in.doom(err)
+	if wire.CodeOf(err) == wire.TooLarge {
+		return int64(abi.CodeTooLarge)
+	}
+	return int64(abi.CodeFailed)
+}
+
+// explain gives the error of a callback that was doomed or that wazero ended with err.
+func (in *Instance) explain(stage string, err error) error {
+	if t, ok := errors.AsType[trap](in.failure); ok {
+		return in.trapped(stage, t)
+	}
+	if errors.Is(in.failure, errTimeout) {
+		return wire.Errorf(wire.PluginTimeout, "the plugin ran past its time limit of %s in %s%s", in.limit, stage, in.memoryNote())
+	}
+	if in.failure != nil {
+		return in.failure
+	}
+	// wazero's traps have no exported types, so they are told by their text.
+	head, trace, _ := strings.Cut(err.Error(), "\nwasm stack trace:\n\t")
+	reason, isTrap := strings.CutPrefix(head, "wasm error: ")
+	t, known := engineTraps[reason]
+	if !known && !isTrap {
+		return wire.Errorf(wire.Internal, "the host failed in the plugin's %s: %s", stage, excerpt(firstLine(head)))
+	}
+	if !known {
+		t = trap(reason)
+	}
+	// A frame reads "module.function(types)". Modules have no name here, and a
+	// function without one is "$index".
+	if function, _, _ := strings.Cut(strings.TrimPrefix(firstLine(trace), "."), "("); function != "" && function[0] != '$' && in.panicText == "" {
+		t = trapf("%s, in %s", t, function)
+	}
+	return in.trapped(stage, t)
+}
+
+func (in *Instance) trapped(stage string, t trap) error {
+	if in.panicText != "" {
+		t = trapf("%s (%s)", in.panicText, t)
+	}
+	return wire.Errorf(wire.PluginTrap, "the plugin crashed in %s: %s%s", stage, t, in.memoryNote())
+}
+
+func (in *Instance) memoryNote() string {
+	if !in.memory.refused {
+		return ""
+	}
+	return fmt.Sprintf("; it was refused memory beyond its memory limit of %s", wire.Size(in.memory.limit))
+}
+
+// maxExcerpt bounds a guest's or the engine's text inside an error.
+const maxExcerpt = 1 << 10
+
+func excerpt(text string) string { return clean(text, maxExcerpt) }
+
+// clean makes text valid UTF-8 of at most limit bytes.
+func clean(text string, limit int) string {
+	text = strings.ToValidUTF8(text[:min(len(text), limit+3)], "\uFFFD")
+	return strings.ToValidUTF8(text[:min(len(text), limit)], "")
+}
+
+func firstLine(text string) string {
+	line, _, _ := strings.Cut(text, "\n")
+	return line
+}

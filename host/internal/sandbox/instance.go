@@ -1,0 +1,200 @@
+package sandbox
+
+import (
+	"context"
+	"time"
+
+	"github.com/tetratelabs/wazero"
+	"github.com/tetratelabs/wazero/api"
+	"github.com/tetratelabs/wazero/experimental"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// Limits bounds an instance. Both must be positive.
+type Limits struct {
+	// Timeout is the wall-clock time that one callback may take.
+	Timeout time.Duration
+	// Memory is the size in bytes to which linear memory may grow.
+	Memory int64
+}
+
+// LogFunc receives a guest's log lines and printed output, on the goroutine
+// that called Instantiate or Invoke.
+type LogFunc func(level abi.Level, text string)
+
+// Result is what a callback answered. Output belongs to the caller.
+type Result struct {
+	Status abi.Status
+	Output []byte
+}
+
+// Env is the world as one callback sees it. Byte arguments alias guest memory,
+// so an Env copies what it keeps.
+//
+// An error that is an abi.Code goes to the guest and has no other effect. Any
+// other error dooms the callback: Invoke returns it whatever the guest does next.
+type Env interface {
+	// Context appends the field's value to dst.
+	Context(field abi.Field, dst []byte) (value []byte, ok bool)
+	Config() map[string]string
+	Get(key []byte) (value []byte, found bool, err error)
+	Put(key, value []byte) error
+	Delete(key []byte) error
+	Scan(start, end []byte, limit int) (abi.Page, error)
+	Metric(kind abi.MetricKind, name string, value float64) error
+}
+
+// minStartTimeout lets a language runtime start in a pool whose calls must be quick.
+const minStartTimeout = 2 * time.Second
+
+// Instance is a running module. One goroutine at a time may use it.
+type Instance struct {
+	shared  *shared // nil once closed
+	module  api.Module
+	ctx     context.Context
+	memory  *memory
+	timeout time.Duration
+	log     LogFunc
+
+	callbacks [abi.NumCallbacks]entry // each is resolved on first use
+	stack     [1]uint64
+	scratch   []byte // for Env.Context
+	call
+}
+
+// call is the state of the callback that is running.
+type call struct {
+	env    Env // nil while the instance starts
+	input  []byte
+	output []byte
+	held   []byte // for result_read; nil if there is none
+
+	limit     time.Duration
+	began     time.Duration // on the clock of now
+	lastYield time.Duration
+	native    nativeStack
+
+	console   console
+	panicText string
+	// failure is the first reason why the callback cannot succeed.
+	failure error
+}
+
+// entry is an exported function. Looking one up allocates its native stack.
+type entry struct {
+	function api.Function
+	native   nativeStack
+}
+
+func (in *Instance) entry(export string) entry {
+	function := in.module.ExportedFunction(export)
+	return entry{function, nativeStackOf(function)}
+}
+
+// Instantiate makes an instance and runs its start function and _initialize,
+// which together may take the longer of limits.Timeout and two seconds. log may be nil.
+func (m *Module) Instantiate(limits Limits, log LogFunc) (*Instance, error) {
+	p := m.shared.program
+	if p.minMemory > limits.Memory {
+		return nil, badModule("the module needs %s of memory to start, over the memory limit of %s; raise the pool's limit",
+			wire.Size(p.minMemory), wire.Size(limits.Memory))
+	}
+	if !m.shared.acquire() {
+		return nil, wire.Errorf(wire.Unavailable, "the module is closed")
+	}
+	in := &Instance{shared: m.shared, timeout: limits.Timeout, log: log, memory: &memory{}}
+	in.ctx = context.WithValue(context.Background(), instanceKey{}, in)
+	if err := in.start(p, limits); err != nil {
+		in.Close()
+		return nil, err
+	}
+	return in, nil
+}
+
+func (in *Instance) start(p *program, limits Limits) (err error) {
+	if err := in.memory.open(p.minMemory, limits.Memory); err != nil {
+		return wire.Errorf(wire.Overloaded, "the node cannot reserve %s of memory for the plugin: %v", wire.Size(limits.Memory), err)
+	}
+	// With no name, the instance cannot be imported.
+	config := wazero.NewModuleConfig().WithName("").WithStartFunctions()
+	module, err := p.runtime.InstantiateModule(experimental.WithMemoryAllocator(in.ctx, in.memory), p.code, config)
+	if err != nil {
+		return badModule("the module cannot be instantiated: %s; build it again", excerpt(firstLine(err.Error())))
+	}
+	in.module = module
+
+	in.begin(nil, nil, max(limits.Timeout, minStartTimeout))
+	defer in.finish()
+	for _, export := range p.starters {
+		if err := in.run(in.entry(export), "start-up"); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Invoke runs a callback. One that the module does not export gives
+// StatusUnhandled. After an error the caller must close the instance.
+func (in *Instance) Invoke(cb abi.Callback, input []byte, env Env) (Result, error) {
+	if in.shared == nil {
+		return Result{}, wire.Errorf(wire.Internal, "the instance is closed")
+	}
+	if cb >= abi.NumCallbacks || !in.shared.program.callbacks[cb] {
+		return Result{Status: abi.StatusUnhandled}, nil
+	}
+	if in.callbacks[cb].function == nil {
+		in.callbacks[cb] = in.entry(cb.Export())
+	}
+	in.begin(env, input, in.timeout)
+	defer in.finish()
+	in.stack[0] = uint64(len(input))
+	if err := in.run(in.callbacks[cb], cb.String()); err != nil {
+		return Result{}, err
+	}
+	status := abi.Status(in.stack[0])
+	if status < abi.StatusOK || status > abi.StatusReroute {
+		return Result{}, in.trapped(cb.String(), trapf("it returned the unknown status %d", status))
+	}
+	return Result{Status: status, Output: in.output}, nil
+}
+
+func (in *Instance) begin(env Env, input []byte, limit time.Duration) {
+	in.env, in.input, in.limit = env, input, limit
+	in.began = now()
+	in.lastYield = in.began
+	in.memory.refused = false
+}
+
+// finish lets go of everything that the callback used.
+func (in *Instance) finish() { in.call = call{} }
+
+func (in *Instance) run(e entry, stage string) error {
+	in.native = e.native
+	err := e.function.CallWithStack(in.ctx, in.stack[:])
+	in.flush()
+	if in.native.overflowed() {
+		in.doom(errStackOverflow)
+	}
+	if err == nil && in.failure == nil {
+		return nil
+	}
+	return in.explain(stage, err)
+}
+
+// MemorySize gives the size of linear memory in bytes.
+func (in *Instance) MemorySize() int64 { return int64(len(in.memory.data)) }
+
+// Close frees the instance's memory at once. It must not overlap Invoke.
+func (in *Instance) Close() {
+	if in.shared == nil {
+		return
+	}
+	if in.module != nil {
+		_ = in.module.Close(in.ctx) // it can fail only in closing files, and there are none
+	}
+	in.memory.Free()
+	in.shared.release()
+	*in = Instance{memory: in.memory}
+}

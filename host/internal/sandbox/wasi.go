@@ -1,0 +1,221 @@
+package sandbox
+
+import (
+	"encoding/binary"
+	"math"
+	"time"
+)
+
+// wasiModule is WASI preview 1 for a process that has only standard streams.
+// wazero's implementation is not used because its loops over a guest's vectors
+// and paths cannot be interrupted, and it allocates by numbers the guest picks.
+const wasiModule = "wasi_snapshot_preview1"
+
+const (
+	errnoSuccess = 0
+	errnoBadFile = 8
+	errnoTooBig  = 22
+	errnoInvalid = 28
+	errnoNoSys   = 52
+
+	fdStdin, fdStdout, fdStderr = 0, 1, 2
+
+	clockRealtime, clockMonotonic = 0, 1
+
+	// maxVector bounds the buffers of one write and the subscriptions of one
+	// poll. It is POSIX's usual IOV_MAX.
+	maxVector = 1024
+)
+
+var le = binary.LittleEndian
+
+func wasiFunctions() map[string]hostFunction {
+	functions := map[string]hostFunction{
+		"proc_exit": {signature("i", ""), (*Instance).procExit},
+	}
+	add := func(run handler, params string, names ...string) {
+		for _, name := range names {
+			functions[name] = hostFunction{signature(params, "i"), run}
+		}
+	}
+	always := func(errno int64) handler { return func(*Instance, arguments) int64 { return errno } }
+
+	add((*Instance).emptyList, "ii", "args_sizes_get", "environ_sizes_get")
+	add(always(errnoSuccess), "ii", "args_get", "environ_get")
+	add((*Instance).clockResolution, "ii", "clock_res_get")
+	add((*Instance).clockTime, "iIi", "clock_time_get")
+	add((*Instance).randomFill, "ii", "random_get")
+	add((*Instance).poll, "iiii", "poll_oneoff")
+	add(always(errnoSuccess), "", "sched_yield")
+	add(always(errnoNoSys), "i", "proc_raise")
+	add((*Instance).fdWrite, "iiii", "fd_write")
+	add((*Instance).fdRead, "iiii", "fd_read")
+	add(describeStream(24, 0), "ii", "fd_fdstat_get")
+	add(describeStream(64, 16), "ii", "fd_filestat_get")
+	add((*Instance).fdAccept, "ii", "fd_fdstat_set_flags")
+	add((*Instance).fdAccept, "i", "fd_close", "fd_sync", "fd_datasync")
+
+	// No descriptor is a file, a folder or a socket.
+	none := always(errnoBadFile)
+	add(none, "ii", "fd_prestat_get", "fd_renumber", "fd_tell", "sock_shutdown")
+	add(none, "iI", "fd_filestat_set_size")
+	add(none, "iii", "fd_prestat_dir_name", "path_create_directory", "path_remove_directory", "path_unlink_file", "sock_accept")
+	add(none, "iII", "fd_allocate", "fd_fdstat_set_rights")
+	add(none, "iIii", "fd_seek")
+	add(none, "iIIi", "fd_advise", "fd_filestat_set_times")
+	add(none, "iiiIi", "fd_pread", "fd_pwrite", "fd_readdir")
+	add(none, "iiiii", "path_filestat_get", "path_symlink", "sock_send")
+	add(none, "iiiiii", "path_readlink", "path_rename", "sock_recv")
+	add(none, "iiiiiii", "path_link")
+	add(none, "iiiiIIi", "path_filestat_set_times")
+	add(none, "iiiiiIIii", "path_open")
+	return functions
+}
+
+func (in *Instance) procExit(a arguments) int64 {
+	in.doom(trapf("it exited with code %d", a.u32(0)))
+	panic(errAborted)
+}
+
+func (in *Instance) emptyList(a arguments) int64 {
+	clear(in.span(a.u32(0), 4))
+	clear(in.span(a.u32(1), 4))
+	return errnoSuccess
+}
+
+func readClock(id uint32) (nanoseconds uint64, ok bool) {
+	switch id {
+	case clockRealtime:
+		return uint64(time.Now().UnixNano()), true
+	case clockMonotonic:
+		return uint64(now()), true
+	}
+	return 0, false
+}
+
+func (in *Instance) clockResolution(a arguments) int64 {
+	if a.u32(0) > clockMonotonic {
+		return errnoInvalid
+	}
+	le.PutUint64(in.span(a.u32(1), 8), uint64(time.Microsecond))
+	return errnoSuccess
+}
+
+func (in *Instance) clockTime(a arguments) int64 {
+	t, ok := readClock(a.u32(0))
+	if !ok {
+		return errnoInvalid
+	}
+	le.PutUint64(in.span(a.u32(2), 8), t)
+	return errnoSuccess
+}
+
+func (in *Instance) fdAccept(a arguments) int64 {
+	if a.u32(0) > fdStderr {
+		return errnoBadFile
+	}
+	return errnoSuccess
+}
+
+// describeStream makes a function that fills a record of the given size with
+// zeros, but for the file type at typeOffset.
+func describeStream(size uint64, typeOffset int) handler {
+	const characterDevice = 2
+	return func(in *Instance, a arguments) int64 {
+		if a.u32(0) > fdStderr {
+			return errnoBadFile
+		}
+		record := in.span(a.u32(1), size)
+		clear(record)
+		record[typeOffset] = characterDevice
+		return errnoSuccess
+	}
+}
+
+// fdRead finds standard input empty.
+func (in *Instance) fdRead(a arguments) int64 {
+	if a.u32(0) != fdStdin {
+		return errnoBadFile
+	}
+	clear(in.span(a.u32(3), 4))
+	return errnoSuccess
+}
+
+func (in *Instance) fdWrite(a arguments) int64 {
+	var s *stream
+	switch a.u32(0) {
+	case fdStdout:
+		s = &in.console.stdout
+	case fdStderr:
+		s = &in.console.stderr
+	default:
+		return errnoBadFile
+	}
+	if a.u32(2) > maxVector {
+		return errnoInvalid
+	}
+	var written uint32
+	for vector := in.span(a.u32(1), 8*uint64(a.u32(2))); len(vector) > 0; vector = vector[8:] {
+		data := in.span(le.Uint32(vector), uint64(le.Uint32(vector[4:])))
+		if !in.print(s, data) {
+			return errnoTooBig
+		}
+		written += uint32(len(data))
+	}
+	le.PutUint32(in.span(a.u32(3), 4), written)
+	return errnoSuccess
+}
+
+const subscriptionSize, eventSize = 48, 32
+
+// poll waits for the earliest subscription, and reports all that are due by then.
+func (in *Instance) poll(a arguments) int64 {
+	n := int(a.u32(2))
+	if n <= 0 || n > maxVector {
+		return errnoInvalid
+	}
+	subscriptions := in.span(a.u32(0), uint64(n*subscriptionSize))
+	out, count := in.span(a.u32(1), uint64(n*eventSize)), in.span(a.u32(3), 4)
+
+	// The two ranges may overlap, so the events are gathered apart.
+	events := make([]byte, 0, eventSize)
+	earliest := time.Duration(math.MaxInt64)
+	for s := subscriptions; len(s) > 0; s = s[subscriptionSize:] {
+		wait, errno := readSubscription(s)
+		if wait < earliest {
+			earliest, events = wait, events[:0]
+		}
+		if wait == earliest {
+			var event [eventSize]byte
+			copy(event[:8], s) // the guest's own tag
+			event[8], event[10] = errno, s[8]
+			events = append(events, event[:]...)
+		}
+	}
+	in.sleep(earliest)
+	copy(out, events)
+	le.PutUint32(count, uint32(len(events)/eventSize))
+	return errnoSuccess
+}
+
+// readSubscription gives the time until a subscription is due, and its event's error.
+func readSubscription(s []byte) (time.Duration, byte) {
+	const eventClock, eventWrite, absolute = 0, 2, 1
+	switch kind, id := s[8], le.Uint32(s[16:]); {
+	case kind == eventClock:
+		t, ok := readClock(id)
+		if !ok {
+			return 0, errnoInvalid
+		}
+		wait := le.Uint64(s[24:])
+		if s[40]&absolute != 0 {
+			wait -= min(wait, t)
+		}
+		return time.Duration(min(wait, math.MaxInt64)), errnoSuccess
+	case kind > eventWrite:
+		return 0, errnoInvalid
+	case id > fdStderr:
+		return 0, errnoBadFile
+	}
+	return 0, errnoSuccess // the standard streams are always ready
+}

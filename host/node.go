@@ -1,0 +1,155 @@
+// Package host embeds a meshhost node in a Go program. With the zero Config a
+// node lives in memory, makes no files and opens no port.
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/meshhost/meshhost/host/internal/api"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// State is where a node is in its life.
+type State = wire.State
+
+// The states. A node is also Stopped before Start.
+const (
+	Starting = wire.Starting
+	Running  = wire.Running
+	Stopping = wire.Stopping
+	Stopped  = wire.Stopped
+)
+
+// Node is one meshhost node. It runs once: to start again, make another.
+type Node struct {
+	config Config
+	state  atomic.Value               // State
+	api    atomic.Pointer[api.Server] // nil until running
+	url    atomic.Value               // string
+	token  atomic.Value               // string
+
+	lifeMu  sync.Mutex // held through Start and Close
+	used    bool
+	closers []func() error // in the order of opening
+	done    chan struct{}
+	err     error // set before done closes
+}
+
+// New checks the configuration and makes a node that has not started.
+func New(config Config) (*Node, error) {
+	config, err := config.withDefaults()
+	if err != nil {
+		return nil, err
+	}
+	n := &Node{config: config, done: make(chan struct{})}
+	n.state.Store(Stopped)
+	n.url.Store("")
+	n.token.Store(config.Token)
+	return n, nil
+}
+
+// Start returns once the node serves, with its pools back. ctx bounds only the
+// start. After a failure nothing is left open.
+func (n *Node) Start(ctx context.Context) error {
+	n.lifeMu.Lock()
+	defer n.lifeMu.Unlock()
+	if n.used {
+		return errors.New("this node was already started or closed; make another with New")
+	}
+	n.used = true
+	n.state.Store(Starting)
+	if err := n.open(ctx); err != nil {
+		return n.shutDown(err)
+	}
+	n.state.Store(Running)
+	return nil
+}
+
+// Close stops the node: it is no longer ready, lets requests under way finish
+// within DrainTimeout, flushes the store and removes the PID file.
+func (n *Node) Close() error {
+	n.lifeMu.Lock()
+	defer n.lifeMu.Unlock()
+	n.used = true
+	select {
+	case <-n.done:
+		return n.err
+	default:
+		return n.shutDown(nil)
+	}
+}
+
+func (n *Node) shutDown(cause error) error {
+	n.state.Store(Stopping)
+	n.err = cause
+	for _, closer := range slices.Backward(n.closers) {
+		n.err = errors.Join(n.err, closer())
+	}
+	n.closers = nil
+	n.state.Store(Stopped)
+	close(n.done)
+	return n.err
+}
+
+// onClose adds a step to shutting down. Steps run in reverse.
+func (n *Node) onClose(part string, closer func() error) {
+	n.closers = append(n.closers, func() error {
+		if err := closer(); err != nil {
+			return fmt.Errorf("%s: %w", part, err)
+		}
+		return nil
+	})
+}
+
+// Handler gives the node's HTTP API, whether or not it listens itself.
+func (n *Node) Handler() http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if state := n.State(); state != Running {
+			api.NotRunning(state, w, r)
+			return
+		}
+		n.api.Load().ServeHTTP(w, r)
+	})
+}
+
+// State tells where the node is in its life.
+func (n *Node) State() State { return n.state.Load().(State) }
+
+// URL gives the address of a started node's API, or "" if it does not listen.
+func (n *Node) URL() string { return n.url.Load().(string) }
+
+// Token gives a started node's admin token.
+func (n *Node) Token() string { return n.token.Load().(string) }
+
+// Done is closed once the node has stopped: by Close, or by itself because its
+// storage or listener failed.
+func (n *Node) Done() <-chan struct{} { return n.done }
+
+// Err gives what went wrong in a node that has stopped, and otherwise nil.
+func (n *Node) Err() error {
+	select {
+	case <-n.done:
+		return n.err
+	default:
+		return nil
+	}
+}
+
+// Version gives the version of the meshhost module in this program.
+func Version() string {
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, module := range append(info.Deps, &info.Main) {
+			if module.Path == "github.com/meshhost/meshhost" && module.Version != "" {
+				return module.Version
+			}
+		}
+	}
+	return "(devel)"
+}
