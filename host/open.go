@@ -47,7 +47,12 @@ func (n *Node) open(ctx context.Context) (err error) {
 		}
 	}
 	n.onClose("store", db.Close)
-	return n.serve(ctx, db, sandbox.NewEngine(options))
+	engine, err := sandbox.NewEngine(options)
+	if err != nil {
+		return err
+	}
+	n.onClose("sandbox", engine.Close)
+	return n.serve(ctx, db, engine)
 }
 
 func (n *Node) chooseToken(dir *datadir.Dir) (err error) {

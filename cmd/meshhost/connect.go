@@ -1,0 +1,105 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/meshhost/meshhost/host"
+	"github.com/meshhost/meshhost/host/client"
+)
+
+// target is the node that a command is about.
+type target struct {
+	folder     string
+	local      host.Info // of the folder, if its node is the target
+	url, token string
+	// named says that the user chose the folder and gave no URL, so that no other node will do.
+	named bool
+}
+
+func addTargetFlags(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().String("url", "", "the node's address (MESHHOST_URL); by default that of the data folder's node")
+	cmd.Flags().String("token", "", "the admin token (MESHHOST_TOKEN); by default the data folder's")
+	cmd.Flags().String("data", "", "the data folder of a node on this machine (MESHHOST_DATA)")
+	cmd.Flags().String("config", "", "the node's YAML file, to take data and token from (MESHHOST_CONFIG)")
+	return cmd
+}
+
+func findTarget(cmd *cobra.Command) (target, error) {
+	settings := host.DefaultSettings()
+	guess := cmp.Or(runningFolder(settings.Data), settings.Data)
+	settings.Data = guess
+	if err := loadSettings(cmd, &settings); err != nil {
+		return target{}, err
+	}
+	t := target{folder: settings.Data, token: settings.Token, url: cmp.Or(text(cmd, "url"), os.Getenv("MESHHOST_URL"))}
+	if t.folder != "" {
+		t.named = t.url == "" && (t.folder != guess || cmd.Flag("data").Changed)
+		info, err := host.Inspect(t.folder)
+		if err != nil {
+			return t, err
+		}
+		// The folder's token goes to the folder's node only.
+		if info.Running && (t.url == "" || sameAddress(t.url, info.URL)) {
+			t.local, t.url, t.token = info, info.URL, cmp.Or(t.token, info.Token)
+		}
+	}
+	t.url = cmp.Or(t.url, "http://"+settings.Listen)
+	return t, nil
+}
+
+func sameAddress(a, b string) bool {
+	bare := strings.NewReplacer("http://", "", "localhost:", "127.0.0.1:", "/", "")
+	return bare.Replace(a) == bare.Replace(b)
+}
+
+// runningFolder gives the first folder with a running node among serve's default
+// and those that dev makes here or up to two levels down.
+func runningFolder(serveDefault string) string {
+	for _, pattern := range []string{serveDefault, devData, "*/" + devData, "*/*/" + devData} {
+		folders, _ := filepath.Glob(pattern) // the patterns are well formed
+		for _, folder := range folders {
+			if info, err := host.Inspect(folder); err == nil && info.Running {
+				return folder
+			}
+		}
+	}
+	return ""
+}
+
+// client gives one that fails at once: whoever types a command can retry it.
+func (t target) client() (*client.Client, error) {
+	if t.named && !t.local.Running {
+		return nil, fmt.Errorf("no node runs on the data folder %s", t.folder)
+	}
+	return client.New(client.Options{URL: t.url, Token: t.token, RetryFor: -1})
+}
+
+// session is a command that is connected to its node.
+type session struct {
+	*client.Client
+	ctx  context.Context
+	cmd  *cobra.Command
+	args []string
+}
+
+// remote makes a command that talks to a node.
+func remote(use, short string, args cobra.PositionalArgs, run func(session) error) *cobra.Command {
+	return addTargetFlags(&cobra.Command{Use: use, Short: short, Args: args, RunE: func(cmd *cobra.Command, args []string) error {
+		t, err := findTarget(cmd)
+		if err != nil {
+			return err
+		}
+		c, err := t.client()
+		if err != nil {
+			return err
+		}
+		return run(session{Client: c, ctx: cmd.Context(), cmd: cmd, args: args})
+	}})
+}

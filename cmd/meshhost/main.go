@@ -1,0 +1,60 @@
+// Meshhost hosts sandboxed WebAssembly plugins with durable state.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/meshhost/meshhost/host"
+	"github.com/meshhost/meshhost/host/client"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	if err := rootCommand().ExecuteContext(ctx); err != nil {
+		report(err)
+		os.Exit(1)
+	}
+}
+
+func report(err error) {
+	code := ""
+	if e, ok := errors.AsType[*client.Error](err); ok {
+		code = " (" + string(e.Code) + ")"
+	}
+	fmt.Fprintf(os.Stderr, "meshhost: %s%s\n", printable(err.Error(), "\n\t"), code)
+}
+
+func rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use: "meshhost", Short: "Host sandboxed WebAssembly plugins with durable state",
+		SilenceUsage: true, SilenceErrors: true,
+	}
+	root.PersistentFlags().Bool("json", false, "print JSON instead of tables")
+	root.AddCommand(serveCommand(), devCommand(), buildCommand(), statusCommand(), stopCommand(),
+		moduleCommand(), poolCommand(), callCommand(), logsCommand(), applyCommand(),
+		&cobra.Command{
+			Use: "version", Short: "Print the version", Args: cobra.NoArgs,
+			RunE: func(cmd *cobra.Command, _ []string) error {
+				return show(cmd, map[string]string{"version": host.Version()}, row{"meshhost", host.Version()})
+			},
+		})
+	return root
+}
+
+// group makes a noun whose verbs are its subcommands.
+func group(use, short string, verbs ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	cmd.AddCommand(verbs...)
+	return cmd
+}
+
+// text gives a flag's value.
+func text(cmd *cobra.Command, flag string) string { return cmd.Flag(flag).Value.String() }

@@ -1,0 +1,68 @@
+package main
+
+import (
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/meshhost/meshhost/host/client"
+)
+
+func moduleCommand() *cobra.Command {
+	return group("module", "Load, list and roll back modules",
+		remote("load [NAME] FILE|DIR", "Upload a .wasm file, or build and upload a folder", cobra.RangeArgs(1, 2), loadModule),
+		remote("list", "List the modules", cobra.NoArgs, listModules),
+		remote("get NAME", "List a module's versions", cobra.ExactArgs(1), getModule),
+		remote("rollback NAME", "Go back to the version before the current one", cobra.ExactArgs(1), func(s session) error {
+			version, err := s.Rollback(s.ctx, s.args[0])
+			return s.showVersion(version, err)
+		}),
+		remote("delete NAME", "Delete a module that no pool uses", cobra.ExactArgs(1), func(s session) error {
+			return s.DeleteModule(s.ctx, s.args[0])
+		}))
+}
+
+func loadModule(s session) error {
+	name, path := s.args[0], s.args[len(s.args)-1]
+	if len(s.args) == 1 {
+		name = pluginName(strings.TrimSuffix(filepath.Clean(path), ".wasm"))
+	}
+	wasm, err := readModule(s.ctx, path)
+	if err != nil {
+		return err
+	}
+	return s.showVersion(s.PutModule(s.ctx, name, wasm))
+}
+
+func (s session) showVersion(v client.ModuleVersion, err error) error {
+	if err != nil {
+		return err
+	}
+	return show(s.cmd, v, row{"NAME", "VERSION", "DIGEST"}, row{v.Name, v.Version, v.Digest})
+}
+
+func listModules(s session) error {
+	list, err := s.Modules(s.ctx)
+	if err != nil {
+		return err
+	}
+	rows := []row{{"NAME", "VERSION", "BYTES", "POOLS"}}
+	for _, m := range list.Modules {
+		rows = append(rows, row{m.Name, m.Version, m.Size, strings.Join(m.Pools, ",")})
+	}
+	return show(s.cmd, list, rows...)
+}
+
+func getModule(s session) error {
+	m, err := s.Module(s.ctx, s.args[0])
+	if err != nil {
+		return err
+	}
+	rows := []row{{"VERSION", "CURRENT", "UPLOADED", "DIGEST"}}
+	for _, v := range m.Versions {
+		rows = append(rows, row{v.Version, v.Version == m.Version, v.Uploaded.Format(time.RFC3339), v.Digest})
+	}
+	return show(s.cmd, m, rows...)
+}

@@ -1,0 +1,123 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/meshhost/meshhost/host/client"
+)
+
+func poolCommand() *cobra.Command {
+	return group("pool", "Make, change and list pools",
+		addSpecFlags(remote("create NAME", "Make a pool", cobra.ExactArgs(1), createPool)),
+		addSpecFlags(remote("set NAME", "Change what is named of a pool, and keep the rest", cobra.ExactArgs(1), func(s session) error {
+			pool, err := s.Pool(s.ctx, s.args[0])
+			if err != nil {
+				return err
+			}
+			return s.putPool(pool.PoolSpec)
+		})),
+		remote("list", "List the pools", cobra.NoArgs, listPools),
+		remote("get NAME", "Describe a pool", cobra.ExactArgs(1), func(s session) error { return s.showPool(s.Pool(s.ctx, s.args[0])) }),
+		remote("delete NAME", "Delete a pool and erase its state", cobra.ExactArgs(1), func(s session) error {
+			return s.DeletePool(s.ctx, s.args[0])
+		}))
+}
+
+func addSpecFlags(cmd *cobra.Command) *cobra.Command {
+	flags := cmd.Flags()
+	flags.StringP("file", "f", "", "a YAML or JSON spec, which the other flags override")
+	flags.String("module", "", "NAME to follow or NAME@VERSION to pin; by default the pool's name")
+	flags.Int("containers", 0, "the number of containers, fixed once the pool is made")
+	flags.StringArray("set", nil, "KEY=VALUE for the plugin's config; repeatable")
+	flags.Bool("public", false, "take calls without a token")
+	flags.String("timeout", "", "the time limit of a call, such as 5s")
+	flags.String("memory-limit", "", "the memory limit of an instance, such as 64MiB")
+	return cmd
+}
+
+func createPool(s session) error {
+	if _, err := s.Pool(s.ctx, s.args[0]); err == nil {
+		return fmt.Errorf("the pool %s exists; change it with: meshhost pool set", s.args[0])
+	} else if client.CodeOf(err) != client.NotFound {
+		return err
+	}
+	return s.putPool(client.PoolSpec{Module: s.args[0]})
+}
+
+// putPool sends spec with the file and the flags laid over it.
+func (s session) putPool(spec client.PoolSpec) (err error) {
+	flags := s.cmd.Flags()
+	if file := text(s.cmd, "file"); file != "" {
+		if spec, err = client.ReadPoolFile(file, spec); err != nil {
+			return err
+		}
+	}
+	// The getters fail only for a flag that is not defined.
+	if flags.Changed("module") {
+		spec.Module = text(s.cmd, "module")
+	}
+	if flags.Changed("containers") {
+		spec.Containers, _ = flags.GetInt("containers")
+	}
+	if flags.Changed("public") {
+		spec.Public, _ = flags.GetBool("public")
+	}
+	if flags.Changed("timeout") {
+		err = spec.Limits.Timeout.UnmarshalText([]byte(text(s.cmd, "timeout")))
+	}
+	if flags.Changed("memory-limit") {
+		err = errors.Join(err, spec.Limits.Memory.UnmarshalText([]byte(text(s.cmd, "memory-limit"))))
+	}
+	if spec.Config == nil {
+		spec.Config = client.PluginConfig{}
+	}
+	pairs, _ := flags.GetStringArray("set")
+	for _, pair := range pairs {
+		key, value, found := strings.Cut(pair, "=")
+		if spec.Config[key] = value; !found {
+			return fmt.Errorf("--set %q: write it as KEY=VALUE", pair)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return s.showPool(s.PutPool(s.ctx, s.args[0], spec))
+}
+
+func (s session) showPool(p client.Pool, err error) error {
+	if err != nil {
+		return err
+	}
+	rows := []row{
+		{"name", p.Name}, {"id", p.ID}, {"module", p.Module}, {"version", p.Version}, {"containers", p.Containers},
+		{"instances", p.Instances}, {"public", p.Public}, {"timeout", p.Limits.Timeout}, {"memory", p.Limits.Memory},
+	}
+	for _, key := range slices.Sorted(maps.Keys(p.Config)) {
+		rows = append(rows, row{"config " + key, p.Config[key]})
+	}
+	for _, name := range slices.Sorted(maps.Keys(p.Metrics)) {
+		rows = append(rows, row{"metric " + name, p.Metrics[name]})
+	}
+	for _, warning := range p.Warnings {
+		rows = append(rows, row{"warning", warning})
+	}
+	return show(s.cmd, p, rows...)
+}
+
+func listPools(s session) error {
+	list, err := s.Pools(s.ctx)
+	if err != nil {
+		return err
+	}
+	rows := []row{{"NAME", "ID", "MODULE", "VERSION", "CONTAINERS", "INSTANCES", "PUBLIC"}}
+	for _, p := range list.Pools {
+		rows = append(rows, row{p.Name, p.ID, p.Module, p.Version, p.Containers, p.Instances, p.Public})
+	}
+	return show(s.cmd, list, rows...)
+}

@@ -1,0 +1,78 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/meshhost/meshhost/host"
+)
+
+func serveCommand() *cobra.Command {
+	return addNodeFlags(host.DefaultSettings(), &cobra.Command{
+		Use: "serve", Short: "Run a node", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return runNode(cmd, host.DefaultSettings(), func(ctx context.Context, node *host.Node, settings host.Settings) error {
+				if settings.Memory && settings.Token == "" {
+					fmt.Println("token:", node.Token()) // there is no folder to find it in
+				}
+				<-ctx.Done()
+				return nil
+			})
+		},
+	})
+}
+
+func addNodeFlags(defaults host.Settings, cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().String("config", "", "a YAML file of settings (MESHHOST_CONFIG)")
+	for _, s := range defaults.List() {
+		if value, isSwitch := s.Value.(bool); isSwitch {
+			cmd.Flags().Bool(s.Flag, value, s.Help)
+		} else {
+			cmd.Flags().String(s.Flag, fmt.Sprint(s.Value), s.Help)
+		}
+	}
+	return cmd
+}
+
+func loadSettings(cmd *cobra.Command, settings *host.Settings) error {
+	given := map[string]string{}
+	cmd.Flags().Visit(func(f *pflag.Flag) { given[f.Name] = f.Value.String() })
+	return settings.Load(cmp.Or(given["config"], os.Getenv("MESHHOST_CONFIG")), os.Getenv, given)
+}
+
+// runNode runs a node for as long as attend does. Its ctx ends at a signal, or
+// when the node fails.
+func runNode(cmd *cobra.Command, settings host.Settings, attend func(context.Context, *host.Node, host.Settings) error) error {
+	if err := loadSettings(cmd, &settings); err != nil {
+		return err
+	}
+	logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: settings.LogLevel}))
+	settings.Logger = logger
+	node, err := host.New(settings.Config)
+	if err != nil {
+		return err
+	}
+	logger.Info(string(host.Starting), "data", settings.Data)
+	ctx, cancel := context.WithCancel(cmd.Context())
+	defer cancel()
+	if err := node.Start(ctx); err != nil {
+		return err
+	}
+	logger.Info(string(host.Running), "url", node.URL())
+	go func() {
+		<-node.Done()
+		cancel()
+	}()
+	err = attend(ctx, node, settings)
+	logger.Info(string(host.Stopping))
+	err = errors.Join(err, node.Close())
+	logger.Info(string(host.Stopped))
+	return err
+}
