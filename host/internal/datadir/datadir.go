@@ -66,9 +66,6 @@ func (d *Dir) claim() error {
 			return err
 		}
 	}
-	if err := removeFile(d.Path(urlFile)); err != nil {
-		return err
-	}
 	return d.writePID()
 }
 
@@ -125,7 +122,7 @@ func (d *Dir) Close() error {
 	if d.lock == nil {
 		return nil
 	}
-	err := errors.Join(removeFile(d.Path(urlFile)), removeFile(d.Path(pidFile)), d.lock.Unlock())
+	err := errors.Join(removeAnnouncement(d.path), d.lock.Unlock())
 	d.lock = nil
 	return err
 }

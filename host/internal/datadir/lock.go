@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// lockPatience outlasts an Inspect, and a killed process that is still exiting.
+	// lockPatience outlasts a killed process that is still exiting.
 	lockPatience = time.Second
 	// pidPatience is how long a process that has the lock gets to write its PID.
 	pidPatience = time.Second
@@ -24,18 +24,19 @@ const (
 func acquire(path string) (*flock.Flock, error) {
 	lock := flock.New(filepath.Join(path, lockFile), flock.SetPermissions(0o600))
 	for deadline := time.Now().Add(lockPatience); ; time.Sleep(retryEvery) {
-		locked, err := lock.TryLock()
+		unowned, err := clearStale(path, lock)
+		locked := false
+		if unowned && err == nil {
+			locked, err = lock.TryLock()
+		}
 		if err != nil {
 			return nil, fmt.Errorf("lock data folder %s: %w", path, err)
 		}
 		if locked {
 			return lock, nil
 		}
-		if time.Now().Before(deadline) {
-			continue
-		}
-		// Only a node's lock is a reason to give up: Inspect's are shared, and brief.
-		if running, err := held(path); err == nil && !running && time.Since(deadline) < 10*lockPatience {
+		// If no node has the folder, the locks in the way are Inspect's, which are brief.
+		if late := time.Since(deadline); late < 0 || unowned && late < 10*lockPatience {
 			continue
 		}
 		if pid := readPID(path); pid != 0 {
@@ -43,6 +44,19 @@ func acquire(path string) (*flock.Flock, error) {
 		}
 		return nil, fmt.Errorf("data folder %s is locked by another process", path)
 	}
+}
+
+// clearStale removes a dead node's PID and URL files, if no node has the folder.
+// It holds the lock shared, so that Inspect never takes them for a live node's.
+func clearStale(path string, lock *flock.Flock) (unowned bool, err error) {
+	if unowned, err = lock.TryRLock(); !unowned {
+		return false, err
+	}
+	return true, errors.Join(removeAnnouncement(path), lock.Unlock())
+}
+
+func removeAnnouncement(path string) error {
+	return errors.Join(removeFile(filepath.Join(path, urlFile)), removeFile(filepath.Join(path, pidFile)))
 }
 
 // held reports whether a node has the folder's lock.

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -16,7 +17,7 @@ import (
 
 const (
 	// memtableSize sets most of the store's memory use, and the size of a transaction.
-	memtableSize   = 8 << 20
+	memtableSize   = 4 << 20
 	blockCacheSize = 4 << 20
 	valueLogSize   = 32 << 20
 )
@@ -53,6 +54,10 @@ type Badger struct {
 	// afterPiece lets tests interrupt a batch that takes several commits.
 	afterPiece func() error
 
+	// written counts the bytes committed since maintain last looked.
+	written atomic.Int64
+	// expiring counts the items written with an expiry since the collector last looked.
+	expiring  atomic.Int64
 	collector collector
 	stop      context.CancelFunc
 	stopped   sync.WaitGroup

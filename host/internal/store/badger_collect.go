@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -12,7 +13,6 @@ import (
 )
 
 const (
-	collectEvery = time.Second
 	// restFactor is how many times longer the collector rests than it searches.
 	restFactor = 20
 	// deleteAtOnce bounds how long the collector keeps other writes waiting.
@@ -30,24 +30,15 @@ type collector struct {
 	expiry int64
 	// live is the bytes of the chunks in use.
 	live int64
-	// dead is the version that last deleted chunks, until a compaction has been
-	// forced with no reader in its way.
-	dead uint64
+	// firstDead and lastDead span the versions that deleted chunks which no
+	// forced compaction has dropped yet. Both are 0 if there are none.
+	firstDead, lastDead uint64
+	// cursor is where the search for expired items goes on.
+	cursor string
 }
 
-func (b *Badger) maintain(ctx context.Context) {
-	ticker := time.NewTicker(collectEvery)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		if err := b.collect(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, ErrDiskFull) {
-			b.log.Warn("the store could not collect its garbage", "error", err)
-		}
-	}
+func (c *collector) noteDead(version uint64) {
+	c.firstDead, c.lastDead = cmp.Or(c.firstDead, version), version
 }
 
 // collect runs one round of garbage collection. A large value is freed in three
@@ -61,6 +52,9 @@ func (b *Badger) collect(ctx context.Context) error {
 	if !writable {
 		return nil
 	}
+	if err := b.markExpired(); err != nil {
+		return err
+	}
 	now := time.Now()
 	if (version != c.swept || c.expiry != 0 && c.expiry <= now.Unix()) && !now.Before(c.nextSweep) {
 		if err := b.sweepChunks(ctx, version); err != nil {
@@ -70,7 +64,8 @@ func (b *Badger) collect(ctx context.Context) error {
 	if err := b.rewriteValueLog(ctx); err != nil {
 		return err
 	}
-	if _, oldest, _ := b.position(); c.dead == 0 || oldest < c.dead {
+	_, oldest, _ := b.position()
+	if c.firstDead == 0 || oldest < c.firstDead {
 		return nil
 	}
 	sealed, err := b.sealedLogBytes()
@@ -87,7 +82,10 @@ func (b *Badger) collect(ctx context.Context) error {
 	if err := b.forceCompaction(ctx); err != nil {
 		return err
 	}
-	c.dead = 0
+	if oldest >= c.lastDead {
+		c.lastDead = 0
+	}
+	c.firstDead = c.lastDead
 	return b.rewriteValueLog(ctx)
 }
 
@@ -138,9 +136,12 @@ func (b *Badger) sweepChunks(ctx context.Context, version uint64) error {
 		return err
 	}
 	c.nextSweep = time.Now().Add(restFactor * time.Since(began))
+	if c.swept == 0 {
+		c.noteDead(version) // the last run may have deleted chunks
+	}
 	for keys := range slices.Chunk(unused, deleteAtOnce) {
 		err := b.update(smallWrite, func(w *writer) error {
-			c.dead = w.base + 1
+			c.noteDead(w.base + 1)
 			for _, k := range keys {
 				if err := w.delete(k); err != nil {
 					return err
@@ -151,9 +152,6 @@ func (b *Badger) sweepChunks(ctx context.Context, version uint64) error {
 		if err != nil {
 			return err
 		}
-	}
-	if c.swept == 0 {
-		c.dead = max(c.dead, version) // the last run may have deleted chunks
 	}
 	c.swept, c.live, c.expiry = version, live, expiry
 	return nil
@@ -218,7 +216,9 @@ func (b *Badger) forceCompaction(ctx context.Context) error {
 			if first == 0 {
 				first = w.base + 1
 			}
-			return w.set(badger.NewEntry([]byte(fillerKey), filler))
+			// These two keys enclose all chunks. So the chunks' tables are rewritten even
+			// in the last level, where a reader may have had garbage kept.
+			return errors.Join(w.delete([]byte(chunkPrefix)), w.set(badger.NewEntry([]byte(fillerKey), filler)))
 		})
 		if err != nil {
 			return err

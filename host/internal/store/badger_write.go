@@ -83,6 +83,9 @@ func (w *writer) change(c Change) error {
 	if c.gone() {
 		return w.delete(itemKey(c.Key))
 	}
+	if c.Expires != 0 {
+		w.store.expiring.Add(1)
+	}
 	entry := &badger.Entry{Key: itemKey(c.Key), Value: c.Value, ExpiresAt: uint64(c.Expires)}
 	if len(c.Value) >= largeValue {
 		ref := reference{version: w.base + 1, size: len(c.Value)}
@@ -138,7 +141,7 @@ func (w *writer) nextPiece() error {
 	if err := b.disk.require(closeReserve + int64(w.bytes)); err != nil {
 		return errors.New("a batch was cut short: " + err.Error())
 	}
-	if err := b.commit(w.txn); err != nil {
+	if err := w.commit(); err != nil {
 		return err
 	}
 	w.txn, w.entries, w.bytes = b.db.NewTransactionAt(w.base, true), 0, 0
@@ -157,6 +160,11 @@ func (w *writer) finish() error {
 	if w.entries == 0 {
 		return nil
 	}
+	return w.commit()
+}
+
+func (w *writer) commit() error {
+	w.store.written.Add(int64(w.bytes + w.entries*entryOverhead))
 	return w.store.commit(w.txn)
 }
 

@@ -19,7 +19,7 @@ const (
 	// openReserve is lower, so that a store which has filled its disk still opens for reading.
 	openReserve = 32 << 20
 	// closeReserve holds one flushed memtable.
-	closeReserve = memtableSize * 3 / 2
+	closeReserve = 2 * memtableSize
 	// smallWrite is the least room that counts as some.
 	smallWrite = 1 << 20
 
