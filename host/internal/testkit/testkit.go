@@ -12,6 +12,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/meshhost/meshhost/host/internal/wasmtest"
 )
 
 // Root gives the top folder of the repository.
@@ -53,7 +55,7 @@ func Probe(t testing.TB) []byte { return Plugin(t, "host/internal/testkit/testda
 
 // Variant gives the same code under another digest.
 func Variant(wasm []byte, name string) []byte {
-	return append(wasm[:len(wasm):len(wasm)], Section(0, Name(name))...)
+	return append(wasm[:len(wasm):len(wasm)], wasmtest.Section(0, wasmtest.Sized([]byte(name)))...)
 }
 
 // Random gives a seeded source. MESHHOST_TEST_SEED picks another seed.

@@ -1,0 +1,27 @@
+# List the recipes
+default:
+    @just --list
+
+# Build bin/meshhost
+build:
+    CGO_ENABLED=0 go build -o bin/meshhost ./cmd/meshhost
+
+# Run the tests
+test:
+    go test ./...
+
+# Run all that CI runs
+ci:
+    .ci/run
+
+# Run the benchmarks; use an otherwise idle machine
+bench:
+    go test ./host/bench -run '^$' -bench . -benchtime 1x -timeout 30m
+
+# Run each fuzz target for a while
+fuzz time="30s":
+    #!/usr/bin/env bash
+    set -euo pipefail
+    git grep -Eo '^func Fuzz\w+' -- '*_test.go' | while IFS=': ' read -r file _ target; do
+        go test "./$(dirname "$file")" -run '^$' -fuzz "^$target\$" -fuzztime {{time}}
+    done
