@@ -1,0 +1,118 @@
+package bench
+
+import (
+	"context"
+	"encoding/binary"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/tetratelabs/wazero"
+	"github.com/tetratelabs/wazero/api"
+	"github.com/tetratelabs/wazero/imports/wasi_snapshot_preview1"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/sandbox"
+	"github.com/meshhost/meshhost/host/internal/wasmtest"
+)
+
+// computeWorkloads are in the order of the guest's table.
+var computeWorkloads = []string{"vowels", "words", "sort", "json"}
+
+// computeFunc runs a workload and gives its result.
+type computeFunc func(workload int) (uint32, error)
+
+// BenchmarkMeter runs one Go guest in the sandbox, on plain wazero, and on
+// wazero with WithCloseOnContextDone. Each round runs all three, starting with
+// a different one, and the figures are the medians of the rounds' ratios.
+func BenchmarkMeter(b *testing.B) {
+	const metered, unmetered, interruptible, engines = 0, 1, 2, 3
+	wasm := wasmtest.BuildGo(b, "testdata/compute")
+	run := [engines]computeFunc{
+		metered:       computeInSandbox(b, wasm),
+		unmetered:     computeOnWazero(b, wasm, false),
+		interruptible: computeOnWazero(b, wasm, true),
+	}
+	for workload, name := range computeWorkloads {
+		b.Run(name, func(b *testing.B) {
+			var speedups, costs []float64
+			for round := 0; b.Loop(); round++ {
+				var took [engines]float64
+				var results [engines]uint32
+				for turn := range engines {
+					engine := (round + turn) % engines
+					began := time.Now()
+					result, err := run[engine](workload)
+					if err != nil {
+						b.Fatal(err)
+					}
+					took[engine], results[engine] = time.Since(began).Seconds(), result
+				}
+				if results[metered] != results[unmetered] || results[metered] != results[interruptible] {
+					b.Fatalf("the engines disagree: %v", results)
+				}
+				speedups = append(speedups, took[interruptible]/took[metered])
+				costs = append(costs, took[metered]/took[unmetered])
+			}
+			slices.Sort(speedups)
+			slices.Sort(costs)
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(speedups[len(speedups)/2], "close-on-done/metered")
+			b.ReportMetric(costs[len(costs)/2], "metered/unmetered")
+		})
+	}
+}
+
+func computeInSandbox(b *testing.B, wasm []byte) computeFunc {
+	engine, err := sandbox.NewEngine(sandbox.Options{})
+	if err != nil {
+		b.Fatal(err)
+	}
+	module, err := engine.Compile(b.Context(), wasm)
+	if err != nil {
+		b.Fatal(err)
+	}
+	defer module.Close()
+	// Closing waits for the engine's clean-up, which would disturb the first rounds.
+	if err := engine.Close(); err != nil {
+		b.Fatal(err)
+	}
+	instance, err := module.Instantiate(sandbox.Limits{Timeout: time.Minute, Memory: 256 << 20}, nil)
+	if err != nil {
+		b.Fatal(err)
+	}
+	b.Cleanup(instance.Close)
+	return func(workload int) (uint32, error) {
+		result, err := instance.Invoke(abi.Call, make([]byte, workload), nil)
+		if err != nil {
+			return 0, err
+		}
+		return binary.LittleEndian.Uint32(result.Output), nil
+	}
+}
+
+func computeOnWazero(b *testing.B, wasm []byte, closeOnDone bool) computeFunc {
+	ctx := b.Context()
+	runtime := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfig().WithCloseOnContextDone(closeOnDone))
+	b.Cleanup(func() { _ = runtime.Close(context.Background()) })
+	wasi_snapshot_preview1.MustInstantiate(ctx, runtime)
+	var result uint32
+	_, err := runtime.NewHostModuleBuilder(abi.ImportModule).NewFunctionBuilder().
+		WithFunc(func(_ context.Context, m api.Module, pointer, _ uint32) uint32 {
+			result, _ = m.Memory().ReadUint32Le(pointer)
+			return 0
+		}).Export("output_write").Instantiate(ctx)
+	if err != nil {
+		b.Fatal(err)
+	}
+	config := wazero.NewModuleConfig().WithStartFunctions("_initialize").WithSysNanotime().WithSysWalltime()
+	module, err := runtime.InstantiateWithConfig(ctx, wasm, config)
+	if err != nil {
+		b.Fatal(err)
+	}
+	call := module.ExportedFunction(abi.Call.Export())
+	return func(workload int) (uint32, error) {
+		_, err := call.Call(ctx, uint64(workload))
+		return result, err
+	}
+}
