@@ -1,0 +1,132 @@
+package bench
+
+import (
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"testing"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/meshhost/meshhost/host/client"
+	"github.com/meshhost/meshhost/host/internal/testkit"
+)
+
+const token = "a-token-of-about-the-usual-length-for-a-generated-one"
+
+func TestMain(m *testing.M) {
+	if os.Getenv("BENCH_BARE_ECHO") != "" {
+		panic(serveBareEcho())
+	}
+	os.Exit(testkit.Main(m))
+}
+
+// serveBareEcho is the ceiling: the same route, with a handler that does nothing.
+func serveBareEcho() error {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return err
+	}
+	e := echo.New()
+	e.POST("/v1/pools/:name/call/:method", func(c echo.Context) error { return c.NoContent(http.StatusOK) })
+	fmt.Printf("msg=running url=http://%s\n", listener.Addr())
+	return http.Serve(listener, e)
+}
+
+type counterNode struct {
+	*testkit.Process
+	client *client.Client
+	dir    string
+}
+
+// startCounter runs the real binary, durable and with its defaults.
+func startCounter(b *testing.B) counterNode {
+	n := counterNode{dir: b.TempDir()}
+	n.Process = testkit.Start(b, testkit.Command(n.dir, testkit.Binary, "serve", "--token", token))
+	var err error
+	n.client, err = client.New(client.Options{URL: n.URL(), Token: token})
+	testkit.Check(b, err)
+	_, err = n.client.PutModule(b.Context(), "counter", testkit.Plugin(b, "examples/counter"))
+	testkit.Check(b, err)
+	_, err = n.client.PutPool(b.Context(), "counter", client.PoolSpec{Module: "counter"})
+	testkit.Check(b, err)
+	return n
+}
+
+// verify fails a run whose counts are not exactly what was acknowledged.
+func (n counterNode) verify(b *testing.B, adds *load) {
+	for i, want := range adds.answered {
+		reply, err := n.client.Call(b.Context(), client.Call{Pool: "counter", Method: "get", Key: adds.key(i)})
+		if string(reply.Body) != strconv.Itoa(want) {
+			b.Fatalf("%s holds %s after %d adds (%v)", adds.key(i), reply.Body, want, err)
+		}
+	}
+}
+
+func medianOf(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+// BenchmarkCalls gives each kind of call as a share of bare Echo's rate: the
+// median over rounds in which they take turns.
+func BenchmarkCalls(b *testing.B) {
+	cmd := testkit.Command(b.TempDir(), os.Args[0])
+	cmd.Env = append(cmd.Env, "BENCH_BARE_ECHO=1")
+	bare, n := newLoad(testkit.Start(b, cmd).URL(), "add", 64), startCounter(b)
+	names := []string{"add", "get", "hot"}
+	loads := []*load{newLoad(n.URL(), "add", 64), newLoad(n.URL(), "get", 64), newLoad(n.URL(), "add", 1)}
+	loads[0].run(b, 10_000)
+	samples := map[string][]float64{}
+	for range 5 {
+		ceiling := bare.run(b, 80_000)
+		samples["echo/s"] = append(samples["echo/s"], ceiling)
+		for i, name := range names {
+			rate := loads[i].run(b, 40_000)
+			samples[name+"/s"] = append(samples[name+"/s"], rate)
+			samples[name+"-%echo"] = append(samples[name+"-%echo"], 100*rate/ceiling)
+		}
+	}
+	n.verify(b, loads[0])
+	n.verify(b, loads[2])
+	b.ReportMetric(0, "ns/op")
+	for unit, values := range samples {
+		b.ReportMetric(medianOf(values), unit)
+	}
+}
+
+// BenchmarkFootprint follows memory and disk over two million durable adds, and
+// compares the peak of the second million with that of the first.
+func BenchmarkFootprint(b *testing.B) {
+	n := startCounter(b)
+	measure := func() (residentMB, diskMB float64) {
+		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", n.Pid))
+		if err != nil {
+			b.Skip("needs /proc")
+		}
+		// du leaves out the holes in Badger's files. It fails if one vanishes under it, and still sums.
+		usage, _ := testkit.Command(n.dir, "du", "-sk", filepath.Join(n.dir, "meshhost-data")).Output()
+		resident, _ := strconv.ParseFloat(string(regexp.MustCompile(`VmRSS:\s*(\d+)`).FindSubmatch(status)[1]), 64)
+		disk, err := strconv.ParseFloat(string(regexp.MustCompile(`^\d+`).Find(usage)), 64)
+		testkit.Check(b, err)
+		return resident * 1024 / 1e6, disk * 1024 / 1e6
+	}
+	adds := newLoad(n.URL(), "add", 64)
+	adds.run(b, connections) // starts the instances
+	idle, _ := measure()
+	var peakResident, peakDisk [2]float64
+	for step := range 40 {
+		adds.run(b, 50_000)
+		resident, disk := measure()
+		peakResident[step/20], peakDisk[step/20] = max(peakResident[step/20], resident), max(peakDisk[step/20], disk)
+	}
+	n.verify(b, adds)
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(idle, "idle-MB")
+	b.ReportMetric(peakResident[1], "loaded-MB")
+	b.ReportMetric(peakDisk[1], "disk-MB")
+	b.ReportMetric(peakResident[1]/peakResident[0], "memory-growth")
+	b.ReportMetric(peakDisk[1]/peakDisk[0], "disk-growth")
+}

@@ -1,0 +1,112 @@
+//go:build unix
+
+package e2e
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/meshhost/meshhost/host/internal/testkit"
+)
+
+// checkout copies what building a plugin needs, so that tests can edit it.
+func checkout(t *testing.T) string {
+	dir := t.TempDir()
+	for _, pattern := range []string{"go.*", "abi/*.go", "sdk/go/*.go", "sdk/go/*/*.go", "sdk/go/*/*/*.go", "examples/*.yaml", "examples/*/*.go", "examples/*/*.yaml"} {
+		paths, _ := filepath.Glob(filepath.Join(testkit.Root(), pattern))
+		for _, path := range paths {
+			write(t, filepath.Join(dir, strings.TrimPrefix(path, testkit.Root())), read(t, path))
+		}
+	}
+	return dir
+}
+
+func blocks(t *testing.T, page, language string) (found []string) {
+	for _, match := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllStringSubmatch(read(t, filepath.Join(testkit.Root(), page)), -1) {
+		found = append(found, match[1])
+	}
+	if len(found) == 0 {
+		t.Fatalf("%s has no %s block", page, language)
+	}
+	return found
+}
+
+func shell(t *testing.T, dir, script string, env ...string) string {
+	t.Helper()
+	cmd := testkit.Command(dir, "sh", "-ec", script)
+	cmd.Env = append(cmd.Env, env...)
+	var problems strings.Builder
+	cmd.Stderr = &problems
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s%s", script, err, out, &problems)
+	}
+	return string(out)
+}
+
+func TestReadmeCommand(t *testing.T) {
+	dir := checkout(t)
+	arguments, found := strings.CutPrefix(blocks(t, "README.md", "sh")[0], "go run ./cmd/meshhost ")
+	if !found {
+		t.Fatal("the README's first command is not the one that runs meshhost")
+	}
+	var dev *testkit.Process
+	curl := func(want string) {
+		t.Helper()
+		if got := shell(t, dir, dev.Await(`(curl .*)\n`)); got != want {
+			t.Fatalf("the printed line gave %q, not %q", got, want)
+		}
+	}
+	dev = meshhost(t, dir, strings.Fields(arguments)...)
+	curl("1")
+	dev.Crash()
+	dev = meshhost(t, dir, strings.Fields(arguments)...)
+	curl("2")
+	ends(t, dir, true, "2", "call", "counter", "get", "--key", "demo")
+
+	source := filepath.Join(dir, "examples", "counter", "main.go")
+	good := read(t, source)
+	write(t, source, good+"\nvar _ = oops\n")
+	dev.Await(`(?s)undefined: oops.*still serving`)
+	curl("3")
+	write(t, source, strings.Replace(good, "int64(1)", "int64(10)", 1))
+	dev.Await("serving counter version 2")
+	curl("13")
+}
+
+// In a console block, each $ line is run, and the words of each line below it
+// must show in its output; ... stands for anything.
+func TestConsoleSessions(t *testing.T) {
+	for _, page := range []string{"docs/cli.md", "docs/http-api.md"} {
+		dir := checkout(t)
+		url := meshhost(t, dir, "serve").URL()
+		token := strings.TrimSpace(read(t, filepath.Join(dir, "meshhost-data", "token")))
+		for _, step := range strings.Split("\n"+strings.Join(blocks(t, page, "console"), ""), "\n$ ")[1:] {
+			command, want, _ := strings.Cut(step, "\n")
+			got := strings.Join(strings.Fields(shell(t, dir, command, "URL="+url, "TOKEN="+token)), " ")
+			for line := range strings.Lines(want) {
+				pattern := strings.ReplaceAll(regexp.QuoteMeta(strings.Join(strings.Fields(line), " ")), `\.\.\.`, ".*")
+				if !regexp.MustCompile(`(^| )` + pattern + `( |$)`).MatchString(got) {
+					t.Errorf("%s: %s printed %q, without %q", page, command, got, line)
+				}
+			}
+		}
+	}
+}
+
+func TestGoBlocks(t *testing.T) {
+	dir, code := checkout(t), blocks(t, "docs/sdk-go.md", "go")
+	write(t, filepath.Join(dir, "greeter", "main.go"), code[0])
+	write(t, filepath.Join(dir, "greeter", "main_test.go"), code[1])
+	shell(t, dir, "go test ./greeter && meshhost build greeter")
+
+	program := filepath.Join(dir, "embed.go")
+	write(t, program, blocks(t, "docs/embedding.md", "go")[0])
+	testkit.Check(t, os.WriteFile(filepath.Join(dir, "counter.wasm"), testkit.Plugin(t, "examples/counter"), 0o600))
+	if got := shell(t, testkit.Root(), `go run "$P" "$W"`, "P="+program, "W="+filepath.Join(dir, "counter.wasm")); got != "5\n" {
+		t.Errorf("the embedding example printed %q", got)
+	}
+}
