@@ -109,7 +109,7 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 		return nil, err
 	}
 	b.version = b.db.MaxVersion()
-	if err = b.log.fault(); err == nil {
+	if err = errors.Join(b.log.fault(), syncDir(o.Dir), syncDir(filepath.Join(o.Dir, ".."))); err == nil {
 		err = b.undoPending()
 	}
 	if err != nil {

@@ -15,6 +15,8 @@ import (
 type badgerLog struct {
 	*slog.Logger
 	caught atomic.Pointer[error]
+	// newMemtable is set when Badger moves on to another memtable, and so another log file.
+	newMemtable atomic.Bool
 }
 
 func (l *badgerLog) Errorf(format string, args ...any) {
@@ -35,8 +37,12 @@ func (l *badgerLog) Warningf(format string, args ...any) {
 
 func (l *badgerLog) Infof(format string, args ...any) { l.print(slog.LevelDebug, format, args) }
 
-// Debugf drops its message, as Badger has several for every commit.
-func (l *badgerLog) Debugf(string, ...any) {}
+// Debugf prints nothing, as Badger has several such messages for every commit.
+func (l *badgerLog) Debugf(format string, _ ...any) {
+	if strings.HasPrefix(format, "Flushing memtable") {
+		l.newMemtable.Store(true)
+	}
+}
 
 func (l *badgerLog) print(level slog.Level, format string, args []any) {
 	if ctx := context.Background(); l.Enabled(ctx, level) {

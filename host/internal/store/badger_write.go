@@ -73,6 +73,8 @@ type writer struct {
 
 	txn            *badger.Txn
 	entries, bytes int
+	// large is whether the batch has written to the value log.
+	large bool
 }
 
 func (b *Badger) newWriter(base uint64) *writer {
@@ -88,6 +90,7 @@ func (w *writer) change(c Change) error {
 	}
 	entry := &badger.Entry{Key: itemKey(c.Key), Value: c.Value, ExpiresAt: uint64(c.Expires)}
 	if len(c.Value) >= largeValue {
+		w.large = true
 		ref := reference{version: w.base + 1, size: len(c.Value)}
 		for start := 0; start < ref.size; start += chunkSize {
 			chunk := c.Value[start:min(start+chunkSize, ref.size)]
@@ -132,7 +135,7 @@ func (w *writer) nextPiece() error {
 		if err := mark.Set([]byte(pendingKey), binary.BigEndian.AppendUint64(nil, w.base)); err != nil {
 			return err
 		}
-		if err := b.commit(mark); err != nil {
+		if err := b.commit(mark, false); err != nil {
 			return err
 		}
 	}
@@ -165,15 +168,21 @@ func (w *writer) finish() error {
 
 func (w *writer) commit() error {
 	w.store.written.Add(int64(w.bytes + w.entries*entryOverhead))
-	return w.store.commit(w.txn)
+	return w.store.commit(w.txn, w.large)
 }
 
 // commit syncs txn under the next version. Badger replays a transaction after
 // a crash only if its end mark is in the log.
-func (b *Badger) commit(txn *badger.Txn) error {
+func (b *Badger) commit(txn *badger.Txn, large bool) error {
 	b.version++
 	if err := txn.CommitAt(b.version, nil); err != nil {
 		return err
+	}
+	// Badger syncs a new log file, but not the folder that names it.
+	if b.log.newMemtable.Swap(false) || large {
+		if err := syncDir(b.dir); err != nil {
+			return err
+		}
 	}
 	return b.log.fault()
 }

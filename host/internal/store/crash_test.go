@@ -232,6 +232,19 @@ func TestFailedValueLogSyncStopsWrites(t *testing.T) {
 	}
 }
 
+// The folder is synced on Badger's word that it has begun a new log.
+func TestNewMemtableIsNoticed(t *testing.T) {
+	b := open(t, t.TempDir())
+	for version := range uint64(memtableSize/(largeValue-1) + 2) {
+		txn := b.db.NewTransactionAt(version, true)
+		must(t, txn.Set([]byte(fillerKey), make([]byte, largeValue-1)))
+		must(t, txn.CommitAt(version+1, nil))
+	}
+	if !b.log.newMemtable.Load() {
+		t.Fatal("Badger no longer logs the message that badgerLog looks for")
+	}
+}
+
 func TestSecondOpenIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	open(t, dir)

@@ -11,3 +11,6 @@ func freeSpace(dir string) (int64, error) {
 	err = windows.GetDiskFreeSpaceEx(path, &free, nil, nil)
 	return int64(free), err
 }
+
+// syncDir does nothing, as Windows has no way to sync a folder.
+func syncDir(string) error { return nil }
