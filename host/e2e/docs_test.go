@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -109,4 +110,16 @@ func TestGoBlocks(t *testing.T) {
 	if got := shell(t, testkit.Root(), `go run "$P" "$W"`, "P="+program, "W="+filepath.Join(dir, "counter.wasm")); got != "5\n" {
 		t.Errorf("the embedding example printed %q", got)
 	}
+}
+
+func TestGuestOfTheABIManual(t *testing.T) {
+	if _, err := exec.LookPath("wat2wasm"); err != nil {
+		t.Skip("needs wat2wasm, from wabt")
+	}
+	dir := t.TempDir()
+	write(t, filepath.Join(dir, "last.wat"), blocks(t, "docs/abi.md", "wat")[0])
+	meshhost(t, dir, "serve").URL()
+	shell(t, dir, "wat2wasm last.wat; meshhost module load last.wasm; meshhost pool create last; meshhost call last m first")
+	ends(t, dir, false, "too long (plugin_error)", "call", "last", "m", strings.Repeat("x", 1025))
+	ends(t, dir, true, "first", "call", "last", "m", "second")
 }

@@ -1,0 +1,59 @@
+package meshtest_test
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/meshhost/meshhost/abi"
+	meshhost "github.com/meshhost/meshhost/sdk/go"
+	"github.com/meshhost/meshhost/sdk/go/meshtest"
+)
+
+func init() {
+	note := func(c *meshhost.Context, event string) error {
+		old, _ := c.Get("events")
+		c.Put("events", append(old, event+";"...))
+		return nil
+	}
+	meshhost.OnInit(func(c *meshhost.Context) error { return note(c, "init") })
+	meshhost.OnRecover(func(c *meshhost.Context) error { return note(c, "recover") })
+	meshhost.OnUpgrade(func(c *meshhost.Context, v meshhost.VersionChange) error {
+		return note(c, fmt.Sprint(v.From, c.Version()))
+	})
+	meshhost.Handle("write", func(c *meshhost.Context, then []byte) ([]byte, error) {
+		for i := range 100 {
+			c.Put(fmt.Sprintf("a%03d", i), nil)
+		}
+		switch string(then) {
+		case "fail":
+			return nil, errors.New("no")
+		case "panic":
+			panic("no")
+		case "overdo":
+			c.Put("big", make([]byte, abi.MaxValueSize+1))
+		}
+		count := 0
+		for range c.Prefix("a") {
+			count++
+		}
+		return fmt.Append(nil, count), nil
+	})
+}
+
+func TestCallsAreTransactions(t *testing.T) {
+	host := meshtest.New()
+	for body, want := range map[string]string{"fail": "no", "panic": "panic: no", "overdo": "too large"} {
+		if _, err := host.Call("write", "", body); !strings.Contains(fmt.Sprint(err), want) || len(host.State) != 1 {
+			t.Errorf("%s gave %v and left %d keys", body, err, len(host.State))
+		}
+	}
+	if got, err := host.Call("write", "", ""); got != "100" || len(host.State) != 101 {
+		t.Errorf("got %q, %v and %d keys", got, err, len(host.State))
+	}
+	err := errors.Join(host.Restart(), host.Recover(), host.Upgrade(3, 4))
+	if events := string(host.State["events"]); err != nil || events != "init;init;recover;3 4;" {
+		t.Errorf("got %q, %v", events, err)
+	}
+}
