@@ -96,8 +96,8 @@ func TestFailedStarts(t *testing.T) {
 		}))
 		return all
 	}
-	formats, _ := filepath.Glob(filepath.Join(dir, "meshhost-data", "[fF][oO][rR][mM][aA][tT]"))
-	write(t, formats[0], strings.Replace(read(t, formats[0]), "1", "2", 1))
+	format := filepath.Join(dir, "meshhost-data", "FORMAT")
+	write(t, format, strings.Replace(read(t, format), "1", "2", 1))
 	before := listing()
 	ends(t, dir, false, "newer", "serve")
 	if after := listing(); after != before {

@@ -49,6 +49,8 @@ func TestErrorsNameLineAndCause(t *testing.T) {
 		"\nlimits:\n  timout: 1s":      `line 3: unknown key "timout"; did you mean "timeout"?`,
 		"{\n\"modul\": 1}":             `line 2: unknown key "modul"; did you mean "module"?`,
 		"module: a\nmodule: b":         "line 2: the key \"module\" was already given on line 1",
+		"limits:\n\ttimeout: 1s":       "line 2 is indented with a tab",
+		"```yaml\nmodule: a\n```":      "line 1 is a Markdown fence",
 		"containers: 1.5":              `"1.5" is not a whole number`,
 		"public: maybe":                "neither true nor false",
 		"limits: {timeout: 5}":         "not a duration",

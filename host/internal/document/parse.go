@@ -32,7 +32,7 @@ func parse(data []byte) (*yaml.Node, error) {
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			return root, nil
 		} else if err != nil {
-			return nil, wire.Errorf(wire.Invalid, "this is neither YAML nor JSON: %s", strings.TrimPrefix(err.Error(), "yaml: "))
+			return nil, wire.Errorf(wire.Invalid, "this is neither YAML nor JSON: %s%s", strings.TrimPrefix(err.Error(), "yaml: "), hint(text))
 		}
 		if next := document.Content[0]; isNull(next) {
 			continue
@@ -41,6 +41,23 @@ func parse(data []byte) (*yaml.Node, error) {
 		}
 		root = document.Content[0]
 	}
+}
+
+// hint names a slip that the parser's own message would leave hard to see.
+func hint(text []byte) string {
+	number := 0
+	for line := range strings.Lines(string(text)) {
+		number++
+		switch start := strings.TrimLeft(line, " "); {
+		case strings.HasPrefix(start, "\t"):
+			return fmt.Sprintf(" (line %d is indented with a tab, and YAML needs spaces)", number)
+		case strings.HasPrefix(start, "```"), strings.HasPrefix(start, "//"):
+			return fmt.Sprintf(" (line %d is a Markdown fence or a // comment; remove it)", number)
+		case strings.Contains(line, "\u00a0"):
+			return fmt.Sprintf(" (line %d has a no-break space; type a plain one)", number)
+		}
+	}
+	return ""
 }
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
