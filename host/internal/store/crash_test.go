@@ -3,6 +3,7 @@ package store
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -57,6 +58,13 @@ func writeUntilKilled(dir string) error {
 	if err != nil {
 		return err
 	}
+	go func() { // so that kills land in the collector too
+		for range time.Tick(5 * time.Millisecond) {
+			if err := b.collect(context.Background()); err != nil {
+				fmt.Fprintln(os.Stderr, err)
+			}
+		}
+	}()
 	round, err := storedRound(b)
 	for ; err == nil; round++ {
 		if _, err := fmt.Println(round); err != nil {
