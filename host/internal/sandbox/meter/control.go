@@ -51,6 +51,9 @@ func (f *function) block(op byte) {
 		fr.entry = f.path
 		f.countBlocks(1, fr.arity)
 	case opLoop:
+		if f.loops++; f.loops > maxLoopDepth {
+			f.r.failf("its loops nest over %d deep", maxLoopDepth)
+		}
 		f.check(0)
 		if void {
 			fr.voidRun = 1
@@ -73,6 +76,9 @@ func (f *function) otherwise() {
 }
 
 func (f *function) end() {
+	if f.top().op == opLoop {
+		f.loops--
+	}
 	f.path.join(f.top().exit)
 	f.path.join(f.top().entry)
 	f.frames = f.frames[:len(f.frames)-1]

@@ -10,6 +10,7 @@ type function struct {
 
 	frames     []frame
 	opened     int // frames so far
+	loops      int // among the frames
 	path       path
 	entryCheck bool
 
@@ -152,6 +153,9 @@ func (f *function) instruction() instruction {
 		return in
 	default:
 		skipImmediates(r, in.op)
+		if isAccess(r.since(mark)) {
+			f.cost += workPerAccess
+		}
 	}
 	f.code = append(f.code, r.since(mark)...)
 	return in

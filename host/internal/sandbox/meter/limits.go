@@ -23,11 +23,14 @@ const (
 )
 
 // Work estimates the memory and time that compiling takes, in units of about
-// 24 bytes. A small module can ask for a great deal, because the compiler
+// 50 bytes. A small module can ask for a great deal, because the compiler
 // tracks each local through each block and reloads each global after each call.
 const (
 	workPerValue    = 8
-	workPerBlock    = 32
-	maxFunctionWork = 1 << 24
-	maxModuleWork   = 1 << 30
+	workPerAccess   = 48 // a load or store, with its bounds check
+	workPerBlock    = 96
+	maxFunctionWork = 1 << 23
+	maxModuleWork   = 1 << 31
+	// maxLoopDepth is apart because compile time grows steeply with it.
+	maxLoopDepth = 200
 )

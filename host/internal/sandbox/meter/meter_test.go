@@ -82,6 +82,8 @@ func TestRefusals(t *testing.T) {
 		"locals":           {withLocals(1, 1<<32-1, nil), "locals, over the limit"},
 		"locals in all":    {withLocals(1000, 50_000, nil), "locals in all"},
 		"locals by blocks": {withLocals(1, 50_000, bytes.Repeat(wt.Block(), 50_000)), "too complex"},
+		"nested loops":     {body(bytes.Repeat([]byte{0x03, 0x40}, 5000), bytes.Repeat(wt.End, 5000)), "loops nest"},
+		"loads":            {body(wt.I32(0), bytes.Repeat(wt.I32Load, 200_000), wt.Drop), "too complex"},
 		"globals by calls": {build(func(m *wt.Module) {
 			for range 10_000 {
 				m.Global("i", wt.I32(0))

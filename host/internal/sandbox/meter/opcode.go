@@ -103,6 +103,17 @@ func skipImmediates(r *reader, op byte) {
 	}
 }
 
+// isAccess reports whether an encoded instruction is a load or a store.
+func isAccess(code []byte) bool {
+	if len(code) < 2 {
+		return false
+	}
+	if code[0] == opVector {
+		return code[1] <= vectorStore || code[1] >= vectorFirstLoadLane && code[1] <= vectorLoad64Zero
+	}
+	return code[0] >= opFirstAccess && code[0] <= opLastAccess
+}
+
 func skipAccess(r *reader) {
 	if align := r.u32(); align > 4 {
 		r.failf("alignment 2^%d is too large", align)
