@@ -106,16 +106,4 @@ func TestRestartAndEviction(t *testing.T) {
 	}
 	n.expect("init;restart;", "p", "read", "k", "events")
 	n.expect("2", "p", "add", "k", "")
-
-	// A call under way when the node stops still gets its answer.
-	var group sync.WaitGroup
-	group.Go(func() {
-		if got, err := n.try("p", "nap", "k", "500ms"); got != "3" {
-			t.Errorf("the draining call gave %q, %v", got, err)
-		}
-	})
-	_, err = n.Logs(t.Context(), "p", 0, 1, 30*time.Second)
-	testkit.Check(t, err)
-	testkit.Check(t, n.host.Close())
-	group.Wait()
 }

@@ -62,7 +62,10 @@ func runNode(cmd *cobra.Command, settings host.Settings, attend func(context.Con
 	logger.Info(string(host.Starting), "data", settings.Data)
 	ctx, cancel := context.WithCancel(cmd.Context())
 	defer cancel()
-	if err := node.Start(ctx); err != nil {
+	if err := node.Start(ctx); errors.Is(err, context.Canceled) {
+		logger.Info(string(host.Stopped)) // as asked, by a signal during the start
+		return nil
+	} else if err != nil {
 		return err
 	}
 	logger.Info(string(host.Running), "url", node.URL())

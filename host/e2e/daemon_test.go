@@ -4,9 +4,11 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -75,6 +77,30 @@ func TestStatusStopAndSignals(t *testing.T) {
 	if info, err := os.Stat(filepath.Join(dir, "meshhost-data", "token")); err != nil || info.Mode().Perm() != 0o600 {
 		t.Errorf("the token file: %v, %v", info, err)
 	}
+}
+
+func TestTermDrainsCallsUnderWay(t *testing.T) {
+	dir := t.TempDir()
+	node := meshhost(t, dir, "serve", "--drain-timeout", "1m")
+	url := node.URL()
+	testkit.Check(t, os.WriteFile(filepath.Join(dir, "probe.wasm"), testkit.Probe(t), 0o600))
+	shell(t, dir, "meshhost module load probe.wasm; meshhost pool create probe --timeout 1m")
+	logs := meshhost(t, dir, "logs", "-f", "probe")
+	call := meshhost(t, dir, "call", "probe", "nap", "5s")
+	logs.Await("napping")
+	testkit.Check(t, node.Signal(syscall.SIGTERM))
+	testkit.Eventually(t, "the node is not ready", func() bool {
+		response, err := http.Get(url + "/readyz")
+		testkit.Check(t, err)
+		defer response.Body.Close()
+		return response.StatusCode == http.StatusServiceUnavailable
+	})
+	ends(t, dir, false, "stopping", "status")
+	if err := errors.Join(call.Exit(), node.Exit()); err != nil || call.Output() != "1" {
+		t.Fatalf("the draining call printed %q: %v", call.Output(), err)
+	}
+	meshhost(t, dir, "serve").URL()
+	ends(t, dir, true, "1", "call", "probe", "get")
 }
 
 func TestFailedStarts(t *testing.T) {

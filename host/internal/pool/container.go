@@ -76,11 +76,19 @@ func (c *container) leave() {
 	}
 }
 
-func (c *container) evict() {
-	if c.guest != nil {
-		c.guest.close()
+// detach takes the guest, if there is one, away from the container.
+func (c *container) detach() *guest {
+	g := c.guest
+	if g != nil {
 		c.guest, c.serving = nil, nil
 		c.pool.runtime.residents.remove(c)
+	}
+	return g
+}
+
+func (c *container) evict() {
+	if g := c.detach(); g != nil {
+		g.close()
 	}
 }
 

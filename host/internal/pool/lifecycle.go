@@ -9,6 +9,7 @@ import (
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 // upgradeRetry is how long a container whose upgrade failed stays on its old
@@ -48,7 +49,10 @@ func (c *container) prepare(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c.evict()
+	// The old guest keeps its code compiled until it is clear that holdBack won't need it.
+	if old := c.detach(); old != nil {
+		defer old.close()
+	}
 	c.retryAt = time.Time{}
 	c.heldBack.Store(nil)
 	if err = c.start(rel, last); err != nil {
@@ -65,7 +69,7 @@ func (c *container) prepare(ctx context.Context) error {
 // failed before its upgrade went through. Otherwise it returns the failure.
 func (c *container) holdBack(ctx context.Context, rel *release, failure error) error {
 	last, err := readLife(c.ledger.reader(), c.id)
-	if err != nil || last == nil || last.Digest == rel.code.Digest {
+	if err != nil || last == nil || last.Digest == rel.code.Digest || wire.CodeOf(failure) == wire.Overloaded {
 		return failure
 	}
 	old := c.pool.runtime.newRelease(ctx, rel.pool, last.Code)
@@ -153,14 +157,14 @@ func (c *container) upgrade(ctx context.Context) error {
 		return err
 	}
 	defer c.leave()
+	if c.guest == nil {
+		if last, err := readLife(c.group, c.id); last == nil || err != nil {
+			return err
+		}
+		defer c.evict()
+	}
 	if err := c.openLedger(ctx); err != nil {
 		return err
-	}
-	if last, err := readLife(c.ledger.reader(), c.id); last == nil || err != nil {
-		return err
-	}
-	if c.guest == nil {
-		defer c.evict()
 	}
 	return c.prepare(ctx)
 }
