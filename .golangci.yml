@@ -2,7 +2,12 @@ version: "2"
 linters:
   default: standard
   enable:
+    - bidichk
+    - bodyclose
+    - copyloopvar
+    - durationcheck
     - errorlint
+    - nolintlint
     - unconvert
   exclusions:
     presets:

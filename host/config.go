@@ -2,10 +2,14 @@ package host
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"log/slog"
+	"net"
+	"reflect"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -17,9 +21,12 @@ type (
 	Duration = wire.Duration
 )
 
-// Config describes a node. A zero field means its default.
+// Config describes a node. A zero field means its default. A field with yaml and
+// help tags is thereby a key of the file, a variable and a flag of the daemon.
 type Config struct {
-	Data           string   `yaml:"data" help:"the data folder"`
+	// Data is the folder for all that the node keeps. Empty means memory.
+	Data string `yaml:"data" help:"the data folder"`
+	// Listen is a host and port. Empty means no listener: use Node.Handler.
 	Listen         string   `yaml:"listen" help:"the address of the HTTP API"`
 	Token          string   `yaml:"token" help:"the admin token; generated if unset"`
 	Engine         string   `yaml:"engine" help:"the WebAssembly engine"`
@@ -37,10 +44,13 @@ type Config struct {
 
 const maxDataGroups = 256
 
+// withDefaults fills the zero fields and checks the rest.
 func (c Config) withDefaults() (Config, error) {
+	// It needs no cgo, so one binary runs everywhere.
 	c.Engine = cmp.Or(c.Engine, "wazero")
 	// Enough groups to spread over a small cluster, and few enough to batch well.
 	c.DataGroups = cmp.Or(c.DataGroups, 8)
+	// All that a plugin can take.
 	c.MaxBody = cmp.Or(c.MaxBody, abi.MaxInputSize)
 	// Room for the writes already under way and for compaction, which frees space.
 	c.MinFreeDisk = cmp.Or(c.MinFreeDisk, 256<<20)
@@ -54,16 +64,27 @@ func (c Config) withDefaults() (Config, error) {
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, Duration(10*time.Second))
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.Token = strings.TrimSpace(c.Token)
+	return c, c.check()
+}
 
+func (c Config) check() error {
 	switch {
 	case c.Engine != "wazero":
-		return c, fmt.Errorf("engine is %q, and this build has only wazero", c.Engine)
+		return fmt.Errorf("engine is %q, and this build has only wazero", c.Engine)
 	case c.DataGroups < 1 || c.DataGroups > maxDataGroups:
-		return c, fmt.Errorf("data_groups is %d; it must be from 1 to %d", c.DataGroups, maxDataGroups)
-	case c.MaxBody < 0 || c.MaxBody > abi.MaxInputSize:
-		return c, fmt.Errorf("max_body is %s; it must be at most %s", c.MaxBody, Size(abi.MaxInputSize))
-	case c.MailboxSize < 0 || c.MinFreeDisk < 0 || c.InstanceMemory < 0 || c.IdleTimeout < 0 || c.DrainTimeout < 0:
-		return c, fmt.Errorf("mailbox_size, min_free_disk, instance_memory, idle_timeout and drain_timeout can't be negative")
+		return fmt.Errorf("data_groups is %d; it must be from 1 to %d", c.DataGroups, maxDataGroups)
+	case c.MaxBody > abi.MaxInputSize:
+		return fmt.Errorf("max_body is %s; it must be at most %s", c.MaxBody, Size(abi.MaxInputSize))
+	case strings.ContainsFunc(c.Token, unicode.IsControl):
+		return errors.New("token holds a control character, which no HTTP header can carry")
 	}
-	return c, nil
+	if _, _, err := net.SplitHostPort(c.Listen); err != nil && c.Listen != "" {
+		return fmt.Errorf("listen is %q; write a host and a port, such as 127.0.0.1:7700, or :7700 for every interface", c.Listen)
+	}
+	for _, s := range listSettings(reflect.ValueOf(&c).Elem(), "") {
+		if s.field.CanInt() && s.field.Int() < 0 {
+			return fmt.Errorf("%s is %s; it can't be negative", s.Key, s)
+		}
+	}
+	return nil
 }

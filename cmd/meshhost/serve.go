@@ -32,10 +32,10 @@ func serveCommand() *cobra.Command {
 func addNodeFlags(defaults host.Settings, cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().String("config", "", "a YAML file of settings (MESHHOST_CONFIG)")
 	for _, s := range defaults.List() {
-		if value, isSwitch := s.Value.(bool); isSwitch {
-			cmd.Flags().Bool(s.Flag, value, s.Help)
+		if s.IsSwitch() {
+			cmd.Flags().Bool(s.Flag, false, s.Help)
 		} else {
-			cmd.Flags().String(s.Flag, fmt.Sprint(s.Value), s.Help)
+			cmd.Flags().String(s.Flag, s.String(), s.Help)
 		}
 	}
 	return cmd

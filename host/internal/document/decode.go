@@ -1,13 +1,10 @@
 package document
 
 import (
-	"encoding"
-	"encoding/json"
 	"fmt"
 	"maps"
 	"reflect"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/agnivade/levenshtein"
@@ -16,8 +13,11 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// maxNodes bounds a document once its aliases are expanded.
-const maxNodes = 200_000
+// Bounds of a document once its aliases are expanded.
+const (
+	maxNodes = 200_000
+	maxDepth = 64
+)
 
 // Decode reads a document into the struct that v points to, by its yaml tags.
 // Fields that the document leaves out, or sets to null, keep their values.
@@ -33,43 +33,19 @@ func Decode(data []byte, v any) error {
 	return decode(root, reflect.ValueOf(v).Elem(), "the document")
 }
 
-// Ignored takes any value and keeps none.
-type Ignored struct{}
+// Line, embedded in a struct, is set to the line on which the struct starts, so
+// that later checks can name it.
+type Line int
 
-// Unsupported is a key of the interface that this release takes only when empty.
-type Unsupported struct{}
-
-// Pool is a pool's spec as users write it. It takes the other fields of a
-// pool's description too, so that one can be fetched, edited and sent back.
-type Pool struct {
-	wire.PoolSpec `yaml:",inline"`
-	Name          string `yaml:"name"`
-
-	Allow     Unsupported `yaml:"allow"`
-	Skills    Unsupported `yaml:"skills"`
-	Subscribe Unsupported `yaml:"subscribe"`
-
-	ID        Ignored `yaml:"id"`
-	Version   Ignored `yaml:"version"`
-	Digest    Ignored `yaml:"digest"`
-	Placement Ignored `yaml:"placement"`
-	Instances Ignored `yaml:"instances"`
-	Metrics   Ignored `yaml:"metrics"`
-	Warnings  Ignored `yaml:"warnings"`
-}
-
-// DecodePool reads a pool's spec.
-func DecodePool(data []byte) (wire.PoolSpec, error) {
-	var pool Pool
-	err := Decode(data, &pool)
-	return pool.PoolSpec, err
-}
+func (l *Line) setLine(number int) { *l = Line(number) }
 
 // checkExpansion also ends aliases that contain themselves.
 func checkExpansion(n *yaml.Node, budget *int, depth int) error {
-	*budget -= 1 + len(n.Value)/16
-	if *budget < 0 || depth > 64 {
-		return wire.Errorf(wire.TooLarge, "line %d: the document is nested too deeply or expands to more than %d values", n.Line, maxNodes)
+	if *budget -= 1 + len(n.Value)/16; *budget < 0 {
+		return errorAt(n, "the document expands to more than %d values", maxNodes)
+	}
+	if depth > maxDepth {
+		return errorAt(n, "the document is nested more than %d deep", maxDepth)
 	}
 	if n.Kind == yaml.AliasNode {
 		return checkExpansion(n.Alias, budget, depth+1)
@@ -82,141 +58,146 @@ func checkExpansion(n *yaml.Node, budget *int, depth int) error {
 	return nil
 }
 
-func decode(n *yaml.Node, v reflect.Value, name string) error {
+func resolve(n *yaml.Node) *yaml.Node {
 	if n.Kind == yaml.AliasNode {
-		n = n.Alias
+		return n.Alias
 	}
-	if isNull(n) {
+	return n
+}
+
+func decode(n *yaml.Node, v reflect.Value, name string) error {
+	if n = resolve(n); isNull(n) {
 		return nil
 	}
 	switch target := v.Addr().Interface().(type) {
-	case *Ignored:
+	case *ignored:
 		return nil
-	case *Unsupported:
+	case *unsupported:
 		if len(n.Content) > 0 || n.Value != "" {
 			return errorAt(n, "%s is not supported by this release", name)
 		}
 		return nil
 	case *wire.PluginConfig:
-		*target = wire.PluginConfig{}
-		return eachPair(n, name, func(key, value *yaml.Node) (err error) {
-			(*target)[key.Value], err = configText(value)
-			return err
-		})
+		return decodeConfig(n, target, name)
+	case interface{ setLine(int) }:
+		target.setLine(n.Line)
 	}
-	switch v.Kind() {
-	case reflect.Struct:
-		fields := Fields(v)
-		return eachPair(n, name, func(key, value *yaml.Node) error {
-			if field, known := fields[key.Value]; known {
-				return decode(value, field, key.Value)
-			}
-			return errorAt(key, "unknown key %.80q; did you mean %q?", key.Value, nearest(key.Value, fields))
-		})
-	case reflect.Slice:
-		if n.Kind != yaml.SequenceNode {
-			return errorAt(n, "%s must be a list", name)
+	switch {
+	case IsSection(v):
+		return decodeStruct(n, v, name)
+	case v.Kind() == reflect.Map:
+		return decodeMap(n, v, name)
+	case v.Kind() == reflect.Slice:
+		return decodeList(n, v, name)
+	case n.Kind != yaml.ScalarNode:
+		return errorAt(n, "%s must be a single value", name)
+	}
+	if err := Set(v, n.Value); err != nil {
+		return errorAt(n, "%s: %.300v", name, err)
+	}
+	return nil
+}
+
+func decodeStruct(n *yaml.Node, v reflect.Value, name string) error {
+	known := fields(v)
+	return eachPair(n, name, func(key, value *yaml.Node) error {
+		if field, ok := known[key.Value]; ok {
+			return decode(value, field, key.Value)
 		}
-		v.Set(reflect.MakeSlice(v.Type(), len(n.Content), len(n.Content)))
-		for i, item := range n.Content {
-			if err := decode(item, v.Index(i), "each of "+name); err != nil {
+		return errorAt(key, "unknown key %.80q%s", key.Value, suggest(key.Value, known))
+	})
+}
+
+func decodeMap(n *yaml.Node, v reflect.Value, name string) error {
+	v.Set(reflect.MakeMap(v.Type()))
+	return eachPair(n, name, func(key, value *yaml.Node) error {
+		item := reflect.New(v.Type().Elem()).Elem()
+		err := decode(value, item, key.Value)
+		v.SetMapIndex(reflect.ValueOf(key.Value).Convert(v.Type().Key()), item)
+		return err
+	})
+}
+
+// decodeList passes over items that are left blank.
+func decodeList(n *yaml.Node, v reflect.Value, name string) error {
+	if n.Kind != yaml.SequenceNode {
+		return errorAt(n, "%s must be a list", name)
+	}
+	items := slices.DeleteFunc(slices.Clone(n.Content), isNull)
+	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))
+	for i, item := range items {
+		if err := decode(item, v.Index(i), "each of "+name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// fields gives a struct's fields by their yaml tags.
+func fields(v reflect.Value) map[string]reflect.Value {
+	all := map[string]reflect.Value{}
+	for field, value := range v.Fields() {
+		if tag := field.Tag.Get("yaml"); tag == ",inline" {
+			maps.Copy(all, fields(value))
+		} else if tag != "" && tag != "-" {
+			all[tag] = value
+		}
+	}
+	return all
+}
+
+// eachPair visits each key of a mapping once: its own first, and then those
+// that it takes from others with "<<".
+func eachPair(n *yaml.Node, name string, visit func(key, value *yaml.Node) error) error {
+	visited := map[string]bool{}
+	var walk func(n *yaml.Node, name string) error
+	walk = func(n *yaml.Node, name string) error {
+		if n.Kind != yaml.MappingNode {
+			return errorAt(n, "%s must be a mapping of keys to values", name)
+		}
+		var merged []*yaml.Node
+		lines := map[string]int{}
+		for pair := range slices.Chunk(n.Content, 2) {
+			key, value := resolve(pair[0]), resolve(pair[1])
+			if key.Kind != yaml.ScalarNode {
+				return errorAt(key, "a key must be plain text")
+			}
+			if first, repeated := lines[key.Value]; repeated {
+				return errorAt(pair[0], "the key %.80q was already given on line %d", key.Value, first)
+			}
+			lines[key.Value] = pair[0].Line
+			switch {
+			case key.Tag == "!!merge" && value.Kind == yaml.SequenceNode:
+				merged = value.Content
+			case key.Tag == "!!merge":
+				merged = []*yaml.Node{value}
+			case !visited[key.Value]:
+				visited[key.Value] = true
+				if err := visit(key, value); err != nil {
+					return err
+				}
+			}
+		}
+		for _, other := range merged {
+			if err := walk(resolve(other), "what << merges"); err != nil {
 				return err
 			}
 		}
 		return nil
 	}
-	if n.Kind != yaml.ScalarNode {
-		return errorAt(n, "%s must be a single value", name)
-	}
-	if err := Set(v, n.Value); err != nil {
-		return errorAt(n, "%s: %v", name, err)
-	}
-	return nil
+	return walk(n, name)
 }
 
-// Fields gives a struct's fields by their yaml tags.
-func Fields(v reflect.Value) map[string]reflect.Value {
-	fields := map[string]reflect.Value{}
-	for field, value := range v.Fields() {
-		if tag := field.Tag.Get("yaml"); tag == ",inline" {
-			maps.Copy(fields, Fields(value))
-		} else if tag != "" {
-			fields[tag] = value
-		}
-	}
-	return fields
-}
-
-// Set gives a field the value that text spells, in a file, a flag or a variable.
-func Set(v reflect.Value, text string) error {
-	switch target := v.Addr().Interface().(type) {
-	case encoding.TextUnmarshaler:
-		return target.UnmarshalText([]byte(text))
-	case *string:
-		*target = text
-	case *int:
-		number, err := strconv.Atoi(strings.TrimSpace(text))
-		if err != nil {
-			return fmt.Errorf("%.80q is not a whole number", text)
-		}
-		*target = number
-	case *bool:
-		word := strings.ToLower(strings.TrimSpace(text))
-		if *target = slices.Contains([]string{"true", "yes", "on", "1"}, word); !*target && !slices.Contains([]string{"false", "no", "off", "0"}, word) {
-			return fmt.Errorf("%.80q is neither true nor false", text)
-		}
-	default:
-		return fmt.Errorf("a %s can't be set from text", v.Type())
-	}
-	return nil
-}
-
-func eachPair(n *yaml.Node, name string, visit func(key, value *yaml.Node) error) error {
-	if n.Kind != yaml.MappingNode {
-		return errorAt(n, "%s must be a mapping of keys to values", name)
-	}
-	lines := map[string]int{}
-	for pair := range slices.Chunk(n.Content, 2) {
-		key := pair[0]
-		if key.Kind != yaml.ScalarNode || key.Tag == "!!merge" {
-			return errorAt(key, "a key must be plain text")
-		}
-		if first, repeated := lines[key.Value]; repeated {
-			return errorAt(key, "the key %.80q was already given on line %d", key.Value, first)
-		}
-		lines[key.Value] = key.Line
-		if err := visit(key, pair[1]); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func nearest(key string, fields map[string]reflect.Value) string {
-	key = strings.ToLower(key[:min(len(key), 80)])
-	return slices.MinFunc(slices.Sorted(maps.Keys(fields)), func(a, b string) int {
-		return levenshtein.ComputeDistance(key, a) - levenshtein.ComputeDistance(key, b)
+// suggest names the nearest known key that has an effect.
+func suggest(key string, known map[string]reflect.Value) string {
+	names := slices.DeleteFunc(slices.Sorted(maps.Keys(known)), func(name string) bool {
+		return known[name].Type() == reflect.TypeFor[ignored]()
 	})
-}
-
-// configText keeps a scalar as it was written, and gives the rest as JSON.
-func configText(n *yaml.Node) (string, error) {
-	if n.Kind == yaml.AliasNode {
-		n = n.Alias
+	if len(names) == 0 {
+		return ""
 	}
-	if isNull(n) {
-		return "", nil
-	} else if n.Kind == yaml.ScalarNode {
-		return n.Value, nil
-	}
-	var value any
-	var text []byte
-	err := n.Decode(&value)
-	if err == nil {
-		text, err = json.Marshal(value)
-	}
-	if err != nil {
-		return "", errorAt(n, "this config value can't be written as JSON: %v", err)
-	}
-	return string(text), nil
+	key = strings.ToLower(key[:min(len(key), 80)])
+	return fmt.Sprintf("; did you mean %q?", slices.MinFunc(names, func(a, b string) int {
+		return levenshtein.ComputeDistance(key, a) - levenshtein.ComputeDistance(key, b)
+	}))
 }

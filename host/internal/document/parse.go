@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -13,9 +14,11 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
+var jsonStart = regexp.MustCompile(`^\s*\{\s*"`)
+
 // parse gives a document's root, or nil for an empty one.
 func parse(data []byte) (*yaml.Node, error) {
-	text, err := Text(data)
+	text, err := cleanText(data)
 	if err != nil {
 		return nil, err
 	}
@@ -32,7 +35,7 @@ func parse(data []byte) (*yaml.Node, error) {
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			return root, nil
 		} else if err != nil {
-			return nil, wire.Errorf(wire.Invalid, "this is neither YAML nor JSON: %s%s", strings.TrimPrefix(err.Error(), "yaml: "), hint(text))
+			return nil, syntaxError(text, err)
 		}
 		if next := document.Content[0]; isNull(next) {
 			continue
@@ -60,6 +63,16 @@ func hint(text []byte) string {
 	return ""
 }
 
+// syntaxError speaks of JSON if that is what the text set out to be.
+func syntaxError(text []byte, yamlError error) error {
+	if jsonStart.Match(text) {
+		if e, ok := errors.AsType[*json.SyntaxError](json.Unmarshal(text, new(json.RawMessage))); ok {
+			return wire.Errorf(wire.Invalid, "line %d: this is not valid JSON: %v", lineAt(text, max(int(e.Offset)-1, 0)), e)
+		}
+	}
+	return wire.Errorf(wire.Invalid, "this is neither YAML nor JSON: %.300s%s", strings.TrimPrefix(yamlError.Error(), "yaml: "), hint(text))
+}
+
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
 
 func errorAt(n *yaml.Node, format string, args ...any) error {
@@ -84,6 +97,8 @@ func (p *jsonParser) node() *yaml.Node {
 		n.Value = "null"
 	case string:
 		n.Tag = "!!str"
+	case json.Number:
+		n.Tag = "!!float"
 	case json.Delim:
 		n.Kind, n.Value = yaml.SequenceNode, ""
 		if token == '{' {

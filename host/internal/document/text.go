@@ -4,11 +4,11 @@ package document
 
 import (
 	"bytes"
+	"encoding/binary"
 	"io"
 	"os"
+	"unicode/utf16"
 	"unicode/utf8"
-
-	"golang.org/x/text/encoding/unicode"
 
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -35,18 +35,15 @@ func ReadAll(r io.Reader, name string, limit int64) ([]byte, error) {
 	return data, err
 }
 
-// Text gives UTF-8 or UTF-16 as UTF-8, with no byte-order mark and with LF line ends.
-func Text(data []byte) ([]byte, error) {
+// cleanText gives UTF-8 or UTF-16 as UTF-8, with no byte-order mark and with LF line ends.
+func cleanText(data []byte) ([]byte, error) {
 	if len(data) > MaxSize {
 		return nil, wire.Errorf(wire.TooLarge, "the document has %d bytes; the limit is %s", len(data), wire.Size(MaxSize))
 	}
-	if len(data) >= 2 {
-		little, big := string(data[:2]) == "\xff\xfe" || data[1] == 0, string(data[:2]) == "\xfe\xff" || data[0] == 0
-		if little || big {
-			var err error
-			if data, err = unicode.UTF16(unicode.Endianness(little), unicode.UseBOM).NewDecoder().Bytes(data); err != nil {
-				return nil, wire.Errorf(wire.Invalid, "the text is not valid UTF-16: %v", err)
-			}
+	if order := utf16Order(data); order != nil {
+		var err error
+		if data, err = fromUTF16(data, order); err != nil {
+			return nil, err
 		}
 	}
 	data = bytes.TrimLeft(data, "\uFEFF")
@@ -59,3 +56,40 @@ func Text(data []byte) ([]byte, error) {
 	}
 	return data, nil
 }
+
+// utf16Order gives nil for text that is not UTF-16. Without a byte-order mark,
+// UTF-16 shows by the zero byte of its first ASCII character.
+func utf16Order(data []byte) binary.ByteOrder {
+	switch zero := bytes.IndexByte(data, 0); {
+	case bytes.HasPrefix(data, []byte("\xff\xfe")):
+		return binary.LittleEndian
+	case bytes.HasPrefix(data, []byte("\xfe\xff")), zero == 0:
+		return binary.BigEndian
+	case zero == 1:
+		return binary.LittleEndian
+	}
+	return nil
+}
+
+// fromUTF16 refuses damage, which the usual decoders replace without a word.
+func fromUTF16(data []byte, order binary.ByteOrder) ([]byte, error) {
+	text := make([]byte, 0, len(data)/2)
+	for len(data) >= 2 {
+		r, size := rune(order.Uint16(data)), 2
+		if utf16.IsSurrogate(r) {
+			if len(data) < 4 {
+				break
+			}
+			if r, size = utf16.DecodeRune(r, rune(order.Uint16(data[2:]))), 4; r == utf8.RuneError {
+				break
+			}
+		}
+		text, data = utf8.AppendRune(text, r), data[size:]
+	}
+	if len(data) > 0 {
+		return nil, wire.Errorf(wire.Invalid, "line %d is not valid UTF-16; save the file as UTF-8", lineAt(text, len(text)))
+	}
+	return text, nil
+}
+
+func lineAt(text []byte, offset int) int { return 1 + bytes.Count(text[:offset], []byte("\n")) }

@@ -1,0 +1,160 @@
+package host
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"reflect"
+	"strings"
+
+	"github.com/meshhost/meshhost/host/internal/document"
+)
+
+// Settings is a Config as a daemon takes it from a file, variables and flags.
+type Settings struct {
+	Config   `yaml:",inline"`
+	Memory   bool       `yaml:"memory" help:"keep everything in memory and make no files"`
+	LogLevel slog.Level `yaml:"log_level" help:"debug, info, warn or error"`
+}
+
+// DefaultSettings gives a node that is durable, so that nothing is lost by
+// oversight, and on loopback, since the API is plain HTTP.
+func DefaultSettings() Settings {
+	config, _ := Config{Data: "meshhost-data", Listen: "127.0.0.1:7700"}.withDefaults() // the defaults are valid
+	return Settings{Config: config}
+}
+
+// Setting is one field of Settings. The key "a.b_c" has the flag "a-b-c", unless
+// a flag tag names another, and the variable MESHHOST_A_B_C.
+type Setting struct {
+	Key, Flag, Variable, Help string
+
+	field reflect.Value
+}
+
+// IsSwitch reports whether the setting is true or false.
+func (s Setting) IsSwitch() bool { return s.field.Kind() == reflect.Bool }
+
+// IsList reports whether the setting takes several values, with commas between.
+func (s Setting) IsList() bool {
+	return s.field.Kind() == reflect.Slice || s.field.Kind() == reflect.Map
+}
+
+// String gives the setting's present value.
+func (s Setting) String() string {
+	if s.IsList() && s.field.Len() == 0 {
+		return ""
+	}
+	return fmt.Sprint(s.field.Interface())
+}
+
+// List gives every setting.
+func (s *Settings) List() []Setting { return listSettings(reflect.ValueOf(s).Elem(), "") }
+
+func listSettings(section reflect.Value, prefix string) (all []Setting) {
+	for field, value := range section.Fields() {
+		switch name := field.Tag.Get("yaml"); {
+		case name == "":
+		case name == ",inline":
+			all = append(all, listSettings(value, prefix)...)
+		case document.IsSection(value):
+			all = append(all, listSettings(value, prefix+name+".")...)
+		default:
+			flat := strings.ReplaceAll(prefix+name, ".", "_")
+			all = append(all, Setting{
+				Key: prefix + name, Flag: cmp.Or(field.Tag.Get("flag"), strings.ReplaceAll(flat, "_", "-")),
+				Variable: "MESHHOST_" + strings.ToUpper(flat), Help: field.Tag.Get("help"), field: value,
+			})
+		}
+	}
+	return all
+}
+
+// Load overrides s with the YAML file, if one is named, then with variables,
+// and then with flags, which are keyed by name. It checks the result.
+func (s *Settings) Load(file string, getenv func(string) string, flags map[string]string) error {
+	for _, source := range []func() error{
+		func() error { return s.readFile(file) },
+		func() error { return setVariables(s.List(), getenv) },
+		func() error { return setFlags(s.List(), flags) },
+	} {
+		if err := s.override(source); err != nil {
+			return err
+		}
+	}
+	if s.Memory {
+		s.Data = ""
+	}
+	if s.Listen == "" {
+		return errors.New("listen is empty; write a host and a port, such as 127.0.0.1:7700")
+	}
+	_, err := s.withDefaults()
+	return err
+}
+
+// override applies one source. Data and memory are one choice, which the
+// stronger source makes: a folder given by a flag beats MESHHOST_MEMORY.
+func (s *Settings) override(source func() error) error {
+	const unnamed = "\x00" // no path can hold this
+	data, memory := s.Data, s.Memory
+	s.Data = unnamed
+	if err := source(); err != nil {
+		return err
+	}
+	switch asksForMemory := s.Memory && !memory; {
+	case s.Data == unnamed, s.Data == "" && s.Memory:
+		s.Data = data
+	case s.Data == "":
+		return errors.New("data is empty; name a folder, or set memory to keep nothing")
+	case asksForMemory:
+		return fmt.Errorf("data is %s and memory is set beside it; choose one", s.Data)
+	default:
+		s.Memory = false
+	}
+	return nil
+}
+
+// readFile counts a relative data folder from the file, so that the file means
+// the same node from any working folder.
+func (s *Settings) readFile(file string) error {
+	if file == "" {
+		return nil
+	}
+	text, err := document.ReadFile(file, document.MaxSize)
+	if err != nil {
+		return fmt.Errorf("reading the settings: %w", err)
+	}
+	before := s.Data
+	if err := document.Decode(text, s); err != nil {
+		return fmt.Errorf("%s: %w", file, err)
+	}
+	if s.Data != before && s.Data != "" && !filepath.IsAbs(s.Data) {
+		s.Data = filepath.Join(filepath.Dir(file), s.Data)
+	}
+	return nil
+}
+
+// setVariables takes an empty variable for one that is not set.
+func setVariables(settings []Setting, getenv func(string) string) error {
+	for _, s := range settings {
+		if text := strings.TrimSpace(getenv(s.Variable)); text != "" {
+			if err := document.Set(s.field, text); err != nil {
+				return fmt.Errorf("%s: %w", s.Variable, err)
+			}
+		}
+	}
+	return nil
+}
+
+func setFlags(settings []Setting, flags map[string]string) error {
+	for _, s := range settings {
+		if text, given := flags[s.Flag]; given {
+			if err := document.Set(s.field, text); err != nil {
+				return fmt.Errorf("--%s: %w", s.Flag, err)
+			}
+		}
+	}
+	return nil
+}
