@@ -29,6 +29,7 @@ type Group struct {
 	// The loop's own.
 	raft        *raft.RawNode
 	log         *raftLog
+	ticks       int
 	ticksBehind int
 	serial      uint64
 	proposed    map[uint64][]Proposal // by the serial of their entry
@@ -36,6 +37,7 @@ type Group struct {
 
 	stateMu sync.RWMutex
 	changes *store.Batch // applied since the last checkpoint
+	cache   *readCache
 
 	queueMu   sync.Mutex
 	queue     []Proposal
@@ -53,6 +55,7 @@ func openGroup(s *Set, number uint32, machine Machine) (*Group, error) {
 		stored:   store.Prefixed{Prefix: groupKey(kindState, number), Base: s.config.Store},
 		proposed: map[uint64][]Proposal{},
 		changes:  &store.Batch{},
+		cache:    &readCache{},
 	}
 	if err := machine.Load(g.stored); err != nil {
 		return nil, err
@@ -82,11 +85,19 @@ func openGroup(s *Set, number uint32, machine Machine) (*Group, error) {
 func (g *Group) Get(key string) ([]byte, bool, error) {
 	g.stateMu.RLock()
 	value, found, changed := g.changes.Lookup(key)
+	cache := g.cache
 	g.stateMu.RUnlock()
 	if changed {
 		return value, found, nil
 	}
-	return g.stored.Get(key)
+	if value, cached := cache.get(key); cached {
+		return value, value != nil, nil
+	}
+	value, found, err := g.stored.Get(key)
+	if err == nil {
+		cache.put(key, value, found)
+	}
+	return value, found, err
 }
 
 // Scan implements store.Reader.
@@ -173,6 +184,11 @@ func (g *Group) tick() {
 	if g.log.behind > 0 {
 		g.ticksBehind++
 	}
+	if g.ticks++; g.ticks%cacheTicks == 0 {
+		g.stateMu.Lock()
+		g.cache = &readCache{}
+		g.stateMu.Unlock()
+	}
 }
 
 func (g *Group) checkpointDue() bool {
@@ -195,7 +211,7 @@ func (g *Group) stageCheckpoint(batch *store.Batch) {
 
 func (g *Group) finishCheckpoint() error {
 	g.stateMu.Lock()
-	g.changes = &store.Batch{}
+	g.changes, g.cache = &store.Batch{}, &readCache{}
 	g.stateMu.Unlock()
 	g.ticksBehind = 0
 	return g.log.finishCompaction()

@@ -3,6 +3,7 @@ package replica
 import (
 	"errors"
 	"fmt"
+	"runtime"
 	"time"
 
 	"go.etcd.io/raft/v3"
@@ -42,6 +43,9 @@ func (s *Set) loop() error {
 			}
 			err = s.checkpointAlone((*Group).checkpointOverdue)
 		case <-s.wake:
+			// Whoever woke the loop made it the next to run. Letting the other
+			// runnable callers go first gives them a share in this turn.
+			runtime.Gosched()
 		}
 		if err != nil {
 			return err

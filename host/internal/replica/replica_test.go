@@ -53,6 +53,23 @@ func TestCrashesLoseAndRepeatNothing(t *testing.T) {
 	}
 }
 
+func TestReadsNeverGoBackAcrossCheckpoints(t *testing.T) {
+	g := open(t, store.NewMemory(), 1).Group(0)
+	for round := range 4 {
+		_, err := g.Propose(t.Context(), []byte("watched"))
+		testkit.Check(t, err)
+		for range checkpointEntries + 1 {
+			_, err := g.Propose(t.Context(), []byte("other"))
+			testkit.Check(t, err)
+		}
+		for range 2 { // from the store, then from the cache
+			if value, _, _ := g.Get("watched"); string(value) != strconv.Itoa(round+1) {
+				t.Fatalf("round %d read %q", round, value)
+			}
+		}
+	}
+}
+
 // gated stops each write until the test lets it through.
 type gated struct {
 	store.Store
