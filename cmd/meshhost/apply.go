@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -29,6 +31,14 @@ func apply(s session) error {
 	for i, module := range manifest.Modules {
 		if binaries[i], err = readModule(s.ctx, module.File); err != nil {
 			return fmt.Errorf("module %s: %w", module.Name, err)
+		}
+	}
+	for _, pool := range manifest.Pools {
+		name, _, _ := strings.Cut(pool.Module, "@")
+		if !slices.ContainsFunc(manifest.Modules, func(m client.ManifestModule) bool { return m.Name == name }) {
+			if _, err := s.Module(s.ctx, name); err != nil {
+				return fmt.Errorf("pool %s: %w", pool.Name, err)
+			}
 		}
 	}
 	done := struct {

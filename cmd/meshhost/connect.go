@@ -33,14 +33,18 @@ func addTargetFlags(cmd *cobra.Command) *cobra.Command {
 
 func findTarget(cmd *cobra.Command) (target, error) {
 	settings := host.DefaultSettings()
-	guess := cmp.Or(runningFolder(settings.Data), settings.Data)
+	running := runningFolders(settings.Data)
+	guess := append(running, settings.Data)[0]
 	settings.Data = guess
 	if err := loadSettings(cmd, &settings); err != nil {
 		return target{}, err
 	}
 	t := target{folder: settings.Data, token: settings.Token, url: cmp.Or(text(cmd, "url"), os.Getenv("MESHHOST_URL"))}
 	if t.folder != "" {
-		t.named = t.url == "" && (t.folder != guess || cmd.Flag("data").Changed)
+		chosen := t.folder != guess || cmd.Flag("data").Changed || os.Getenv("MESHHOST_DATA") != ""
+		if t.named = chosen && t.url == ""; !chosen && t.url == "" && len(running) > 1 {
+			return t, fmt.Errorf("several nodes run here (%s); choose one with --data", strings.Join(running, ", "))
+		}
 		info, err := host.Inspect(t.folder)
 		if err != nil {
 			return t, err
@@ -59,18 +63,21 @@ func sameAddress(a, b string) bool {
 	return bare.Replace(a) == bare.Replace(b)
 }
 
-// runningFolder gives the first folder with a running node among serve's default
-// and those that dev makes here or up to two levels down.
-func runningFolder(serveDefault string) string {
+// runningFolders gives serve's default folder if a node runs on it, and otherwise
+// those of the dev nodes that run here or up to two levels down.
+func runningFolders(serveDefault string) (running []string) {
 	for _, pattern := range []string{serveDefault, devData, "*/" + devData, "*/*/" + devData} {
 		folders, _ := filepath.Glob(pattern) // the patterns are well formed
 		for _, folder := range folders {
 			if info, err := host.Inspect(folder); err == nil && info.Running {
-				return folder
+				running = append(running, folder)
 			}
 		}
+		if pattern == serveDefault && len(running) > 0 {
+			break
+		}
 	}
-	return ""
+	return running
 }
 
 // client gives one that fails at once: whoever types a command can retry it.

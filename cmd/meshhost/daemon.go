@@ -33,7 +33,9 @@ func status(cmd *cobra.Command, _ []string) error {
 	} else if err == nil {
 		health, err = c.Health(ctx)
 	}
-	if err != nil && t.local.Running {
+	if ctx.Err() != nil {
+		return err // it may be in any state
+	} else if err != nil && t.local.Running {
 		health.State = host.Stopping // it holds the folder and no longer listens
 	} else if err != nil {
 		health.State = host.Stopped

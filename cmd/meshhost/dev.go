@@ -61,7 +61,7 @@ func dev(cmd *cobra.Command, dir string) (err error) {
 		}
 		name := pluginName(dir)
 		fmt.Printf("\n  curl -X POST -H %s %s\n\n", shellQuote("Authorization: Bearer "+node.Token()),
-			shellQuote(node.URL()+"/v1/pools/"+name+"/call/"+url.PathEscape(firstMethod(ctx, c, name))+"?key=demo"))
+			shellQuote(node.URL()+"/v1/pools/"+name+"/call/"+url.PathEscape(sampleMethod(ctx, c, name))+"?key=demo"))
 		for awaitSave(ctx, watcher, dir) {
 			if wasm, err = build(ctx, dir); err == nil {
 				err = load(ctx, c, dir, wasm)
@@ -93,12 +93,17 @@ func load(ctx context.Context, c *client.Client, dir string, wasm []byte) error 
 	return nil
 }
 
-// firstMethod learns one of the plugin's methods from its refusal of one that it lacks.
-func firstMethod(ctx context.Context, c *client.Client, pool string) string {
+// sampleMethod learns one of the plugin's methods from its refusal of one that it lacks.
+func sampleMethod(ctx context.Context, c *client.Client, pool string) string {
 	_, err := c.Call(ctx, client.Call{Pool: pool, Method: "meshhost.methods", Key: "demo"})
 	if _, known, found := strings.Cut(fmt.Sprint(err), "; it has: "); found {
-		first, _, _ := strings.Cut(known, ", ")
-		return first
+		methods := strings.Split(known, ", ")
+		for _, likely := range []string{"add", "list", "get"} { // to work without a body
+			if slices.Contains(methods, likely) {
+				return likely
+			}
+		}
+		return methods[0]
 	}
 	return "METHOD"
 }

@@ -13,7 +13,7 @@ import (
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
-	"github.com/meshhost/meshhost/host/internal/wasmtest"
+	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
 // computeWorkloads are in the order of the guest's table.
@@ -27,7 +27,7 @@ type computeFunc func(workload int) (uint32, error)
 // a different one, and the figures are the medians of the rounds' ratios.
 func BenchmarkMeter(b *testing.B) {
 	const metered, unmetered, interruptible, engines = 0, 1, 2, 3
-	wasm := wasmtest.BuildGo(b, "testdata/compute")
+	wasm := testkit.Plugin(b, "host/bench/testdata/compute")
 	run := [engines]computeFunc{
 		metered:       computeInSandbox(b, wasm),
 		unmetered:     computeOnWazero(b, wasm, false),

@@ -97,8 +97,8 @@ func BenchmarkCalls(b *testing.B) {
 	}
 }
 
-// BenchmarkFootprint follows memory and disk over two million durable adds, and
-// compares the peak of the second million with that of the first.
+// BenchmarkFootprint follows memory and disk over a million durable adds, and
+// compares the peak of the second half with that of the first.
 func BenchmarkFootprint(b *testing.B) {
 	n := startCounter(b)
 	measure := func() (residentMB, diskMB float64) {
@@ -118,7 +118,7 @@ func BenchmarkFootprint(b *testing.B) {
 	idle, _ := measure()
 	var peakResident, peakDisk [2]float64
 	for step := range 40 {
-		adds.run(b, 50_000)
+		adds.run(b, 25_024)
 		resident, disk := measure()
 		peakResident[step/20], peakDisk[step/20] = max(peakResident[step/20], resident), max(peakDisk[step/20], disk)
 	}

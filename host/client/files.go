@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 
 	"github.com/meshhost/meshhost/host/internal/document"
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 // ReadFile reads a file, or stdin if path is "-", and refuses more than limit bytes.
@@ -64,7 +65,7 @@ func ReadManifest(path string) (Manifest, error) {
 			return fmt.Errorf("%s: the %s %q is listed twice", path, kind, name)
 		}
 		seen[kind+name] = true
-		return nil
+		return wire.CheckName(kind, name)
 	}
 	for i, module := range m.Modules {
 		if err := check("module", i, module.Name, "file", module.File); err != nil {

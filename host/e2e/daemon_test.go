@@ -103,6 +103,21 @@ func TestTermDrainsCallsUnderWay(t *testing.T) {
 	ends(t, dir, true, "1", "call", "probe", "get")
 }
 
+func TestCommandsNeitherGuessNorHalfApply(t *testing.T) {
+	dir := checkout(t)
+	kv := meshhost(t, dir, "dev", "examples/kv")
+	if got := shell(t, dir, kv.Await(`(curl .*)\n`)); got != `{"names":[],"more":false}` {
+		t.Errorf("the printed line gave %s", got)
+	}
+	for pool, want := range map[string]string{"{name: p, module: typo}": `no module "typo"`, "{name: P, module: m}": "can't name a pool"} {
+		write(t, filepath.Join(dir, "a.yaml"), "modules: [{name: m, file: examples/counter}]\npools: ["+pool+"]")
+		ends(t, dir, false, want, "apply", "-f", "a.yaml")
+		ends(t, dir, false, "not_found", "module", "get", "m")
+	}
+	meshhost(t, dir, "serve", "--data", ".meshhost").URL()
+	ends(t, dir, false, "several nodes", "pool", "delete", "kv")
+}
+
 func TestFailedStarts(t *testing.T) {
 	dir := t.TempDir()
 	taken, err := net.Listen("tcp", "127.0.0.1:0")

@@ -2,7 +2,6 @@ package control
 
 import (
 	"cmp"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -33,16 +32,6 @@ const (
 	// DefaultMemory fits a Go guest that holds a few copies of the largest body.
 	DefaultMemory = wire.Size(64 << 20)
 )
-
-var namePattern = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,62}$`)
-
-// CheckName refuses what can't be the name of a module or pool.
-func CheckName(kind, name string) error {
-	if !namePattern.MatchString(name) {
-		return wire.Errorf(wire.Invalid, "%.80q can't name a %s: use 1 to 63 of a-z, 0-9, - and _, starting with a letter or digit", name, kind)
-	}
-	return nil
-}
 
 func (c *Catalog) nextChange() Change {
 	next := c.Counters
@@ -117,7 +106,7 @@ func (c *Catalog) PutPool(name string, spec wire.PoolSpec, node uint64, dataGrou
 	spec.Containers = cmp.Or(spec.Containers, DefaultContainers)
 	spec.Limits.Timeout = cmp.Or(spec.Limits.Timeout, DefaultTimeout)
 	spec.Limits.Memory = cmp.Or(spec.Limits.Memory, DefaultMemory)
-	if err := cmp.Or(CheckName("pool", name), checkSpec(spec)); err != nil {
+	if err := cmp.Or(wire.CheckName("pool", name), checkSpec(spec)); err != nil {
 		return Change{}, err
 	}
 	if _, err := c.Resolve(spec.Module); err != nil {

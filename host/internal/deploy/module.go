@@ -14,7 +14,7 @@ import (
 // Upload makes wasm the current version of a module, unless it already is.
 // Pools that follow the name run it by the time this returns.
 func (s *Service) Upload(ctx context.Context, name string, wasm []byte) (wire.ModuleVersion, error) {
-	if err := control.CheckName("module", name); err != nil {
+	if err := wire.CheckName("module", name); err != nil {
 		return wire.ModuleVersion{}, err
 	}
 	module, err := s.Engine.Compile(ctx, wasm)

@@ -11,12 +11,12 @@ import (
 	"github.com/tetratelabs/wazero/imports/wasi_snapshot_preview1"
 
 	"github.com/meshhost/meshhost/abi"
-	wt "github.com/meshhost/meshhost/host/internal/wasmtest"
+	"github.com/meshhost/meshhost/host/internal/testkit"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 func TestGoGuest(t *testing.T) {
-	wasm := wt.BuildGo(t, "testdata/guest")
+	wasm := testkit.Plugin(t, "host/internal/sandbox/testdata/guest")
 	m := mustCompile(t, newEngine(t, ""), wasm)
 
 	t.Run("computes as the unmetered module does", func(t *testing.T) {
