@@ -61,6 +61,9 @@ func exportRecover(size int32) int32 { return enter(abi.Recover, size) }
 //go:wasmexport meshhost_upgrade
 func exportUpgrade(size int32) int32 { return enter(abi.Upgrade, size) }
 
+// Linters don't know that the host calls these.
+var _ = []any{exportVersion, exportCall, exportInit, exportRestart, exportRecover, exportUpgrade}
+
 func enter(callback abi.Callback, size int32) int32 {
 	defer reportPanic()
 	input := make([]byte, size)
