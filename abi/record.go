@@ -75,6 +75,16 @@ type Node struct {
 	HoldsReplica bool  // it has a copy of the container's state
 }
 
+// Label gives the value of one of the node's labels, and whether it has it.
+func (r *Node) Label(key string) (string, bool) {
+	for _, label := range r.Labels {
+		if label.Key == key {
+			return string(label.Value), true
+		}
+	}
+	return "", false
+}
+
 func (r *Node) fields(c *codec) {
 	c.integer(&r.ID)
 	c.text(&r.Address)

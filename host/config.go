@@ -7,11 +7,14 @@ import (
 	"log/slog"
 	"net"
 	"reflect"
+	"strconv"
 	"strings"
 	"time"
 	"unicode"
+	"unicode/utf8"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -36,13 +39,32 @@ type Config struct {
 	InstanceMemory Size     `yaml:"instance_memory" help:"the memory of all instances at which idle ones are evicted"`
 	IdleTimeout    Duration `yaml:"idle_timeout" help:"how long an unused instance lives"`
 	MailboxSize    int      `yaml:"mailbox_size" help:"the calls that may wait for one container"`
-	DrainTimeout   Duration `yaml:"drain_timeout" help:"how long a stop waits for requests under way"`
+	DrainTimeout   Duration `yaml:"drain_timeout" help:"how long a stop waits for requests under way, and a container to drain"`
+
+	// PeerListen is a host and port. Empty means no listener, and a node that stays alone.
+	PeerListen    string            `yaml:"peer_listen" help:"the address for other nodes to connect to"`
+	Advertise     string            `yaml:"advertise" help:"the address by which other nodes reach peer_listen, if that is another"`
+	Join          []string          `yaml:"join" help:"peer addresses of the cluster to join"`
+	JoinTimeout   Duration          `yaml:"join_timeout" help:"how long a new node tries to reach them"`
+	ClusterSecret string            `yaml:"cluster_secret" help:"the secret that admits a node; generated on the first if unset"`
+	Labels        map[string]string `yaml:"labels" flag:"label" help:"KEY=VALUE, for placement to go by"`
+	Probe         Probe             `yaml:"probe"`
+	RetryTimeout  Duration          `yaml:"retry_timeout" help:"how long a call or a reply waits for a node"`
+	RetryQueue    int               `yaml:"retry_queue" help:"the calls that may wait for a node"`
+	Neighbourhood int               `yaml:"neighbourhood" help:"the containers that one message of a fan-out is for"`
 
 	// Logger takes the node's own log. Nil discards it.
 	Logger *slog.Logger
+
+	// anyPeerPort says that nobody chose PeerListen, so another port will do.
+	anyPeerPort bool
 }
 
-const maxDataGroups = 256
+const (
+	maxDataGroups = 256
+	maxLabels     = 32
+	maxLabelSize  = 255
+)
 
 // withDefaults fills the zero fields and checks the rest.
 func (c Config) withDefaults() (Config, error) {
@@ -62,6 +84,18 @@ func (c Config) withDefaults() (Config, error) {
 	c.MailboxSize = cmp.Or(c.MailboxSize, 1024)
 	// Twice a call's default time limit.
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, Duration(10*time.Second))
+	// Long enough for nodes that are started together, and short enough to show a typing error.
+	c.JoinTimeout = cmp.Or(c.JoinTimeout, Duration(10*time.Second))
+	c.Probe.Profile = cmp.Or(c.Probe.Profile, "lan")
+	// One broken path, or two, does not then condemn a node.
+	c.Probe.Helpers = cmp.Or(c.Probe.Helpers, 3)
+	// It outlasts a recovery under the conservative profile.
+	c.RetryTimeout = cmp.Or(c.RetryTimeout, Duration(30*time.Second))
+	// Four mailboxes' worth.
+	c.RetryQueue = cmp.Or(c.RetryQueue, 4096)
+	// A body crosses the network once for this many calls, which then run side by side.
+	c.Neighbourhood = cmp.Or(c.Neighbourhood, 32)
+	c.ClusterSecret = strings.TrimSpace(c.ClusterSecret)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.Token = strings.TrimSpace(c.Token)
 	return c, c.check()
@@ -85,6 +119,49 @@ func (c Config) check() error {
 		if s.field.CanInt() && s.field.Int() < 0 {
 			return fmt.Errorf("%s is %s; it can't be negative", s.Key, s)
 		}
+	}
+	return c.checkCluster()
+}
+
+func (c Config) checkCluster() error {
+	if _, known := probeProfiles[c.Probe.Profile]; !known {
+		return fmt.Errorf("probe.profile is %q; it must be lan or conservative", c.Probe.Profile)
+	}
+	host, _, err := net.SplitHostPort(c.PeerListen)
+	switch {
+	case c.PeerListen == "" && (len(c.Join) > 0 || c.Advertise != ""):
+		return errors.New("join and advertise need peer_listen, the address at which other nodes connect to this one")
+	case c.PeerListen != "" && err != nil:
+		return fmt.Errorf("peer_listen is %q; write a host and a port, such as 127.0.0.1:7701", c.PeerListen)
+	case c.PeerListen != "" && c.Advertise == "" && everyInterface(host):
+		return fmt.Errorf("peer_listen is %q, which is every interface, so set advertise to the address that other nodes should dial", c.PeerListen)
+	case len(c.Labels) > maxLabels:
+		return fmt.Errorf("there are %d labels; the limit is %d", len(c.Labels), maxLabels)
+	case len(c.Join) > control.MaxMembers:
+		return fmt.Errorf("join has %d addresses; the limit is %d", len(c.Join), control.MaxMembers)
+	}
+	for key, value := range c.Labels {
+		if text := key + "=" + value; key == "" || len(text) > maxLabelSize || !utf8.ValidString(text) {
+			return fmt.Errorf("the label %.60q must have a key, and be at most %d bytes of UTF-8", text, maxLabelSize)
+		}
+	}
+	for _, address := range c.Join {
+		if err := checkPeerAddress("join", address); err != nil {
+			return err
+		}
+	}
+	if c.Advertise == "" {
+		return nil
+	}
+	return checkPeerAddress("advertise", c.Advertise)
+}
+
+func everyInterface(host string) bool { return host == "" || net.ParseIP(host).IsUnspecified() }
+
+func checkPeerAddress(setting, address string) error {
+	host, port, err := net.SplitHostPort(address)
+	if number, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || number == 0 || everyInterface(host) || len(host) > 253 {
+		return fmt.Errorf("%s has %.80q; write the host and port of a peer port, such as 10.0.0.1:7701", setting, address)
 	}
 	return nil
 }

@@ -22,7 +22,7 @@ type Settings struct {
 // DefaultSettings gives a node that is durable, so that nothing is lost by
 // oversight, and on loopback, since the API is plain HTTP.
 func DefaultSettings() Settings {
-	config, _ := Config{Data: "meshhost-data", Listen: "127.0.0.1:7700"}.withDefaults() // the defaults are valid
+	config, _ := Config{Data: "meshhost-data", Listen: "127.0.0.1:7700", PeerListen: "127.0.0.1:7701"}.withDefaults() // the defaults are valid
 	return Settings{Config: config}
 }
 
@@ -75,6 +75,8 @@ func listSettings(section reflect.Value, prefix string) (all []Setting) {
 // Load overrides s with the YAML file, if one is named, then with variables,
 // and then with flags, which are keyed by name. It checks the result.
 func (s *Settings) Load(file string, getenv func(string) string, flags map[string]string) error {
+	defaultPeers := s.PeerListen
+	s.PeerListen = unnamed
 	for _, source := range []func() error{
 		func() error { return s.readFile(file) },
 		func() error { return setVariables(s.List(), getenv) },
@@ -83,6 +85,9 @@ func (s *Settings) Load(file string, getenv func(string) string, flags map[strin
 		if err := s.override(source); err != nil {
 			return err
 		}
+	}
+	if s.anyPeerPort = s.PeerListen == unnamed; s.anyPeerPort {
+		s.PeerListen = defaultPeers
 	}
 	if s.Memory {
 		s.Data = ""
@@ -94,10 +99,12 @@ func (s *Settings) Load(file string, getenv func(string) string, flags map[strin
 	return err
 }
 
+// unnamed shows that no source has given a value, since no path or address can hold it.
+const unnamed = "\x00"
+
 // override applies one source. Data and memory are one choice, which the
 // stronger source makes: a folder given by a flag beats MESHHOST_MEMORY.
 func (s *Settings) override(source func() error) error {
-	const unnamed = "\x00" // no path can hold this
 	data, memory := s.Data, s.Memory
 	s.Data = unnamed
 	if err := source(); err != nil {

@@ -1,8 +1,11 @@
 package host
 
 import (
+	"cmp"
+	"crypto/ed25519"
 	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"fmt"
 
 	"github.com/meshhost/meshhost/host/internal/store"
@@ -11,36 +14,43 @@ import (
 // identityKey lies outside the key spaces of the Raft groups.
 const identityKey = "node"
 
-// identity is what a node keeps about itself.
+// identity is what a node keeps about itself. Node is 0 until it has founded or joined a cluster.
 type identity struct {
 	Cluster    string `json:"cluster"`
 	Node       uint64 `json:"node"`
 	DataGroups int    `json:"data_groups"`
 	// Generation counts the node's starts.
 	Generation uint64 `json:"generation"`
+	// Seed makes the node's ed25519 key.
+	Seed []byte `json:"seed"`
 }
 
-// nextIdentity counts this start. An empty store becomes node 1 of a new cluster.
-func nextIdentity(db store.Store, config Config) (identity, error) {
-	self := identity{Cluster: rand.Text(), Node: 1, DataGroups: config.DataGroups}
+// readIdentity gives the identity that this start will have once it is saved.
+func readIdentity(db store.Reader) (self identity, err error) {
 	data, found, err := db.Get(identityKey)
 	if err == nil && found {
 		err = json.Unmarshal(data, &self)
 	}
-	if err != nil {
-		return identity{}, fmt.Errorf("reading the node's identity: %w", err)
+	if self.Seed == nil {
+		self.Seed = make([]byte, ed25519.SeedSize)
+		_, _ = rand.Read(self.Seed) // documented never to fail
 	}
-	if self.DataGroups != config.DataGroups {
-		config.Logger.Warn("data_groups is fixed when a cluster is made, so the setting is ignored", "cluster", self.DataGroups, "setting", config.DataGroups)
+	if err != nil || len(self.Seed) != ed25519.SeedSize {
+		return identity{}, fmt.Errorf("reading the node's identity: %w", cmp.Or(err, errors.New("its key is damaged")))
 	}
 	self.Generation++
-	if data, err = json.Marshal(self); err != nil {
-		return identity{}, err
+	return self, nil
+}
+
+func (self identity) save(db store.Store) error {
+	data, err := json.Marshal(self)
+	if err != nil {
+		return err
 	}
 	var batch store.Batch
 	batch.Put(identityKey, data)
 	if err := db.Write(&batch); err != nil {
-		return identity{}, fmt.Errorf("recording this start: %w", err)
+		return fmt.Errorf("recording this start: %w", err)
 	}
-	return self, nil
+	return nil
 }

@@ -29,11 +29,16 @@ const (
 
 // Node is one meshhost node. It runs once: to start again, make another.
 type Node struct {
-	config Config
-	state  atomic.Value               // State
-	api    atomic.Pointer[api.Server] // nil until running
-	url    atomic.Value               // string
-	token  atomic.Value               // string
+	config      Config
+	state       atomic.Value               // State
+	api         atomic.Pointer[api.Server] // nil until running
+	url         atomic.Value               // string
+	token       atomic.Value               // string
+	peerAddress atomic.Value               // string
+
+	// failing ends when the node has to stop by itself.
+	failing  context.Context
+	failWith context.CancelCauseFunc
 
 	lifeMu  sync.Mutex // held through Start and Close
 	used    bool
@@ -51,12 +56,15 @@ func New(config Config) (*Node, error) {
 	n := &Node{config: config, done: make(chan struct{})}
 	n.state.Store(Stopped)
 	n.url.Store("")
+	n.peerAddress.Store("")
+	n.failing, n.failWith = context.WithCancelCause(context.Background())
 	n.token.Store(config.Token)
 	return n, nil
 }
 
-// Start returns once the node serves, with its pools back. ctx bounds only the
-// start. After a failure nothing is left open.
+// Start returns once the node serves, with its pools back; a member of a cluster
+// that has no quorum at present returns before that. ctx bounds only the start.
+// After a failure nothing is left open.
 func (n *Node) Start(ctx context.Context) error {
 	n.lifeMu.Lock()
 	defer n.lifeMu.Unlock()
@@ -65,15 +73,21 @@ func (n *Node) Start(ctx context.Context) error {
 	}
 	n.used = true
 	n.state.Store(Starting)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(n.failing, cancel)()
 	if err := n.open(ctx); err != nil {
+		if n.failing.Err() != nil {
+			err = nil // shutDown finds the cause
+		}
 		return n.shutDown(err)
 	}
 	n.state.Store(Running)
 	return nil
 }
 
-// Close stops the node: it is no longer ready, lets requests under way finish
-// within DrainTimeout, flushes the store and removes the PID file.
+// Close stops the node: it is no longer ready, lets requests under way finish,
+// hands its containers to other nodes, flushes the store and removes the PID file.
 func (n *Node) Close() error {
 	n.lifeMu.Lock()
 	defer n.lifeMu.Unlock()
@@ -86,9 +100,17 @@ func (n *Node) Close() error {
 	}
 }
 
+// fail stops the node from within. A nil cause is left to a closer to report.
+func (n *Node) fail(cause error) {
+	n.failWith(cause)
+	go n.Close() // Err has its result
+}
+
 func (n *Node) shutDown(cause error) error {
 	n.state.Store(Stopping)
-	n.err = cause
+	if n.err = cause; cause == nil && !errors.Is(context.Cause(n.failing), context.Canceled) {
+		n.err = context.Cause(n.failing)
+	}
 	for _, closer := range slices.Backward(n.closers) {
 		n.err = errors.Join(n.err, closer())
 	}
@@ -125,11 +147,15 @@ func (n *Node) State() State { return n.state.Load().(State) }
 // URL gives the address of a started node's API, or "" if it does not listen.
 func (n *Node) URL() string { return n.url.Load().(string) }
 
+// PeerAddress gives the address by which other nodes join a started node, or ""
+// if it has no peer port.
+func (n *Node) PeerAddress() string { return n.peerAddress.Load().(string) }
+
 // Token gives a started node's admin token.
 func (n *Node) Token() string { return n.token.Load().(string) }
 
 // Done is closed once the node has stopped: by Close, or by itself because its
-// storage or listener failed.
+// storage or listener failed or a copy of it took its place.
 func (n *Node) Done() <-chan struct{} { return n.done }
 
 // Err gives what went wrong in a node that has stopped, and otherwise nil.

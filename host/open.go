@@ -2,7 +2,6 @@ package host
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -10,15 +9,9 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/meshhost/meshhost/host/internal/api"
-	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/datadir"
-	"github.com/meshhost/meshhost/host/internal/deploy"
-	"github.com/meshhost/meshhost/host/internal/pool"
-	"github.com/meshhost/meshhost/host/internal/replica"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/store"
-	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 // open brings up the node's parts, each after those that it needs. The listener
@@ -30,9 +23,6 @@ func (n *Node) open(ctx context.Context) (err error) {
 			return err
 		}
 		n.onClose("data folder", dir.Close)
-	}
-	if err := n.chooseToken(dir); err != nil {
-		return err
 	}
 	if err := n.listen(dir); err != nil {
 		return err
@@ -52,20 +42,11 @@ func (n *Node) open(ctx context.Context) (err error) {
 		return err
 	}
 	n.onClose("sandbox", engine.Close)
-	return n.serve(ctx, db, engine)
-}
-
-func (n *Node) chooseToken(dir *datadir.Dir) (err error) {
-	token := n.config.Token
-	switch {
-	case token != "":
-	case dir != nil:
-		token, err = dir.Secret("token")
-	default:
-		token = rand.Text()
+	m, err := n.enter(ctx, dir, db)
+	if err != nil {
+		return err
 	}
-	n.token.Store(token)
-	return err
+	return n.serve(ctx, dir, db, engine, m)
 }
 
 func (n *Node) listen(dir *datadir.Dir) error {
@@ -91,7 +72,7 @@ func (n *Node) listen(dir *datadir.Dir) error {
 			return
 		}
 		served <- err
-		_ = n.Close() // Err has its result
+		n.fail(nil) // closing the listener gives the cause
 	}()
 	n.onClose("listener", func() error {
 		// Requests have drained by now; this lets their last bytes out.
@@ -110,60 +91,4 @@ func (n *Node) listen(dir *datadir.Dir) error {
 		return nil
 	}
 	return dir.Announce(n.URL())
-}
-
-// serve starts the groups, the pools and the API.
-func (n *Node) serve(ctx context.Context, db store.Store, engine *sandbox.Engine) error {
-	config, started := n.config, time.Now().UTC()
-	self, err := nextIdentity(db, config)
-	if err != nil {
-		return err
-	}
-	catalog := &control.Machine{}
-	machines := []replica.Machine{catalog}
-	for range self.DataGroups {
-		machines = append(machines, pool.Machine{})
-	}
-	groups, err := replica.Open(replica.Config{Store: db, Node: self.Node, Generation: self.Generation, Machines: machines, Logger: config.Logger})
-	if err != nil {
-		return err
-	}
-	n.onClose("storage", groups.Close)
-	go func() {
-		<-groups.Done()
-		_ = n.Close() // Err has its result
-	}()
-
-	controlGroup := control.Group{Group: groups.Group(0), Machine: catalog}
-	pools := pool.New(pool.Config{
-		Node: self.Node, Generation: self.Generation, Control: controlGroup, Groups: groups, Engine: engine,
-		MailboxSize: config.MailboxSize, IdleTimeout: time.Duration(config.IdleTimeout),
-		InstanceMemory: int64(config.InstanceMemory), Logger: config.Logger,
-	})
-	n.onClose("pools", func() error { pools.Close(); return nil })
-	deployer := deploy.Start(ctx, deploy.Config{
-		Node: self.Node, DataGroups: self.DataGroups, Control: controlGroup, Pools: pools, Engine: engine, Logger: config.Logger,
-	})
-
-	server := api.New(api.Config{
-		Deploy: deployer, Token: n.Token(), MaxBody: int64(config.MaxBody), Generation: self.Generation, Logger: config.Logger,
-		Status: func() wire.Status {
-			c := controlGroup.Catalog()
-			return wire.Status{
-				State: n.State(), Node: self.Node, Generation: self.Generation, Version: Version(), Started: started,
-				Durable: config.Data != "", DiskFull: db.Space() != store.SpaceOK,
-				Modules: len(c.Modules), Pools: len(c.Pools), Instances: pools.Instances(),
-			}
-		},
-	})
-	n.api.Store(server)
-	n.onClose("API", func() error {
-		ctx, cancel := context.WithTimeout(context.Background(), time.Duration(config.DrainTimeout))
-		defer cancel()
-		if server.Drain(ctx) != nil {
-			config.Logger.Warn("stopping with requests still under way", "drain_timeout", config.DrainTimeout)
-		}
-		return nil
-	})
-	return ctx.Err()
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -34,10 +35,12 @@ func apply(s session) error {
 		}
 	}
 	for _, pool := range manifest.Pools {
-		name, _, _ := strings.Cut(pool.Module, "@")
-		if !slices.ContainsFunc(manifest.Modules, func(m client.ManifestModule) bool { return m.Name == name }) {
-			if _, err := s.Module(s.ctx, name); err != nil {
-				return fmt.Errorf("pool %s: %w", pool.Name, err)
+		for _, reference := range []string{pool.Module, cmp.Or(pool.PlacementModule, pool.Module)} {
+			name, _, _ := strings.Cut(reference, "@")
+			if !slices.ContainsFunc(manifest.Modules, func(m client.ManifestModule) bool { return m.Name == name }) {
+				if _, err := s.Module(s.ctx, name); err != nil {
+					return fmt.Errorf("pool %s: %w", pool.Name, err)
+				}
 			}
 		}
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"os"
@@ -16,13 +17,14 @@ import (
 func callCommand() *cobra.Command {
 	cmd := remote("call POOL METHOD [BODY]", "Call a method and print its reply", cobra.RangeArgs(2, 3), call)
 	cmd.Flags().StringP("key", "k", "", "the key that picks the container")
+	cmd.Flags().String("to", "", "local, dynamic, broadcast, direct_id:N, direct_hash:N, range:OFFSET:COUNT or physical:N")
 	cmd.Flags().StringP("file", "f", "", "take the body from a file, or - for standard input")
 	cmd.Flags().String("idempotency-key", "", "makes a repeat return the first reply instead of running again")
 	return cmd
 }
 
 func call(s session) (err error) {
-	request := client.Call{Pool: s.args[0], Method: s.args[1], Key: text(s.cmd, "key"), IdempotencyKey: text(s.cmd, "idempotency-key")}
+	request := client.Call{Pool: s.args[0], Method: s.args[1], Key: text(s.cmd, "key"), To: text(s.cmd, "to"), IdempotencyKey: text(s.cmd, "idempotency-key")}
 	switch file := text(s.cmd, "file"); {
 	case file != "" && len(s.args) == 3:
 		return errors.New("give the body or --file, not both")
@@ -36,6 +38,9 @@ func call(s session) (err error) {
 	reply, err := s.Call(s.ctx, request)
 	if err != nil {
 		return err
+	}
+	if reply.Results != nil {
+		return s.showResults(reply.Results)
 	}
 	if wantsJSON(s.cmd) {
 		out := map[string]any{"node": reply.Node, "container": reply.Container, "replayed": reply.Replayed}
@@ -51,5 +56,25 @@ func call(s session) (err error) {
 		return err
 	}
 	_, err = os.Stdout.Write(reply.Body)
+	return err
+}
+
+// showResults prints a fan-out, and fails if any of its calls did.
+func (s session) showResults(results []client.Result) error {
+	rows, failed := []row{{"CONTAINER", "NODE", "OUTPUT"}}, 0
+	for _, r := range results {
+		output := "base64:" + base64.StdEncoding.EncodeToString(r.OutputBase64)
+		if r.Output != nil {
+			output = *r.Output
+		} else if r.Error != nil {
+			output = fmt.Sprintf("error: %s (%s)", r.Error.Message, r.Error.Code)
+			failed++
+		}
+		rows = append(rows, row{r.Container, r.Node, output})
+	}
+	err := show(s.cmd, map[string][]client.Result{"results": results}, rows...)
+	if err == nil && failed > 0 {
+		err = fmt.Errorf("%d of %d calls failed", failed, len(results))
+	}
 	return err
 }

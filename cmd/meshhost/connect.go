@@ -24,8 +24,12 @@ type target struct {
 }
 
 func addTargetFlags(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().String("url", "", "the node's address (MESHHOST_URL); by default that of the data folder's node")
+	cmd.Flags().String("url", "", "a node's address, or several with commas between (MESHHOST_URL); by default that of the data folder's node")
 	cmd.Flags().String("token", "", "the admin token (MESHHOST_TOKEN); by default the data folder's")
+	return addFolderFlags(cmd)
+}
+
+func addFolderFlags(cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().String("data", "", "the data folder of a node on this machine (MESHHOST_DATA)")
 	cmd.Flags().String("config", "", "the node's YAML file, to take data and token from (MESHHOST_CONFIG)")
 	return cmd
@@ -39,7 +43,10 @@ func findTarget(cmd *cobra.Command) (target, error) {
 	if err := loadSettings(cmd, &settings); err != nil {
 		return target{}, err
 	}
-	t := target{folder: settings.Data, token: settings.Token, url: cmp.Or(text(cmd, "url"), os.Getenv("MESHHOST_URL"))}
+	t := target{folder: settings.Data, token: settings.Token}
+	if cmd.Flag("url") != nil {
+		t.url = cmp.Or(text(cmd, "url"), os.Getenv("MESHHOST_URL"))
+	}
 	if t.folder != "" {
 		chosen := t.folder != guess || cmd.Flag("data").Changed || os.Getenv("MESHHOST_DATA") != ""
 		if t.named = chosen && t.url == ""; !chosen && t.url == "" && len(running) > 1 {
@@ -85,7 +92,7 @@ func (t target) client() (*client.Client, error) {
 	if t.named && !t.local.Running {
 		return nil, fmt.Errorf("no node runs on the data folder %s", t.folder)
 	}
-	return client.New(client.Options{URL: t.url, Token: t.token, RetryFor: -1})
+	return client.New(client.Options{URLs: strings.Split(t.url, ","), Token: t.token, RetryFor: -1})
 }
 
 // session is a command that is connected to its node.

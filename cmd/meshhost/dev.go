@@ -29,7 +29,7 @@ const (
 
 func devCommand() *cobra.Command {
 	shown := host.DefaultSettings()
-	shown.Data = "DIR/" + devData
+	shown.Data, shown.PeerListen = "DIR/"+devData, ""
 	return addNodeFlags(shown, &cobra.Command{
 		Use: "dev DIR", Short: "Build a plugin, serve it, and reload it on save", Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return dev(cmd, args[0]) },
@@ -50,7 +50,7 @@ func dev(cmd *cobra.Command, dir string) (err error) {
 		return err
 	}
 	settings := host.DefaultSettings()
-	settings.Data = filepath.Join(dir, devData)
+	settings.Data, settings.PeerListen = filepath.Join(dir, devData), ""
 	return runNode(cmd, settings, func(ctx context.Context, node *host.Node, _ host.Settings) error {
 		c, err := client.New(client.Options{URL: node.URL(), Token: node.Token(), RetryFor: -1})
 		if err != nil {

@@ -38,8 +38,8 @@ func rootCommand() *cobra.Command {
 		SilenceUsage: true, SilenceErrors: true,
 	}
 	root.PersistentFlags().Bool("json", false, "print JSON instead of tables")
-	root.AddCommand(serveCommand(), devCommand(), buildCommand(), statusCommand(), stopCommand(),
-		moduleCommand(), poolCommand(), callCommand(), logsCommand(), applyCommand(),
+	root.AddCommand(serveCommand(), devCommand(), demoCommand(), buildCommand(), statusCommand(), stopCommand(),
+		moduleCommand(), poolCommand(), callCommand(), logsCommand(), applyCommand(), clusterCommand(), walCommand(),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 			RunE: func(cmd *cobra.Command, _ []string) error {

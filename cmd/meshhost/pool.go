@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -13,7 +14,7 @@ import (
 )
 
 func poolCommand() *cobra.Command {
-	return group("pool", "Make, change and list pools",
+	return group("pool", "Make, change, move and list pools",
 		addSpecFlags(remote("create NAME", "Make a pool", cobra.ExactArgs(1), createPool)),
 		addSpecFlags(remote("set NAME", "Change what is named of a pool, and keep the rest", cobra.ExactArgs(1), func(s session) error {
 			pool, err := s.Pool(s.ctx, s.args[0])
@@ -24,6 +25,7 @@ func poolCommand() *cobra.Command {
 		})),
 		remote("list", "List the pools", cobra.NoArgs, listPools),
 		remote("get NAME", "Describe a pool", cobra.ExactArgs(1), func(s session) error { return s.showPool(s.Pool(s.ctx, s.args[0])) }),
+		remote("migrate NAME CONTAINER NODE", "Move a container to a node while it serves", cobra.ExactArgs(3), migrate),
 		remote("delete NAME", "Delete a pool and erase its state", cobra.ExactArgs(1), func(s session) error {
 			return s.DeletePool(s.ctx, s.args[0])
 		}))
@@ -33,6 +35,7 @@ func addSpecFlags(cmd *cobra.Command) *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringP("file", "f", "", "a YAML or JSON spec, which the other flags override")
 	flags.String("module", "", "NAME to follow or NAME@VERSION to pin; by default the pool's name")
+	flags.String("placement-module", "", "the module whose schedule_recover places a dead node's containers")
 	flags.Int("containers", 0, "the number of containers, fixed once the pool is made")
 	flags.StringArray("set", nil, "KEY=VALUE for the plugin's config; repeatable")
 	flags.Bool("public", false, "take calls without a token")
@@ -62,6 +65,9 @@ func (s session) putPool(spec client.PoolSpec) (err error) {
 	if flags.Changed("module") {
 		spec.Module = text(s.cmd, "module")
 	}
+	if flags.Changed("placement-module") {
+		spec.PlacementModule = text(s.cmd, "placement-module")
+	}
 	if flags.Changed("containers") {
 		spec.Containers, _ = flags.GetInt("containers")
 	}
@@ -90,6 +96,22 @@ func (s session) putPool(spec client.PoolSpec) (err error) {
 	return s.showPool(s.PutPool(s.ctx, s.args[0], spec))
 }
 
+func migrate(s session) error {
+	container, containerErr := strconv.Atoi(s.args[1])
+	node, nodeErr := strconv.ParseUint(s.args[2], 10, 64)
+	if containerErr != nil || nodeErr != nil {
+		return fmt.Errorf("the container %q and the node %q must both be numbers, as in: meshhost pool migrate %s 0 2", s.args[1], s.args[2], s.args[0])
+	}
+	at, err := s.Migrate(s.ctx, s.args[0], container, node)
+	if err != nil {
+		return err
+	}
+	return show(s.cmd, at, row{"CONTAINER", "NODE", "EPOCH"}, row{at.Container, at.Node, at.Epoch})
+}
+
+// maxListed is how many of a node's containers a table names.
+const maxListed = 32
+
 func (s session) showPool(p client.Pool, err error) error {
 	if err != nil {
 		return err
@@ -97,6 +119,20 @@ func (s session) showPool(p client.Pool, err error) error {
 	rows := []row{
 		{"name", p.Name}, {"id", p.ID}, {"module", p.Module}, {"version", p.Version}, {"containers", p.Containers},
 		{"instances", p.Instances}, {"public", p.Public}, {"timeout", p.Limits.Timeout}, {"memory", p.Limits.Memory},
+	}
+	if p.PlacementModule != "" {
+		rows = append(rows, row{"placement module", p.PlacementModule})
+	}
+	owned := map[uint64][]string{}
+	for _, at := range p.Placement {
+		owned[at.Node] = append(owned[at.Node], strconv.Itoa(at.Container))
+	}
+	for _, node := range slices.Sorted(maps.Keys(owned)) {
+		numbers := owned[node]
+		if len(numbers) > maxListed {
+			numbers = append(numbers[:maxListed], fmt.Sprintf("and %d more", len(numbers)-maxListed))
+		}
+		rows = append(rows, row{fmt.Sprintf("on node %d", node), strings.Join(numbers, " ")})
 	}
 	for _, key := range slices.Sorted(maps.Keys(p.Config)) {
 		rows = append(rows, row{"config " + key, p.Config[key]})

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -34,6 +35,8 @@ func addNodeFlags(defaults host.Settings, cmd *cobra.Command) *cobra.Command {
 	for _, s := range defaults.List() {
 		if s.IsSwitch() {
 			cmd.Flags().Bool(s.Flag, false, s.Help)
+		} else if s.IsList() {
+			cmd.Flags().StringArray(s.Flag, nil, s.Help+"; repeatable, or with commas between")
 		} else {
 			cmd.Flags().String(s.Flag, s.String(), s.Help)
 		}
@@ -43,7 +46,12 @@ func addNodeFlags(defaults host.Settings, cmd *cobra.Command) *cobra.Command {
 
 func loadSettings(cmd *cobra.Command, settings *host.Settings) error {
 	given := map[string]string{}
-	cmd.Flags().Visit(func(f *pflag.Flag) { given[f.Name] = f.Value.String() })
+	cmd.Flags().Visit(func(f *pflag.Flag) {
+		given[f.Name] = f.Value.String()
+		if list, ok := f.Value.(pflag.SliceValue); ok {
+			given[f.Name] = strings.Join(list.GetSlice(), ",")
+		}
+	})
 	return settings.Load(cmp.Or(given["config"], os.Getenv("MESHHOST_CONFIG")), os.Getenv, given)
 }
 
@@ -68,7 +76,7 @@ func runNode(cmd *cobra.Command, settings host.Settings, attend func(context.Con
 	} else if err != nil {
 		return err
 	}
-	logger.Info(string(host.Running), "url", node.URL())
+	logger.Info(string(host.Running), "url", node.URL(), "peers", node.PeerAddress())
 	go func() {
 		<-node.Done()
 		cancel()

@@ -1,16 +1,12 @@
-// Package client is the Go client of a meshhost node's HTTP API.
+// Package client is the Go client of a meshhost cluster's HTTP API.
 package client
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io"
-	mathrand "math/rand/v2"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -22,33 +18,48 @@ import (
 
 // Options configure a Client.
 type Options struct {
-	// URL is the node's address, as http://host:port or host:port.
+	// URL is a node's address, as http://host:port or host:port. URLs are further
+	// nodes of its cluster, tried in order when one stops answering. Either will do.
 	URL   string
+	URLs  []string
 	Token string
 	// RetryFor is how long Call resubmits a call whose outcome is open. Zero
 	// means 60 s, and a negative value never.
 	RetryFor time.Duration
 	// HTTPClient defaults to http.DefaultClient.
 	HTTPClient *http.Client
+	// OnChange is told of each change of the Connection, in order. It must not
+	// block or use the Client.
+	OnChange func(Connection)
 }
 
-// Client talks to a node. It is safe for concurrent use. Errors from the node
-// are an *Error.
-type Client struct{ options Options }
+// Client talks to one node at a time. It is safe for concurrent use. Errors from
+// a node are an *Error.
+type Client struct {
+	options   Options
+	endpoints endpoints
+}
 
 // New makes a Client.
 func New(options Options) (*Client, error) {
-	given := options.URL
-	if !strings.Contains(given, "://") {
-		options.URL = "http://" + given
+	given := options.URLs
+	if options.URL != "" || len(given) == 0 {
+		given = append([]string{options.URL}, given...)
 	}
-	if u, err := url.Parse(options.URL); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
-		return nil, fmt.Errorf("%q is not a node's URL, such as http://127.0.0.1:7700", given)
+	var urls []string
+	for _, text := range given {
+		full := strings.TrimSpace(text)
+		if !strings.Contains(full, "://") {
+			full = "http://" + full
+		}
+		if u, err := url.Parse(full); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+			return nil, fmt.Errorf("%q is not a node's URL, such as http://127.0.0.1:7700", text)
+		}
+		urls = append(urls, strings.TrimRight(full, "/"))
 	}
-	options.URL = strings.TrimRight(options.URL, "/")
 	options.RetryFor = cmp.Or(options.RetryFor, time.Minute)
 	options.HTTPClient = cmp.Or(options.HTTPClient, http.DefaultClient)
-	return &Client{options: options}, nil
+	return &Client{options, endpoints{urls: urls, notify: options.OnChange, now: Connection{State: Disconnected, URL: urls[0]}}}, nil
 }
 
 // Call is a call of a pool's method.
@@ -57,6 +68,8 @@ type Call struct {
 	Body              []byte
 	// IdempotencyKey is generated if empty, unless the client never retries.
 	IdempotencyKey string
+	// To is a routing mode, such as "broadcast" or "direct_id:3". Empty goes by Key.
+	To string
 }
 
 // Reply is the answer to a Call.
@@ -65,67 +78,33 @@ type Reply struct {
 	Node, Container int
 	// Replayed marks the stored reply of an earlier attempt.
 	Replayed bool
+	// Results is Body decoded, after a fan-out that the plugin did not fold.
+	Results []Result
 }
 
-// Call runs a method once, however often it has to be sent.
+// Call runs a method once, however often and to whichever nodes it has to be sent.
 func (c *Client) Call(ctx context.Context, call Call) (Reply, error) {
-	if call.IdempotencyKey == "" && c.options.RetryFor > 0 {
+	retries := c.options.RetryFor > 0
+	if call.IdempotencyKey == "" && retries {
 		call.IdempotencyKey = rand.Text()
 	}
 	path := poolPath(call.Pool) + "/call/" + url.PathEscape(call.Method) + "?key=" + url.QueryEscape(call.Key)
-	deadline, mayHaveRun := time.Now().Add(c.options.RetryFor), false
-	for pause := 10 * time.Millisecond; ; pause = min(2*pause, time.Second) {
-		body, header, err := c.send(ctx, http.MethodPost, path, call.IdempotencyKey, call.Body)
-		if err == nil {
-			node, _ := strconv.Atoi(header.Get(wire.HeaderNode))
-			container, _ := strconv.Atoi(header.Get(wire.HeaderContainer))
-			return Reply{Body: body, Node: node, Container: container, Replayed: header.Get(wire.HeaderReplayed) != ""}, nil
-		}
-		answer, answered := errors.AsType[*Error](err)
-		refused := answered && (answer.Code == Unavailable || answer.Code == Overloaded)
-		if answered && !refused && answer.Code != OutcomeUnknown {
-			return Reply{}, err
-		}
-		if !time.Now().Before(deadline) || ctx.Err() != nil {
-			if refused && mayHaveRun {
-				err = wire.Errorf(OutcomeUnknown, "an earlier attempt may have run, and the last was refused: %v", err)
-			}
-			return Reply{}, err
-		}
-		mayHaveRun = mayHaveRun || !refused
-		select {
-		case <-time.After(pause/2 + mathrand.N(pause)):
-		case <-ctx.Done():
-		}
+	if call.To != "" {
+		path += "&to=" + url.QueryEscape(call.To)
 	}
-}
-
-func (c *Client) send(ctx context.Context, method, path, idempotencyKey string, body []byte) ([]byte, http.Header, error) {
-	request, err := http.NewRequestWithContext(ctx, method, c.options.URL+path, bytes.NewReader(body))
+	body, header, err := c.send(ctx, request{
+		method: http.MethodPost, path: path, idempotencyKey: call.IdempotencyKey, body: call.Body,
+		repeatable: retries, patience: c.options.RetryFor,
+		sticky: call.To == "local" || call.To == "dynamic", // another node would pick another container
+	})
 	if err != nil {
-		return nil, nil, err
+		return Reply{}, err
 	}
-	if strings.ContainsFunc(c.options.Token+idempotencyKey, func(r rune) bool { return r < ' ' || r == 0x7f }) {
-		return nil, nil, wire.Errorf(Invalid, "the token or the idempotency key holds a control character")
+	node, _ := strconv.Atoi(header.Get(wire.HeaderNode))
+	container, _ := strconv.Atoi(header.Get(wire.HeaderContainer))
+	var fanOut wire.FanOut
+	if header.Get(wire.HeaderFanOut) != "" {
+		err = json.Unmarshal(body, &fanOut)
 	}
-	if c.options.Token != "" {
-		request.Header.Set("Authorization", "Bearer "+c.options.Token)
-	}
-	if idempotencyKey != "" {
-		request.Header.Set(wire.HeaderIdempotencyKey, idempotencyKey)
-	}
-	response, err := c.options.HTTPClient.Do(request)
-	if err != nil {
-		return nil, nil, fmt.Errorf("no answer from the node at %s: %w", c.options.URL, cmp.Or(errors.Unwrap(err), err))
-	}
-	defer func() { _ = response.Body.Close() }() // only read
-	data, err := io.ReadAll(response.Body)
-	if err != nil || response.StatusCode < 300 {
-		return data, response.Header, err
-	}
-	var failure wire.ErrorBody
-	if json.Unmarshal(data, &failure) != nil || failure.Error == nil {
-		return nil, nil, fmt.Errorf("%s answered %s, which is not how a meshhost node answers", c.options.URL, response.Status)
-	}
-	return nil, nil, failure.Error
+	return Reply{Body: body, Node: node, Container: container, Replayed: header.Get(wire.HeaderReplayed) != "", Results: fanOut.Results}, err
 }

@@ -4,6 +4,7 @@ import "github.com/meshhost/meshhost/host/internal/wire"
 
 // The bodies of the API, which docs/http-api.md describes.
 type (
+	Cluster       = wire.Cluster
 	Code          = wire.Code
 	Duration      = wire.Duration
 	Error         = wire.Error
@@ -14,13 +15,24 @@ type (
 	Module        = wire.Module
 	ModuleList    = wire.ModuleList
 	ModuleVersion = wire.ModuleVersion
+	Node          = wire.Node
+	NodeState     = wire.NodeState
 	Placement     = wire.Placement
 	PluginConfig  = wire.PluginConfig
 	Pool          = wire.Pool
 	PoolList      = wire.PoolList
 	PoolSpec      = wire.PoolSpec
+	Result        = wire.Result
 	Size          = wire.Size
 	Status        = wire.Status
+)
+
+// The states of a Node.
+const (
+	NodeAlive       = wire.NodeAlive
+	NodeProbeFailed = wire.NodeProbeFailed
+	NodeSuspected   = wire.NodeSuspected
+	NodeDead        = wire.NodeDead
 )
 
 // The codes of an Error.

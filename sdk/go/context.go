@@ -32,6 +32,9 @@ func (c *Context) Containers() int { return c.number(abi.FieldContainers) }
 // Node gives the id of the node that runs the call.
 func (c *Context) Node() int { return c.number(abi.FieldNode) }
 
+// Epoch gives a number that rises each time the container changes owner.
+func (c *Context) Epoch() int { return c.number(abi.FieldEpoch) }
+
 // Version gives the number of the module's running version.
 func (c *Context) Version() int { return c.number(abi.FieldModuleVersion) }
 

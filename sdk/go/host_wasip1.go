@@ -61,8 +61,26 @@ func exportRecover(size int32) int32 { return enter(abi.Recover, size) }
 //go:wasmexport meshhost_upgrade
 func exportUpgrade(size int32) int32 { return enter(abi.Upgrade, size) }
 
+//go:wasmexport meshhost_migrate
+func exportMigrate(size int32) int32 { return enter(abi.Migrate, size) }
+
+//go:wasmexport meshhost_work_remaining
+func exportWorkRemaining(size int32) int32 { return enter(abi.WorkRemaining, size) }
+
+//go:wasmexport meshhost_expand
+func exportExpand(size int32) int32 { return enter(abi.Expand, size) }
+
+//go:wasmexport meshhost_schedule_recover
+func exportScheduleRecover(size int32) int32 { return enter(abi.ScheduleRecover, size) }
+
+//go:wasmexport meshhost_aggregate
+func exportAggregate(size int32) int32 { return enter(abi.Aggregate, size) }
+
 // Linters don't know that the host calls these.
-var _ = []any{exportVersion, exportCall, exportInit, exportRestart, exportRecover, exportUpgrade}
+var _ = []any{
+	exportVersion, exportCall, exportInit, exportRestart, exportRecover, exportUpgrade,
+	exportMigrate, exportWorkRemaining, exportExpand, exportScheduleRecover, exportAggregate,
+}
 
 func enter(callback abi.Callback, size int32) int32 {
 	defer reportPanic()

@@ -9,6 +9,7 @@
 package meshhost
 
 import (
+	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -49,14 +50,26 @@ func OnRecover(f func(*Context) error) { on(abi.Recover, f) }
 
 // OnUpgrade registers what brings a container's state over from another version
 // of the module. If it fails, that version goes on serving.
-func OnUpgrade(f func(*Context, VersionChange) error) {
-	callbacks[abi.Upgrade] = func(c *Context, input []byte) ([]byte, error) {
-		var change VersionChange
-		if err := abi.Unmarshal(input, &change); err != nil {
+func OnUpgrade(f func(*Context, VersionChange) error) { onRecord(abi.Upgrade, f) }
+
+type record[T any] interface {
+	*T
+	abi.Record
+}
+
+// decoding makes the handler of a callback whose input is a record.
+func decoding[T any, P record[T]](f func(*Context, T) ([]byte, error)) Handler {
+	return func(c *Context, input []byte) ([]byte, error) {
+		var value T
+		if err := abi.Unmarshal(input, P(&value)); err != nil {
 			return nil, err
 		}
-		return nil, f(c, change)
+		return f(c, value)
 	}
+}
+
+func onRecord[T any, P record[T]](callback abi.Callback, f func(*Context, T) error) {
+	callbacks[callback] = decoding[T, P](func(c *Context, value T) ([]byte, error) { return nil, f(c, value) })
 }
 
 func on(callback abi.Callback, f func(*Context) error) {
@@ -67,6 +80,9 @@ func init() { link.Dispatch = dispatch }
 
 func dispatch(host link.Host, callback abi.Callback, input []byte) (abi.Status, []byte) {
 	handler := callbacks[callback]
+	if callback == abi.Aggregate {
+		handler = aggregators[string(host.Context(abi.FieldMethod))]
+	}
 	if callback == abi.Call {
 		if handler = methods[string(host.Context(abi.FieldMethod))]; handler == nil {
 			return abi.StatusUnhandled, []byte(strings.Join(slices.Sorted(maps.Keys(methods)), ","))
@@ -76,6 +92,9 @@ func dispatch(host link.Host, callback abi.Callback, input []byte) (abi.Status, 
 	}
 	output, err := handler(&Context{host: host}, input)
 	if err != nil {
+		if route, ok := errors.AsType[Reroute](err); ok && callback == abi.Call {
+			return abi.StatusReroute, abi.Marshal(new(abi.Route(route)))
+		}
 		return abi.StatusError, []byte(err.Error())
 	}
 	return abi.StatusOK, output

@@ -4,10 +4,13 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"unicode/utf8"
 
 	"github.com/labstack/echo/v4"
 
+	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -24,7 +27,9 @@ func (s *Server) call(c echo.Context) error {
 		}
 	}
 	if err != nil {
-		return err
+		if p, err = s.Deploy.Pools.FindPool(r.Context(), c.Param("name")); err != nil {
+			return err
+		}
 	}
 	call := pool.Call{Method: c.Param("method"), ID: r.Header.Get(wire.HeaderIdempotencyKey)}
 	if r.URL.RawPath != "" { // then Echo's parameters are still escaped
@@ -32,18 +37,27 @@ func (s *Server) call(c echo.Context) error {
 			return wire.Errorf(wire.Invalid, "the method's name is malformed: %v", err)
 		}
 	}
-	if call.Key, err = callKey(r.URL.RawQuery); err != nil {
+	var to route.To
+	if call.Key, to, err = callQuery(r.URL.RawQuery); err != nil {
 		return err
 	}
 	return s.withBody(c, "the body", s.MaxBody, func(body []byte) error {
 		call.Input = body
-		answer, err := p.Call(r.Context(), call)
+		answer, err := s.Router.Call(r.Context(), p, to, call)
 		w := c.Response()
 		header := w.Header()
-		header[wire.HeaderNode] = s.node
-		header[wire.HeaderContainer] = []string{strconv.Itoa(answer.Container)}
+		if header[wire.HeaderNode] = s.node; answer.Node != s.Router.Node && answer.Node != 0 {
+			header[wire.HeaderNode] = []string{strconv.FormatUint(answer.Node, 10)}
+		}
+		if answer.Node != 0 && !answer.FanOut {
+			header[wire.HeaderContainer] = []string{strconv.Itoa(answer.Container)}
+		}
 		if err != nil {
 			return err
+		}
+		if answer.Results != nil {
+			header.Set(wire.HeaderFanOut, "results")
+			return reply(c, describeResults(answer.Results), nil)
 		}
 		if answer.Replayed {
 			header.Set(wire.HeaderReplayed, "true")
@@ -55,17 +69,33 @@ func (s *Server) call(c echo.Context) error {
 	})
 }
 
-// callKey refuses any query that leaves doubt about the key, since a call with
-// the wrong key would change the wrong state.
-func callKey(rawQuery string) (string, error) {
-	query, err := url.ParseQuery(rawQuery)
-	switch {
-	case err != nil:
-		return "", wire.Errorf(wire.Invalid, "the query is malformed (%v); percent-encode the key", err)
-	case len(query["key"]) > 1:
-		return "", wire.Errorf(wire.Invalid, "the query gives key %d times", len(query["key"]))
-	case query.Get("to") != "":
-		return "", wire.Errorf(wire.Invalid, "this release routes calls by ?key= only, not by ?to=")
+func describeResults(replies []abi.Reply) wire.FanOut {
+	results := make([]wire.Result, len(replies))
+	for i, r := range replies {
+		switch results[i] = (wire.Result{Container: int(r.Container), Node: uint64(r.Node)}); {
+		case r.ErrorCode != "":
+			results[i].Error = &wire.Error{Code: wire.Code(r.ErrorCode), Message: r.ErrorMessage}
+		case utf8.Valid(r.Output):
+			results[i].Output = new(string(r.Output))
+		default:
+			results[i].OutputBase64 = r.Output
+		}
 	}
-	return query.Get("key"), nil
+	return wire.FanOut{Results: results}
+}
+
+// callQuery refuses any query that leaves doubt about where the call goes, since
+// it would change the wrong state.
+func callQuery(rawQuery string) (key string, to route.To, err error) {
+	query, err := url.ParseQuery(rawQuery)
+	if err != nil {
+		return "", to, wire.Errorf(wire.Invalid, "the query is malformed (%v); percent-encode the key", err)
+	}
+	for _, name := range [...]string{"key", "to"} {
+		if len(query[name]) > 1 {
+			return "", to, wire.Errorf(wire.Invalid, "the query gives %s %d times", name, len(query[name]))
+		}
+	}
+	to, err = route.Parse(query.Get("to"))
+	return query.Get("key"), to, err
 }

@@ -15,7 +15,7 @@ import (
 const maxLogWait = 30 * time.Second
 
 func (s *Server) logs(c echo.Context) error {
-	p, err := s.Deploy.Pools.Pool(c.Param("name"))
+	p, err := s.Deploy.Pools.FindPool(c.Request().Context(), c.Param("name"))
 	if err != nil {
 		return err
 	}

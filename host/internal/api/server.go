@@ -11,22 +11,27 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/labstack/echo/v4"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/meshhost/meshhost/host/internal/cluster"
 	"github.com/meshhost/meshhost/host/internal/deploy"
+	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 // Config is what a Server serves.
 type Config struct {
-	Deploy     *deploy.Service
-	Token      string
-	MaxBody    int64
-	Generation uint64
-	Status     func() wire.Status
-	Logger     *slog.Logger
+	Deploy        *deploy.Service
+	Router        *route.Router
+	Cluster       *cluster.Service
+	Token, Secret string
+	MaxBody       int64
+	Generation    uint64
+	Status        func() wire.Status
+	Logger        *slog.Logger
 }
 
 // Server is the http.Handler of a running node.
@@ -50,27 +55,30 @@ func New(config Config) *Server {
 		Config: config, echo: echo.New(), tokenHash: sha256.Sum256([]byte(config.Token)),
 		bodies:     semaphore.NewWeighted(bodyBudget),
 		generation: []string{strconv.FormatUint(config.Generation, 10)},
-		node:       []string{strconv.FormatUint(config.Deploy.Node, 10)},
+		node:       []string{strconv.FormatUint(config.Router.Node, 10)},
 	}
 	s.draining, s.drain = context.WithCancel(context.Background())
 	e := s.echo
 	e.HTTPErrorHandler = s.handleError
 
 	e.GET("/healthz", health)
-	e.GET("/readyz", health)
+	e.GET("/readyz", s.ready)
 	e.POST("/v1/pools/:name/call/:method", s.call) // checks the token itself, as a pool may be public
 
 	e.GET("/v1/status", s.status, s.admin)
-	e.GET("/v1/modules", s.listModules, s.admin)
+	e.GET("/v1/cluster", s.cluster, s.admin)
+	e.GET("/v1/cluster/secret", s.clusterSecret, s.admin)
+	e.GET("/v1/modules", s.listModules, s.admin, s.fresh)
 	e.PUT("/v1/modules/:name", s.putModule, s.admin)
-	e.GET("/v1/modules/:name", s.getModule, s.admin)
+	e.GET("/v1/modules/:name", s.getModule, s.admin, s.fresh)
 	e.DELETE("/v1/modules/:name", s.deleteModule, s.admin)
 	e.POST("/v1/modules/:name/rollback", s.rollback, s.admin)
-	e.GET("/v1/pools", s.listPools, s.admin)
+	e.GET("/v1/pools", s.listPools, s.admin, s.fresh)
 	e.PUT("/v1/pools/:name", s.putPool, s.admin)
-	e.GET("/v1/pools/:name", s.getPool, s.admin)
+	e.GET("/v1/pools/:name", s.getPool, s.admin, s.fresh)
 	e.DELETE("/v1/pools/:name", s.deletePool, s.admin)
 	e.GET("/v1/pools/:name/logs", s.logs, s.admin)
+	e.POST("/v1/pools/:name/containers/:id/migrate", s.migrate, s.admin)
 	return s
 }
 
@@ -140,6 +148,19 @@ func (s *Server) admin(next echo.HandlerFunc) echo.HandlerFunc {
 	return func(c echo.Context) error {
 		if err := s.authenticate(c.Request()); err != nil {
 			return err
+		}
+		return next(c)
+	}
+}
+
+// fresh lets a description show all that other nodes have committed. Without a
+// quorum it shows what this node knows, which is when an operator needs it most.
+func (s *Server) fresh(next echo.HandlerFunc) echo.HandlerFunc {
+	return func(c echo.Context) error {
+		if s.Cluster.Serving() == nil {
+			ctx, cancel := context.WithTimeout(c.Request().Context(), time.Second)
+			_ = s.Deploy.Control.Barrier(ctx)
+			cancel()
 		}
 		return next(c)
 	}

@@ -73,7 +73,8 @@ func (g Group) Blob(digest string) ([]byte, error) {
 }
 
 // SweepBlobs removes the bytes that no version names: those of dropped versions
-// and of uploads that were cut short. It must not run during an upload.
+// and of uploads that were cut short. An upload that is under way on
+// another node then gets ErrOvertaken.
 func (g Group) SweepBlobs(ctx context.Context) (err error) {
 	used := g.Catalog().digests()
 	scanErr := store.Prefixed{Prefix: blobPrefix, Base: g}.Scan("", "", func(item store.Item) bool {
@@ -85,15 +86,49 @@ func (g Group) SweepBlobs(ctx context.Context) (err error) {
 	return cmp.Or(scanErr, err)
 }
 
-func (m *Machine) applyDropBlob(state store.Overlay, digest string) error {
+// countChunks gives how many of a blob's first chunks are stored.
+func countChunks(state store.Reader, digest string) (uint64, error) {
 	data, found, err := state.Get(blobPrefix + digest)
-	if err != nil || !found || m.catalog.Load().digests()[digest] {
-		return err
+	if err != nil || !found {
+		return 0, err
 	}
 	d := codec.Decoder{Rest: data}
-	for number := range d.Uint() {
+	count := d.Uint()
+	return count, d.Err
+}
+
+func applyPutChunk(state store.Overlay, digest string, number uint64, chunk []byte) (any, error) {
+	count, err := countChunks(state, digest)
+	switch {
+	case err != nil || number > count:
+		return ErrOvertaken, err
+	case number == count:
+		state.Changes.Put(chunkKey(digest, number), chunk)
+		state.Changes.Put(blobPrefix+digest, codec.AppendUints(nil, count+1))
+	}
+	return nil, nil
+}
+
+// hasBlobs reports whether every version that a change names is stored whole.
+func hasBlobs(state store.Reader, change Change) (bool, error) {
+	for _, m := range change.Modules {
+		for i := 0; m != nil && i < len(m.Versions); i++ {
+			if count, err := countChunks(state, m.Versions[i].Digest); err != nil || count*chunkSize < uint64(m.Versions[i].Size) {
+				return false, err
+			}
+		}
+	}
+	return true, nil
+}
+
+func (m *Machine) applyDropBlob(state store.Overlay, digest string) error {
+	count, err := countChunks(state, digest)
+	if err != nil || m.Catalog().digests()[digest] {
+		return err
+	}
+	for number := range count {
 		state.Changes.Delete(chunkKey(digest, number))
 	}
 	state.Changes.Delete(blobPrefix + digest)
-	return d.Err
+	return nil
 }

@@ -1,8 +1,9 @@
-// Package control is the control group's state machine: the catalog of modules
-// and pools, with the address of each container, and the modules' bytes.
+// Package control is the control group's state machine: the catalog of members,
+// modules and pools, with the address of each container, and the modules' bytes.
 package control
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -19,11 +20,18 @@ type Catalog struct {
 	Counters
 	Modules map[string]*Module
 	Pools   map[string]*Pool
+	Members []*Member // by id, from 1
+
+	replaced chan struct{}
 }
+
+// Replaced closes when the Machine that gave this catalog has a newer one.
+func (c *Catalog) Replaced() <-chan struct{} { return c.replaced }
 
 // Counters is the part of a Catalog that belongs to no module or pool.
 type Counters struct {
-	// Revision counts the changes.
+	// Revision counts the changes to modules and specs. Members and addresses
+	// change without it, so that a recovery and an upload don't void each other.
 	Revision uint64 `json:"revision"`
 	// LastPool is the highest major id given out. Ids are never used again.
 	LastPool uint32 `json:"last_pool"`
@@ -62,6 +70,8 @@ type Pool struct {
 	ID         PoolID        `json:"id"`
 	Spec       wire.PoolSpec `json:"spec"`
 	Containers []Address     `json:"containers"`
+	// Joined is the catalog's count of that name when the pool was made.
+	Joined int `json:"joined"`
 }
 
 // Address says where a container's state and its owner are.
@@ -69,6 +79,8 @@ type Address struct {
 	Group uint32 `json:"group"`
 	Node  uint64 `json:"node"`
 	Epoch uint64 `json:"epoch"`
+	// Recovered is the last epoch that began because the owner had died.
+	Recovered uint64 `json:"recovered,omitempty"`
 }
 
 // Code is a version of a named module: what a pool runs.
@@ -135,11 +147,17 @@ func (c *Catalog) CodeOf(p *Pool) Code {
 	return code
 }
 
-// Users gives the sorted names of the pools that run any version of a module.
+// PlacerOf gives the code whose schedule_recover places a pool's containers.
+func (c *Catalog) PlacerOf(p *Pool) Code {
+	code, _ := c.Resolve(cmp.Or(p.Spec.PlacementModule, p.Spec.Module))
+	return code
+}
+
+// Users gives the sorted names of the pools that use any version of a module.
 func (c *Catalog) Users(module string) []string {
 	names := []string{}
 	for name, p := range c.Pools {
-		if c.CodeOf(p).Module == module {
+		if c.CodeOf(p).Module == module || c.PlacerOf(p).Module == module {
 			names = append(names, name)
 		}
 	}
@@ -157,7 +175,7 @@ type Change struct {
 
 // With gives the catalog as it would be after the change.
 func (c *Catalog) With(change Change) *Catalog {
-	return &Catalog{Counters: change.Counters, Modules: patched(c.Modules, change.Modules), Pools: patched(c.Pools, change.Pools)}
+	return &Catalog{Counters: change.Counters, Members: c.Members, Modules: patched(c.Modules, change.Modules), Pools: patched(c.Pools, change.Pools)}
 }
 
 func patched[T any](old, changes map[string]*T) map[string]*T {

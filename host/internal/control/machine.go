@@ -5,6 +5,8 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"maps"
+	"slices"
 	"sync/atomic"
 
 	"github.com/meshhost/meshhost/host/internal/codec"
@@ -18,6 +20,7 @@ const (
 	countersKey  = "counters"
 	modulePrefix = "module/"
 	poolPrefix   = "pool/"
+	memberPrefix = "member/"
 	blobPrefix   = "blob/"  // + digest: its number of chunks
 	chunkPrefix  = "chunk/" // + digest + "/" + number: a piece of the .wasm
 )
@@ -27,11 +30,25 @@ const (
 	commandChange   = 1 // a Change as JSON
 	commandPutChunk = 2 // digest, number, bytes
 	commandDropBlob = 3 // digest
+	commandReport   = 4 // a report as JSON
+	commandMove     = 5 // a list of Move as JSON
 )
 
 // Machine is the control group's replica.Machine.
 type Machine struct {
 	catalog atomic.Pointer[Catalog]
+}
+
+// Catalog gives the catalog as applied on this node, which is empty before Load.
+func (m *Machine) Catalog() *Catalog { return cmp.Or(m.catalog.Load(), unloaded) }
+
+var unloaded = &Catalog{}
+
+func (m *Machine) publish(c *Catalog) {
+	c.replaced = make(chan struct{})
+	if old := m.catalog.Swap(c); old != nil {
+		close(old.replaced)
+	}
 }
 
 // Load implements replica.Machine.
@@ -41,8 +58,11 @@ func (m *Machine) Load(state store.Reader) error {
 	if err == nil && found {
 		err = json.Unmarshal(data, &c.Counters)
 	}
-	m.catalog.Store(c)
-	return cmp.Or(err, loadRecords(state, modulePrefix, c.Modules), loadRecords(state, poolPrefix, c.Pools))
+	members := map[string]*Member{}
+	err = cmp.Or(err, loadRecords(state, modulePrefix, c.Modules), loadRecords(state, poolPrefix, c.Pools), loadRecords(state, memberPrefix, members))
+	c.Members = slices.SortedFunc(maps.Values(members), func(a, b *Member) int { return cmp.Compare(a.ID, b.ID) })
+	m.publish(c)
+	return err
 }
 
 func loadRecords[T any](state store.Reader, prefix string, into map[string]*T) (err error) {
@@ -76,18 +96,17 @@ func (m *Machine) Apply(state store.Overlay, command []byte) (any, error) {
 	d := codec.Decoder{Rest: command}
 	switch kind := d.Uint(); kind {
 	case commandChange:
-		var change Change
-		if err := json.Unmarshal(d.Rest, &change); err != nil {
-			return nil, err
-		}
-		return m.applyChange(state.Changes, change)
+		return applyJSON(d.Rest, func(change Change) (any, error) { return m.applyChange(state, change) })
+	case commandReport:
+		return applyJSON(d.Rest, func(r report) (any, error) { return m.applyReport(state.Changes, r) })
+	case commandMove:
+		return applyJSON(d.Rest, func(moves []Move) (any, error) { return m.applyMoves(state.Changes, moves) })
 	case commandPutChunk:
 		digest, number := string(d.Bytes()), d.Uint()
-		if d.Err == nil {
-			state.Changes.Put(chunkKey(digest, number), d.Rest)
-			state.Changes.Put(blobPrefix+digest, codec.AppendUints(nil, number+1))
+		if d.Err != nil {
+			return nil, d.Err
 		}
-		return nil, d.Err
+		return applyPutChunk(state, digest, number, d.Rest)
 	case commandDropBlob:
 		return nil, m.applyDropBlob(state, string(d.Rest))
 	default:
@@ -95,12 +114,28 @@ func (m *Machine) Apply(state store.Overlay, command []byte) (any, error) {
 	}
 }
 
-func (m *Machine) applyChange(batch *store.Batch, change Change) (any, error) {
-	current := m.catalog.Load()
-	if change.Revision != current.Revision+1 {
-		return wire.Errorf(wire.Conflict, "another change to modules or pools came first; try again"), nil
+func applyJSON[T any](data []byte, apply func(T) (any, error)) (any, error) {
+	var value T
+	if err := json.Unmarshal(data, &value); err != nil {
+		return nil, err
 	}
-	m.catalog.Store(current.With(change))
+	return apply(value)
+}
+
+// ErrOvertaken is a change that another node's came before. It can be planned again.
+var ErrOvertaken = wire.Errorf(wire.Conflict, "another change to modules or pools came first; try again")
+
+func (m *Machine) applyChange(state store.Overlay, change Change) (any, error) {
+	current, batch := m.Catalog(), state.Changes
+	if whole, err := hasBlobs(state, change); !whole || change.Revision != current.Revision+1 {
+		return ErrOvertaken, err
+	}
+	for name, p := range change.Pools {
+		if old := current.Pools[name]; p != nil && old != nil && old.ID == p.ID {
+			p.Containers = old.Containers // they may have moved since the plan
+		}
+	}
+	m.publish(current.With(change))
 	return nil, cmp.Or(
 		storeRecords(batch, "", map[string]*Counters{countersKey: &change.Counters}),
 		storeRecords(batch, modulePrefix, change.Modules),
@@ -114,14 +149,18 @@ type Group struct {
 }
 
 // Catalog gives the catalog as applied on this node.
-func (g Group) Catalog() *Catalog { return g.Machine.catalog.Load() }
+func (g Group) Catalog() *Catalog { return g.Machine.Catalog() }
 
 // Commit carries out a change, unless the catalog has moved on since it was planned.
 func (g Group) Commit(ctx context.Context, change Change) error {
-	data, err := json.Marshal(change)
-	if err != nil {
-		return err
-	}
-	_, err = g.Propose(ctx, append([]byte{commandChange}, data...))
+	_, err := g.proposeJSON(ctx, commandChange, change)
 	return err
+}
+
+func (g Group) proposeJSON(ctx context.Context, kind byte, value any) (any, error) {
+	data, err := json.Marshal(value)
+	if err != nil {
+		return nil, err
+	}
+	return g.Propose(ctx, append([]byte{kind}, data...))
 }

@@ -64,7 +64,9 @@ func (c *Catalog) AddVersion(name string, v Version) (Change, error) {
 	v.Number, v.Replaced = old.Versions[len(old.Versions)-1].Number+1, old.Current
 	needed := map[int]bool{old.Current: true}
 	for _, user := range c.Users(name) {
-		needed[c.CodeOf(c.Pools[user]).Version] = true
+		for _, code := range []Code{c.CodeOf(c.Pools[user]), c.PlacerOf(c.Pools[user])} {
+			needed[code.Version] = needed[code.Version] || code.Module == name
+		}
 	}
 	versions := slices.DeleteFunc(append(slices.Clone(old.Versions), v), func(kept Version) bool {
 		return kept.Number <= v.Number-KeptVersions && !needed[kept.Number]
@@ -96,9 +98,9 @@ func (c *Catalog) DeleteModule(name string) (Change, error) {
 	return c.moduleChange(name, nil), nil
 }
 
-// PutPool plans a new pool, owned by node and spread over the data groups,
+// PutPool plans a new pool, spread over the live nodes and the data groups,
 // which are numbered from 1; or a new spec for a pool that exists.
-func (c *Catalog) PutPool(name string, spec wire.PoolSpec, node uint64, dataGroups int) (Change, error) {
+func (c *Catalog) PutPool(name string, spec wire.PoolSpec, dataGroups int) (Change, error) {
 	old := c.Pools[name]
 	if old != nil {
 		spec.Containers = cmp.Or(spec.Containers, old.Spec.Containers)
@@ -109,22 +111,28 @@ func (c *Catalog) PutPool(name string, spec wire.PoolSpec, node uint64, dataGrou
 	if err := cmp.Or(wire.CheckName("pool", name), checkSpec(spec)); err != nil {
 		return Change{}, err
 	}
-	if _, err := c.Resolve(spec.Module); err != nil {
-		return Change{}, err
+	for _, reference := range []string{spec.Module, cmp.Or(spec.PlacementModule, spec.Module)} {
+		if _, err := c.Resolve(reference); err != nil {
+			return Change{}, err
+		}
 	}
 	if old != nil {
 		if spec.Containers != old.Spec.Containers {
 			return Change{}, wire.Errorf(wire.Conflict, "pool %s has %d containers, and that can't change to %d because keys would lose their state; make a new pool instead",
 				name, old.Spec.Containers, spec.Containers)
 		}
-		return c.poolChange(name, &Pool{Name: name, ID: old.ID, Spec: spec, Containers: old.Containers}), nil
+		return c.poolChange(name, &Pool{Name: name, ID: old.ID, Spec: spec, Containers: old.Containers, Joined: old.Joined}), nil
 	}
 	if len(c.Pools) >= MaxPools {
 		return Change{}, wire.Errorf(wire.TooLarge, "there are %d pools, which is the limit; delete one first", MaxPools)
 	}
-	p := &Pool{Name: name, ID: PoolID{Major: c.LastPool + 1}, Spec: spec, Containers: make([]Address, spec.Containers)}
+	nodes := c.Live()
+	if len(nodes) == 0 {
+		return Change{}, wire.Errorf(wire.Unavailable, "no node is ready to own containers")
+	}
+	p := &Pool{Joined: c.Joined(), Name: name, ID: PoolID{Major: c.LastPool + 1}, Spec: spec, Containers: make([]Address, spec.Containers)}
 	for i := range p.Containers {
-		p.Containers[i] = Address{Group: 1 + (c.LastPool+uint32(i))%uint32(dataGroups), Node: node, Epoch: 1}
+		p.Containers[i] = firstAddress(int(c.LastPool)+i, nodes, dataGroups)
 	}
 	change := c.poolChange(name, p)
 	change.LastPool = p.ID.Major

@@ -74,9 +74,19 @@ func (d *Dir) Path(elem ...string) string {
 	return filepath.Join(append([]string{d.path}, elem...)...)
 }
 
-// Secret gives the text of the named file, which it first fills with 32 random
-// bytes in hex if there is none.
-func (d *Dir) Secret(name string) (string, error) {
+// Folder makes a folder inside the data folder, and gives its path.
+func (d *Dir) Folder(name string) (string, error) { return d.Path(name), makeDir(d.Path(name)) }
+
+// NewSecret gives 32 random bytes in hex.
+func NewSecret() string {
+	var random [32]byte
+	_, _ = rand.Read(random[:]) // documented never to fail
+	return hex.EncodeToString(random[:])
+}
+
+// Secret gives the text of the named file, which it first fills with fallback if
+// there is none. With an empty fallback, a missing file gives "".
+func (d *Dir) Secret(name, fallback string) (string, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.lock == nil {
@@ -86,10 +96,9 @@ func (d *Dir) Secret(name string) (string, error) {
 	secret, err := readFile(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		var random [32]byte
-		_, _ = rand.Read(random[:]) // documented never to fail
-		secret = hex.EncodeToString(random[:])
-		err = writeFile(path, secret)
+		if secret, err = fallback, nil; secret != "" {
+			err = writeFile(path, secret)
+		}
 	case err == nil && !oneLine(secret):
 		err = fmt.Errorf("%s must hold one line of UTF-8 text: put a secret in it, or delete it to have one made", path)
 	}

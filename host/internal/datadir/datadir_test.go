@@ -102,9 +102,9 @@ func TestLifeOfAFolder(t *testing.T) {
 	wantMode(t, path, 0o700)
 	wantInfo(t, path, Info{Running: true, PID: os.Getpid()})
 
-	token, err := d.Secret("token")
+	token, err := d.Secret("token", NewSecret())
 	must(t, err)
-	other, err := d.Secret("cluster-secret")
+	other, err := d.Secret("cluster-secret", NewSecret())
 	must(t, err)
 	if !regexp.MustCompile(`^[0-9a-f]{64}$`).MatchString(token) || token == other {
 		t.Fatalf("the secrets are %q and %q", token, other)
@@ -123,7 +123,7 @@ func TestLifeOfAFolder(t *testing.T) {
 		t.Fatalf("the folder holds %q", got)
 	}
 
-	if again, err := open(t, path).Secret("token"); again != token {
+	if again, err := open(t, path).Secret("token", NewSecret()); again != token {
 		t.Fatalf("the token became %q, %v", again, err)
 	}
 	// The closed Dir no longer touches the files, which are now another's.
@@ -176,13 +176,13 @@ func TestOpensUnusedOrHalfMadeFolder(t *testing.T) {
 func TestEditedSecret(t *testing.T) {
 	d := open(t, t.TempDir())
 	must(t, os.WriteFile(d.Path("token"), []byte("\ufeff  my secret \r\n\r\n"), 0o600))
-	if secret, err := d.Secret("token"); secret != "my secret" {
+	if secret, err := d.Secret("token", NewSecret()); secret != "my secret" {
 		t.Fatalf("got %q, %v", secret, err)
 	}
 	wantInfo(t, d.Path(), Info{Running: true, PID: os.Getpid(), Token: "my secret"})
 	for _, text := range []string{"", " \r\n", "two\nlines", "\xff\xfes\x00"} {
 		must(t, os.WriteFile(d.Path("token"), []byte(text), 0o600))
-		_, err := d.Secret("token")
+		_, err := d.Secret("token", NewSecret())
 		wantError(t, err, "must hold one line")
 	}
 }

@@ -31,9 +31,11 @@ func oneLine(text string) bool {
 	return text != "" && utf8.ValidString(text) && !strings.ContainsFunc(text, unicode.IsControl)
 }
 
-// writeFile makes line the content of a file that only its owner can read.
+func writeFile(path, line string) error { return ReplaceFile(path, []byte(line+"\n")) }
+
+// ReplaceFile makes data the content of a file that only its owner can read.
 // After a crash the file is as it was before or as it is after.
-func writeFile(path, line string) error {
+func ReplaceFile(path string, data []byte) error {
 	dir := filepath.Dir(path)
 	// The name is fixed, so that crashes leave no pile of these.
 	temp := filepath.Join(dir, "."+filepath.Base(path)+".tmp")
@@ -44,7 +46,7 @@ func writeFile(path, line string) error {
 	if err != nil {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
-	_, err = f.WriteString(line + "\n")
+	_, err = f.Write(data)
 	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
 		err = os.Rename(temp, path)
 	}

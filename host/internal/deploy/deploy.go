@@ -5,8 +5,10 @@ package deploy
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -18,12 +20,13 @@ import (
 
 // Config is what a Service works on.
 type Config struct {
-	Node       uint64
 	DataGroups int
 	Control    control.Group
 	Pools      *pool.Runtime
 	Engine     *sandbox.Engine
-	Logger     *slog.Logger
+	// Spread has every node load what was committed, and upgrade the named pools.
+	Spread func(ctx context.Context, upgrading []string)
+	Logger *slog.Logger
 }
 
 // Service makes one change at a time.
@@ -32,12 +35,17 @@ type Service struct {
 	busy chan struct{}
 }
 
-// Start brings back the catalog's pools and finishes what a crash cut short.
-func Start(ctx context.Context, config Config) *Service {
-	s := &Service{Config: config, busy: make(chan struct{}, 1)}
-	s.Pools.Sync(ctx)
+// replans is how often a change that another node's overtook is planned again.
+const replans = 20
+
+// New makes a Service.
+func New(config Config) *Service { return &Service{Config: config, busy: make(chan struct{}, 1)} }
+
+// Tidy finishes the deletions that a crash cut short.
+func (s *Service) Tidy(ctx context.Context) {
+	s.busy <- struct{}{}
+	defer func() { <-s.busy }()
 	s.tidy(ctx)
-	return s
 }
 
 // edit is a planned change, and the module that comes with it, if any.
@@ -57,6 +65,19 @@ func (s *Service) change(ctx context.Context, plan func(*control.Catalog) (edit,
 		defer func() { <-s.busy }()
 	case <-ctx.Done():
 		return nil, wire.Errorf(wire.Unavailable, "gave up waiting for another change to finish: %v", ctx.Err())
+	}
+	for try := 1; ; try++ {
+		catalog, err := s.attempt(ctx, plan)
+		if !errors.Is(err, control.ErrOvertaken) || try == replans {
+			return catalog, err
+		}
+		time.Sleep(rand.N(time.Duration(try) * 10 * time.Millisecond))
+	}
+}
+
+func (s *Service) attempt(ctx context.Context, plan func(*control.Catalog) (edit, error)) (*control.Catalog, error) {
+	if err := s.Control.Barrier(ctx); err != nil {
+		return nil, err
 	}
 	before := s.Control.Catalog()
 	e, err := plan(before)
@@ -82,21 +103,18 @@ func (s *Service) change(ctx context.Context, plan func(*control.Catalog) (edit,
 
 	// From here on a caller that hangs up must not leave the change half made.
 	ctx = context.WithoutCancel(ctx)
-	defer s.tidy(ctx)
 	if e.wasm != nil {
-		if err := s.Control.PutBlob(ctx, e.digest, e.wasm); err != nil {
+		if err := s.Control.PutBlob(ctx, e.digest, e.wasm); wire.CodeOf(err) == wire.OutcomeUnknown {
+			return nil, wire.Errorf(wire.Unavailable, "the module was not stored: %v", err)
+		} else if err != nil {
 			return nil, err
 		}
 	}
 	if err := s.Control.Commit(ctx, e.Change); err != nil {
 		return nil, err
 	}
-	s.Pools.Sync(ctx)
-	for _, name := range upgrading {
-		if p, err := s.Pools.Pool(name); err == nil {
-			p.Upgrade(ctx)
-		}
-	}
+	s.Spread(ctx, upgrading)
+	s.tidy(ctx)
 	return after, nil
 }
 
@@ -145,7 +163,7 @@ func (s *Service) tidy(ctx context.Context) {
 			err = s.Control.Commit(ctx, s.Control.Catalog().Erased(id))
 		}
 	}
-	if err != nil {
+	if err != nil && ctx.Err() == nil && !errors.Is(err, control.ErrOvertaken) {
 		s.Logger.Warn("deleted modules or pools still take up space", "error", err)
 	}
 }

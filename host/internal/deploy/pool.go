@@ -13,8 +13,8 @@ import (
 // its instances keep running.
 func (s *Service) PutPool(ctx context.Context, name string, spec wire.PoolSpec) (wire.Pool, error) {
 	catalog, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
-		change, err := c.PutPool(name, spec, s.Node, s.DataGroups)
-		if old := c.Pools[name]; err == nil && old != nil && sameSpec(old.Spec, change.Pools[name].Spec) {
+		change, err := c.PutPool(name, spec, s.DataGroups)
+		if old := c.Pools[name]; err == nil && old != nil && old.Spec.Equal(change.Pools[name].Spec) {
 			return edit{}, nil
 		}
 		return edit{Change: change}, err
@@ -23,10 +23,6 @@ func (s *Service) PutPool(ctx context.Context, name string, spec wire.PoolSpec) 
 		return wire.Pool{}, err
 	}
 	return s.placedPool(catalog, name)
-}
-
-func sameSpec(a, b wire.PoolSpec) bool {
-	return a.Module == b.Module && a.Public == b.Public && a.Limits == b.Limits && maps.Equal(a.Config, b.Config)
 }
 
 // DeletePool removes a pool and erases its state.

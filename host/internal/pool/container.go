@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/replica"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -29,6 +30,8 @@ type container struct {
 	heldBack atomic.Pointer[string] // why it runs an older version
 
 	// These belong to whoever has the turn.
+	address control.Address // the one that ledger was claimed for
+	joined  int             // the nodes that guest has been told of
 	ledger  *ledger
 	guest   *guest
 	serving *release  // the one that guest was started for
@@ -92,6 +95,13 @@ func (c *container) evict() {
 	}
 }
 
+// unregister forgets all that this node knew as the container's owner.
+func (c *container) unregister() {
+	c.evict()
+	c.ledger = nil
+	c.heldBack.Store(nil)
+}
+
 func (c *container) evictIfIdle() {
 	if c.tryEnter() {
 		c.evict()
@@ -129,13 +139,15 @@ func (c *container) takeTurn(ctx context.Context, call Call) (Reply, gate, error
 }
 
 func (c *container) openLedger(ctx context.Context) (err error) {
-	rel := c.pool.current.Load()
-	if rel == nil {
+	if c.pool.current.Load() == nil {
 		return c.pool.closedError()
 	}
-	if c.ledger == nil || c.ledger.void() {
-		c.evict()
-		if c.ledger, err = claim(ctx, c.group, c.id, rel.pool.Containers[c.number].Epoch); err != nil {
+	if at := c.pool.Owner(c.number); c.ledger == nil || c.ledger.void() || at != c.address {
+		if c.unregister(); at.Node != c.pool.runtime.config.Node {
+			return ErrMoved
+		}
+		c.address = at
+		if c.ledger, err = claim(ctx, c.group, c.id, at.Epoch); err != nil {
 			return err
 		}
 	}
@@ -159,8 +171,9 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 	if !result.handled {
 		return Reply{}, nil, c.noMethod(call.Method, result.output)
 	}
-	reply := Reply{Output: result.output}
-	if result.changes == nil && call.ID == "" {
+	// A call that wrote nothing can simply run again when an entry node repeats it.
+	reply := Reply{Output: result.output, Rerouted: result.rerouted}
+	if result.changes == nil && (call.ID == "" || call.Generated || result.rerouted) {
 		return reply, nil, nil
 	}
 	if err := c.group.Writable(); err != nil {
@@ -174,7 +187,11 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 		if result.changes == nil {
 			result.changes = &store.Batch{}
 		}
-		r.write(result.changes, result.output)
+		retention := receiptRetention
+		if call.Generated { // the last repeat may wait for its turn behind slow calls
+			retention = c.pool.runtime.config.RetryTimeout + 2*(mailboxWait+c.pool.Timeout())
+		}
+		r.write(result.changes, result.output, retention)
 	}
 	return reply, result.changes, nil
 }

@@ -42,6 +42,10 @@ func (r *Runtime) newRelease(ctx context.Context, pool *control.Pool, code contr
 	return rel
 }
 
+func (rel *release) limits() sandbox.Limits {
+	return sandbox.Limits{Timeout: time.Duration(rel.pool.Spec.Limits.Timeout), Memory: int64(rel.pool.Spec.Limits.Memory)}
+}
+
 func (rel *release) drop() {
 	if rel.users.Add(-1) == 0 && rel.module != nil {
 		rel.module.Close()
@@ -50,10 +54,10 @@ func (rel *release) drop() {
 
 // guest is a live instance of a release, for one container.
 type guest struct {
-	runtime     *Runtime
-	pool        *control.Pool
-	code        control.Code
+	runtime *Runtime
+	*release
 	container   int
+	epoch       uint64
 	statePrefix string
 	output      *output
 	instance    *sandbox.Instance
@@ -61,19 +65,16 @@ type guest struct {
 	broken      bool  // it trapped, so it can't be entered again
 }
 
-func (r *Runtime) newGuest(rel *release, container int, out *output) (*guest, error) {
+func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, out *output) (*guest, error) {
 	if err := cmp.Or(rel.err, r.residents.makeRoom()); err != nil {
 		return nil, err
 	}
-	limits := sandbox.Limits{Timeout: time.Duration(rel.pool.Spec.Limits.Timeout), Memory: int64(rel.pool.Spec.Limits.Memory)}
-	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(container, level, text) })
+	g := &guest{runtime: r, release: rel, container: container, output: out, statePrefix: newContainerID(rel.pool.ID, container).key(partState)}
+	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, text) })
 	if err != nil {
 		return nil, err
 	}
-	g := &guest{
-		runtime: r, pool: rel.pool, code: rel.code, container: container, output: out, instance: instance,
-		statePrefix: newContainerID(rel.pool.ID, container).key(partState),
-	}
+	g.instance = instance
 	g.charge(instance.MemorySize())
 	return g, nil
 }
@@ -92,12 +93,12 @@ func (g *guest) close() {
 
 // outcome is a callback that ended without an error.
 type outcome struct {
-	handled bool
-	output  []byte
-	changes *store.Batch // nil if it wrote nothing or was not handled
+	handled, rerouted bool
+	output            []byte
+	changes           *store.Batch // nil if it wrote nothing or was not handled
 }
 
-// invoke runs one callback against state.
+// invoke runs one callback against state, which is nil for those that have none.
 func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (outcome, error) {
 	t := &transaction{guest: g, call: call, base: state}
 	result, err := g.instance.Invoke(callback, call.Input, t)
@@ -113,6 +114,9 @@ func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (ou
 	case abi.StatusUnhandled:
 		return outcome{output: result.Output}, nil
 	case abi.StatusReroute:
+		if call.Dynamic {
+			return outcome{handled: true, rerouted: true, output: result.Output}, nil
+		}
 		return outcome{}, wire.Errorf(wire.PluginError, "the plugin named another route, but the call was not made with ?to=dynamic")
 	default:
 		return outcome{}, wire.Errorf(wire.PluginError, "%s", cmp.Or(clip(string(result.Output)), "the plugin failed without a message"))

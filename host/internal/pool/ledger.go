@@ -35,11 +35,11 @@ type batch struct {
 
 // claim makes this node the container's one writer in that epoch.
 func claim(ctx context.Context, group *replica.Group, id containerID, epoch uint64) (*ledger, error) {
-	if err := group.Barrier(ctx); err != nil {
-		return nil, err
-	}
+	// Beside other nodes it is always proposed, as that also settles any batch
+	// of this node's whose outcome is open. Alone, none can be.
+	alone := len(group.Voters()) == 1
 	h, err := readHead(group, id)
-	if err == nil && h.epoch != epoch {
+	if err == nil && (h.epoch != epoch || !alone) {
 		if _, err = group.Propose(ctx, encodeClaim(id, epoch)); err == nil {
 			h, err = readHead(group, id)
 		} else if wire.CodeOf(err) == wire.OutcomeUnknown { // of the claim: the call has not run
@@ -187,7 +187,7 @@ func (g gate) wait(ctx context.Context) error {
 	}
 	h, err := readHead(l.group, l.id)
 	if err == nil && h.epoch != l.epoch {
-		return errFenced
+		return ErrMoved
 	}
 	return err
 }

@@ -88,13 +88,13 @@ func TestOldEpochNeitherWritesNorReads(t *testing.T) {
 	next := mustClaim(t, s, testID, 2)
 	_, err := claim(t.Context(), s.Group(0), testID, 1)
 	for i, err := range []error{err, old.append(nil).wait(t.Context()), put(old, "k", "late").wait(t.Context()), put(old, "k", "later").wait(t.Context())} {
-		if !errors.Is(err, errFenced) {
+		if !errors.Is(err, ErrMoved) {
 			t.Errorf("step %d of the old owner gave %v", i, err)
 		}
 	}
 	twin := mustClaim(t, s, testID, 2)
 	testkit.Check(t, put(next, "j", "new").wait(t.Context()))
-	if err := put(twin, "k", "skips a batch").wait(t.Context()); !errors.Is(err, errFenced) || valueOf(s.Group(0), "k") != "old" {
+	if err := put(twin, "k", "skips a batch").wait(t.Context()); !errors.Is(err, ErrMoved) || valueOf(s.Group(0), "k") != "old" {
 		t.Errorf("got %v and %q", err, valueOf(s.Group(0), "k"))
 	}
 }
@@ -110,7 +110,7 @@ func TestEraseTakesOnePoolWhole(t *testing.T) {
 	testkit.Check(t, (&Runtime{config: Config{Groups: s}}).Erase(t.Context(), testPool, 0))
 	left := 0
 	testkit.Check(t, s.Group(0).Scan(spaceContainer, store.PrefixEnd(spaceContainer), func(store.Item) bool { left++; return true }))
-	if _, err := claim(t.Context(), s.Group(0), testID, 1); left != 2 || !errors.Is(err, errFenced) || put(l, "k", "v").wait(t.Context()) == nil {
+	if _, err := claim(t.Context(), s.Group(0), testID, 1); left != 2 || !errors.Is(err, ErrMoved) || put(l, "k", "v").wait(t.Context()) == nil {
 		t.Errorf("%d keys are left, and a new claim gave %v", left, err)
 	}
 }

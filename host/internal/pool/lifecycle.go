@@ -1,9 +1,12 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
@@ -22,6 +25,9 @@ type life struct {
 	control.Code
 	Node       uint64 `json:"node"`
 	Generation uint64 `json:"generation"`
+	Epoch      uint64 `json:"epoch"`
+	// Joined is how many of the cluster's nodes it has been told of.
+	Joined int `json:"joined"`
 }
 
 // readLife gives nil for a container that was never initialised.
@@ -37,18 +43,64 @@ func readLife(state store.Reader, id containerID) (*life, error) {
 // prepare leaves the container with a guest that is ready for a call.
 func (c *container) prepare(ctx context.Context) error {
 	c.lastUsed.Store(c.pool.runtime.now())
-	if c.guest != nil && c.serving == c.pool.current.Load() && (c.retryAt.IsZero() || time.Now().Before(c.retryAt)) {
-		return nil
+	if c.guest == nil || c.serving != c.pool.current.Load() || !c.retryAt.IsZero() && time.Now().After(c.retryAt) {
+		if err := c.replaceGuest(ctx); err != nil {
+			return err
+		}
 	}
-	rel := c.pool.useRelease()
-	if rel == nil {
-		return c.pool.closedError()
+	if catalog := c.pool.runtime.config.Control.Catalog(); c.joined < catalog.Joined() {
+		if err := c.expand(catalog); err != nil {
+			return err
+		}
+		return c.prepare(ctx)
 	}
-	defer rel.drop()
+	return nil
+}
+
+// expand tells the guest of the next node that has joined. A failure is logged and
+// not repeated, since the node is there whatever the plugin makes of it.
+func (c *container) expand(catalog *control.Catalog) error {
+	next, err := readLife(c.ledger.reader(), c.id)
+	if err != nil || next == nil {
+		return cmp.Or(err, ErrMoved) // its pool is being erased
+	}
+	next.Joined = c.joined + 1
+	member := catalog.Members[slices.IndexFunc(catalog.Members, func(m *control.Member) bool { return m.Joined == next.Joined })]
+	if err := c.step(c.guest, *next, abi.Marshal(new(Describe(member, 0))), abi.Expand); err != nil {
+		c.pool.output.log(c.number, abi.LevelError, err.Error())
+		c.evict()
+		return c.step(nil, *next, nil)
+	}
+	c.joined = next.Joined
+	return nil
+}
+
+// Describe gives a member as plugins see it.
+func Describe(m *control.Member, load int) abi.Node {
+	node := abi.Node{ID: int64(m.ID), Address: m.Address, Load: int64(load), HoldsReplica: m.Joined > 0}
+	for _, key := range slices.Sorted(maps.Keys(m.Labels)) {
+		node.Labels = append(node.Labels, abi.Pair{Key: key, Value: []byte(m.Labels[key])})
+	}
+	return node
+}
+
+func (c *container) replaceGuest(ctx context.Context) error {
 	last, err := readLife(c.ledger.reader(), c.id)
 	if err != nil {
 		return err
 	}
+	// The last owner may have run code that this node is still compiling, and the
+	// state must not be taken back to the version before.
+	if rel := c.pool.current.Load(); last != nil && last.Epoch != c.address.Epoch && rel != nil && last.Code != rel.code {
+		if err := c.pool.runtime.Refresh(ctx); err != nil {
+			return err
+		}
+	}
+	rel := c.pool.useRelease(&c.pool.current)
+	if rel == nil {
+		return c.pool.closedError()
+	}
+	defer rel.drop()
 	// The old guest keeps its code compiled until it is clear that holdBack won't need it.
 	if old := c.detach(); old != nil {
 		defer old.close()
@@ -86,10 +138,11 @@ func (c *container) holdBack(ctx context.Context, rel *release, failure error) e
 
 // start makes the container's guest and runs the callbacks that are due.
 func (c *container) start(rel *release, last *life) error {
-	g, err := c.pool.runtime.newGuest(rel, c.number, c.pool.output)
+	g, err := c.pool.runtime.newGuest(rel, rel.limits(), c.number, c.pool.output)
 	if err != nil {
 		return err
 	}
+	g.epoch = c.address.Epoch
 	if err := c.catchUp(g, last); err != nil {
 		g.close()
 		return err
@@ -100,8 +153,11 @@ func (c *container) start(rel *release, last *life) error {
 
 func (c *container) catchUp(g *guest, last *life) error {
 	config := c.pool.runtime.config
-	now := life{Code: g.code, Node: config.Node, Generation: config.Generation}
-	if last == nil {
+	now := life{Code: g.code, Node: config.Node, Generation: config.Generation, Epoch: c.address.Epoch, Joined: max(g.pool.Joined, 1)}
+	if last != nil {
+		now.Joined = max(last.Joined, 1)
+	}
+	if c.joined = now.Joined; last == nil {
 		return c.step(g, now, nil, abi.Init)
 	}
 	if last.Code != g.code {
@@ -109,12 +165,18 @@ func (c *container) catchUp(g *guest, last *life) error {
 		if last.Digest != g.code.Digest {
 			due = append(due, abi.Upgrade)
 		}
-		upgraded := life{Code: g.code, Node: last.Node, Generation: last.Generation}
+		upgraded := *last
+		upgraded.Code = g.code
 		if err := c.step(g, upgraded, versionChange(last.Code, g.code), due...); err != nil {
 			return err
 		}
 	}
-	if last.Generation != now.Generation {
+	switch since := max(last.Epoch, 1); {
+	case since < c.address.Recovered:
+		return c.step(g, now, nil, abi.Recover, abi.Init)
+	case since < now.Epoch: // it was migrated
+		return c.step(g, now, nil)
+	case last.Generation != now.Generation:
 		return c.step(g, now, nil, abi.Restart, abi.Init)
 	}
 	return nil
@@ -150,15 +212,18 @@ func versionChange(from, to control.Code) []byte {
 	return abi.Marshal(&abi.VersionChange{From: int64(from.Version), To: int64(to.Version), FromModule: from.Module, ToModule: to.Module})
 }
 
-// upgrade moves the container to the pool's release now instead of at its next
-// call. A container that was idle is left idle.
-func (c *container) upgrade(ctx context.Context) error {
+// wake runs the callbacks that are due now instead of at the next call. A container
+// that was idle is left idle.
+func (c *container) wake(ctx context.Context, evenIfNew bool) error {
 	if err := c.enter(ctx); err != nil {
 		return err
 	}
 	defer c.leave()
 	if c.guest == nil {
-		if last, err := readLife(c.group, c.id); last == nil || err != nil {
+		if err := c.group.Barrier(ctx); err != nil {
+			return err
+		}
+		if last, err := readLife(c.group, c.id); last == nil && !evenIfNew || err != nil {
 			return err
 		}
 		defer c.evict()

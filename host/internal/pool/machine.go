@@ -33,7 +33,8 @@ const (
 // eraseStep is how many keys one commandErase deletes.
 const eraseStep = 2000
 
-var errFenced = wire.Errorf(wire.Unavailable, "the container has another owner or was deleted; nothing happened")
+// ErrMoved is a call that reached a node which does not own its container.
+var ErrMoved = wire.Errorf(wire.Unavailable, "the container has another owner or was deleted; nothing happened")
 
 // poolKey gives a pool's id as it stands in keys.
 func poolKey(id control.PoolID) string {
@@ -78,33 +79,10 @@ func encodeClaim(id containerID, epoch uint64) []byte {
 func encodeBatch(id containerID, after head, changes *store.Batch) []byte {
 	data := append(make([]byte, 0, 40+changes.Size()+8*changes.Len()), commandBatch)
 	data = codec.AppendUints(codec.AppendBytes(data, string(id)), after.epoch, after.batches)
-	return appendChanges(data, changes)
-}
-
-// appendChanges encodes the changes onto dst. After each key comes 0 for a deletion,
-// or one more than the expiry and then the value.
-func appendChanges(dst []byte, b *store.Batch) []byte {
-	for c := range b.All() {
-		if dst = codec.AppendBytes(dst, c.Key); c.Deleted {
-			dst = codec.AppendUints(dst, 0)
-		} else {
-			dst = codec.AppendBytes(codec.AppendUints(dst, uint64(c.Expires)+1), c.Value)
-		}
+	for c := range changes.All() {
+		data = store.AppendChange(data, c)
 	}
-	return dst
-}
-
-// decodeChanges adds to b the changes that appendChanges encoded, which are all that is left in d.
-func decodeChanges(d *codec.Decoder, b *store.Batch) {
-	for len(d.Rest) > 0 {
-		c := store.Change{Item: store.Item{Key: string(d.Bytes())}}
-		if expires := d.Uint(); expires == 0 {
-			c.Deleted = true
-		} else {
-			c.Expires, c.Value = int64(expires-1), d.Bytes()
-		}
-		b.Add(c)
-	}
+	return data
 }
 
 func encodeErase(pool control.PoolID) []byte { return append([]byte{commandErase}, poolKey(pool)...) }
@@ -135,14 +113,14 @@ func (Machine) Apply(state store.Overlay, command []byte) (any, error) {
 	case commandClaim:
 		_, erased, err := state.Get(spaceErased + string(id[:containerIDSize-4]))
 		if err != nil || erased || epoch < current.epoch {
-			return errFenced, err
+			return ErrMoved, err
 		}
 		current.epoch = epoch
 	case commandBatch:
 		if (head{epoch: epoch, batches: d.Uint()}) != current {
-			return errFenced, d.Err
+			return ErrMoved, d.Err
 		}
-		decodeChanges(&d, state.Changes)
+		d.Err = state.Changes.AddEncoded("", d.Rest)
 		current.batches++
 	default:
 		return nil, fmt.Errorf("unknown data command %d", kind)

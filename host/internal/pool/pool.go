@@ -2,8 +2,10 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -25,6 +27,8 @@ type Pool struct {
 
 	releaseMu sync.Mutex              // keeps a release from ending while useRelease takes it
 	current   atomic.Pointer[release] // nil once closed
+	placer    atomic.Pointer[release] // likewise, for schedule_recover
+	spare     atomic.Pointer[guest]   // an idle instance for aggregate
 }
 
 func newPool(r *Runtime, record *control.Pool) *Pool {
@@ -35,20 +39,20 @@ func newPool(r *Runtime, record *control.Pool) *Pool {
 	}
 }
 
-// useRelease gives the current release, to be dropped; nil if the pool is closed.
-func (p *Pool) useRelease() *release {
+// useRelease gives the current release or the placer, to be dropped; nil if the pool is closed.
+func (p *Pool) useRelease(slot *atomic.Pointer[release]) *release {
 	p.releaseMu.Lock()
 	defer p.releaseMu.Unlock()
-	rel := p.current.Load()
+	rel := slot.Load()
 	if rel != nil {
 		rel.users.Add(1)
 	}
 	return rel
 }
 
-func (p *Pool) setRelease(rel *release) {
+func (p *Pool) setRelease(slot *atomic.Pointer[release], rel *release) {
 	p.releaseMu.Lock()
-	old := p.current.Swap(rel)
+	old := slot.Swap(rel)
 	p.releaseMu.Unlock()
 	if old != nil {
 		old.drop()
@@ -56,7 +60,9 @@ func (p *Pool) setRelease(rel *release) {
 }
 
 func (p *Pool) close() {
-	p.setRelease(nil)
+	p.setRelease(&p.current, nil)
+	p.setRelease(&p.placer, nil)
+	p.dropSpare()
 	for i := range p.containers {
 		if c := p.containers[i].Load(); c != nil {
 			c.evictIfIdle()
@@ -65,12 +71,10 @@ func (p *Pool) close() {
 }
 
 func (p *Pool) closedError() error {
-	select {
-	case <-p.runtime.stop:
+	if p.runtime.ctx.Err() != nil {
 		return replica.ErrStopped
-	default:
-		return control.NoPool(p.name)
 	}
+	return control.NoPool(p.name)
 }
 
 func (p *Pool) container(record *control.Pool, number int) *container {
@@ -91,33 +95,70 @@ func (p *Pool) Public() bool {
 	return rel != nil && rel.pool.Spec.Public
 }
 
-// Call runs a call on the container of its key. Reply.Container is set even
-// with an error.
-func (p *Pool) Call(ctx context.Context, call Call) (Reply, error) {
-	number := int(xxhash.Sum64String(call.Key) % uint64(len(p.containers)))
-	rel := p.current.Load()
-	if rel == nil {
-		return Reply{Container: number}, p.closedError()
-	}
-	if err := call.check(); err != nil {
-		return Reply{Container: number}, err
-	}
-	reply, err := p.container(rel.pool, number).call(ctx, call)
-	reply.Container = number
-	return reply, err
+// Name gives the pool's name.
+func (p *Pool) Name() string { return p.name }
+
+// ID tells the pool from an earlier or later one of its name.
+func (p *Pool) ID() control.PoolID { return p.id }
+
+// Containers counts the pool's containers.
+func (p *Pool) Containers() int { return len(p.containers) }
+
+// ContainerOf gives the container of a key.
+func (p *Pool) ContainerOf(key string) int {
+	return int(xxhash.Sum64String(key) % uint64(len(p.containers)))
 }
 
-// Upgrade takes each container that has state to the current release, one after
-// another. One that fails keeps its old version and shows in the warnings.
-func (p *Pool) Upgrade(ctx context.Context) {
+// Timeout gives the time limit of a callback.
+func (p *Pool) Timeout() time.Duration {
+	if rel := p.current.Load(); rel != nil {
+		return rel.limits().Timeout
+	}
+	return 0
+}
+
+// Owner gives a container's address by this node's table, or the zero Address.
+func (p *Pool) Owner(number int) control.Address {
+	if all := p.runtime.config.Table.Routes().Pools[p.id]; number < len(all) {
+		return all[number]
+	}
+	return control.Address{}
+}
+
+func (p *Pool) ownContainer(ctx context.Context, number int) (*container, error) {
+	if err := p.runtime.AwaitCurrent(ctx); err != nil {
+		return nil, err
+	}
 	rel := p.current.Load()
 	if rel == nil {
-		return
+		return nil, p.closedError()
 	}
-	for number := range p.containers {
-		if err := p.container(rel.pool, number).upgrade(ctx); err != nil {
-			p.runtime.config.Logger.Warn("a container is left to upgrade at its next call", "pool", p.name, "container", number, "error", err)
+	return p.container(rel.pool, number), nil
+}
+
+// Call runs a call on a container of this node, or returns ErrMoved.
+func (p *Pool) Call(ctx context.Context, number int, call Call) (Reply, error) {
+	c, err := p.ownContainer(ctx, number)
+	if err != nil {
+		return Reply{}, err
+	}
+	return c.call(ctx, call)
+}
+
+// Upgrade takes each container of this node that has state to the current release,
+// one after another. One that fails keeps its old version and shows in the warnings.
+func (p *Pool) Upgrade(ctx context.Context) {
+	rel := p.current.Load()
+	for number := 0; rel != nil && number < len(p.containers); number++ {
+		if p.Owner(number).Node == p.runtime.config.Node {
+			p.wake(ctx, rel.pool, number, false)
 		}
+	}
+}
+
+func (p *Pool) wake(ctx context.Context, record *control.Pool, number int, evenIfNew bool) {
+	if err := p.container(record, number).wake(ctx, evenIfNew); err != nil && !errors.Is(err, ErrMoved) && ctx.Err() == nil {
+		p.runtime.config.Logger.Warn("a container's callbacks are left to its next call", "pool", p.name, "container", number, "error", err)
 	}
 }
 

@@ -20,9 +20,16 @@ func (r *Runtime) Rehearse(ctx context.Context, record *control.Pool, code contr
 	if _, err := r.rehearse(rel, 0, abi.Init, nil, emptyState{}); err != nil {
 		return false, err
 	}
-	for number := range record.Containers {
+	confirmed := map[uint32]bool{}
+	for number, at := range record.Containers {
 		if err := ctx.Err(); err != nil {
 			return false, wire.Errorf(wire.Unavailable, "the change was cancelled before it took effect: %v", err)
+		}
+		if !confirmed[at.Group] { // this node's copy may lag behind the owner's
+			if err := r.config.Groups.Group(at.Group).Barrier(ctx); err != nil {
+				return false, err
+			}
+			confirmed[at.Group] = true
 		}
 		due, handled, err := r.rehearseUpgrade(rel, number)
 		if err != nil || due && !handled {
@@ -49,9 +56,10 @@ func (r *Runtime) rehearseUpgrade(rel *release, number int) (due, handled bool, 
 
 func (r *Runtime) rehearse(rel *release, number int, callback abi.Callback, input []byte, state store.Reader) (handled bool, err error) {
 	step := "it fails to start"
-	g, err := r.newGuest(rel, number, newOutput(0))
+	g, err := r.newGuest(rel, rel.limits(), number, newOutput(0))
 	if err == nil {
 		defer g.close()
+		g.epoch = rel.pool.Containers[number].Epoch
 		step = fmt.Sprintf("its %s callback fails on container %d", callback, number)
 		var result outcome
 		if result, err = g.invoke(callback, Call{Input: input}, state); err == nil {

@@ -82,7 +82,7 @@ func (r *Runtime) sweep() {
 	defer ticker.Stop()
 	for {
 		select {
-		case <-r.stop:
+		case <-r.ctx.Done():
 			return
 		case <-ticker.C:
 		}
@@ -90,6 +90,9 @@ func (r *Runtime) sweep() {
 			if r.now()-next.lastUsed >= int64(r.config.IdleTimeout) {
 				next.container.evictIfIdle()
 			}
+		}
+		for _, p := range *r.pools.Load() {
+			p.dropSpare()
 		}
 		_ = r.residents.makeRoom() // what is still busy goes in a later round
 	}

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/address"
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/replica"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
@@ -26,12 +27,15 @@ const MaxCallIDSize = 256
 type Config struct {
 	Node, Generation uint64
 	Control          control.Group
+	Table            *address.Table
 	Groups           *replica.Set
 	Engine           *sandbox.Engine
 	MailboxSize      int
 	IdleTimeout      time.Duration
 	InstanceMemory   int64
-	Logger           *slog.Logger
+	// RetryTimeout is for how long an entry node may repeat a call.
+	RetryTimeout time.Duration
+	Logger       *slog.Logger
 }
 
 // Call is a request to a pool.
@@ -40,17 +44,23 @@ type Call struct {
 	// ID is the caller's idempotency key, if any.
 	ID    string
 	Input []byte
+	// Generated marks an ID that the entry node made, for its own retries.
+	Generated bool
+	// Dynamic lets the plugin name another route.
+	Dynamic bool
 }
 
 // Reply is the answer to a Call. Its Output must not be modified.
 type Reply struct {
-	Output    []byte
-	Container int
+	Output []byte
+	// Rerouted says that Output is an abi.Route.
+	Rerouted bool
 	// Replayed marks the stored reply of an earlier run.
 	Replayed bool
 }
 
-func (c Call) check() error {
+// Check refuses a call that is past a limit.
+func (c Call) Check() error {
 	switch {
 	case c.Method == "":
 		return wire.Errorf(wire.Invalid, "the call names no method")
@@ -74,25 +84,36 @@ type Runtime struct {
 	callPrefix string
 	calls      atomic.Uint64
 
-	stop    chan struct{}
-	janitor sync.WaitGroup
+	syncing     chan struct{}
+	trusted     atomic.Bool // the catalog has caught up
+	current     chan struct{}
+	markCurrent func()
+
+	ctx   context.Context
+	stop  context.CancelFunc
+	tasks sync.WaitGroup
 }
 
 // New makes a Runtime with no pools. Sync gives it those of the catalog.
 func New(config Config) *Runtime {
-	r := &Runtime{config: config, started: time.Now(), callPrefix: rand.Text()[:16] + "-", stop: make(chan struct{})}
+	r := &Runtime{
+		config: config, started: time.Now(), callPrefix: rand.Text()[:16] + "-",
+		syncing: make(chan struct{}, 1), current: make(chan struct{}),
+	}
+	r.markCurrent = sync.OnceFunc(func() { close(r.current) })
+	r.ctx, r.stop = context.WithCancel(context.Background())
 	r.pools.Store(&map[string]*Pool{})
 	r.residents.limit, r.residents.live = config.InstanceMemory, map[*container]struct{}{}
-	r.janitor.Go(r.sweep)
+	r.tasks.Go(r.sweep)
+	r.followCatalog()
 	return r
 }
 
 // now is a monotonic clock in nanoseconds.
 func (r *Runtime) now() int64 { return int64(time.Since(r.started)) }
 
-// newCallID makes the id of a call that came without one. Only the guest ever
-// learns it, so no repeat can come and no receipt is kept.
-func (r *Runtime) newCallID() string { return r.callPrefix + strconv.FormatUint(r.calls.Add(1), 36) }
+// NewCallID makes the id of a call that came without one.
+func (r *Runtime) NewCallID() string { return r.callPrefix + strconv.FormatUint(r.calls.Add(1), 36) }
 
 // Pool gives a running pool, or a not_found error.
 func (r *Runtime) Pool(name string) (*Pool, error) {
@@ -102,35 +123,24 @@ func (r *Runtime) Pool(name string) (*Pool, error) {
 	return nil, control.NoPool(name)
 }
 
+// FindPool is Pool for one that another node may just have made.
+func (r *Runtime) FindPool(ctx context.Context, name string) (*Pool, error) {
+	if p, err := r.Pool(name); err == nil {
+		return p, nil
+	}
+	if err := r.config.Control.Barrier(ctx); err != nil {
+		return nil, err
+	}
+	if r.config.Control.Catalog().Pools[name] != nil {
+		if err := r.Refresh(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return r.Pool(name)
+}
+
 // Instances counts the live instances of all pools.
 func (r *Runtime) Instances() int { return len(r.residents.list()) }
-
-// Sync makes the running pools match the catalog. Calls go on meanwhile, on the
-// old code until the new is compiled. Only one Sync or Close may run at a time.
-func (r *Runtime) Sync(ctx context.Context) {
-	catalog, old := r.config.Control.Catalog(), *r.pools.Load()
-	next := make(map[string]*Pool, len(catalog.Pools))
-	for name, record := range catalog.Pools {
-		p, code := old[name], catalog.CodeOf(record)
-		if p == nil || p.id != record.ID {
-			p = newPool(r, record)
-		}
-		if rel := p.current.Load(); rel == nil || rel.err != nil || rel.pool != record || rel.code != code {
-			rel = r.newRelease(ctx, record, code)
-			if rel.err != nil {
-				r.config.Logger.Error("a pool can't serve", "pool", name, "error", rel.err)
-			}
-			p.setRelease(rel)
-		}
-		next[name] = p
-	}
-	r.pools.Store(&next)
-	for name, p := range old {
-		if next[name] != p {
-			p.close()
-		}
-	}
-}
 
 // Erase deletes the state of a deleted pool from one data group.
 func (r *Runtime) Erase(ctx context.Context, id control.PoolID, group uint32) error {
@@ -145,8 +155,9 @@ func (r *Runtime) Erase(ctx context.Context, id control.PoolID, group uint32) er
 // Close refuses further calls and frees every idle instance. One that is
 // running is freed when its callback ends.
 func (r *Runtime) Close() {
-	close(r.stop)
-	r.janitor.Wait()
+	r.stop()
+	r.tasks.Wait()
+	r.syncing <- struct{}{} // for good
 	for _, p := range *r.pools.Load() {
 		p.close()
 	}

@@ -13,7 +13,7 @@ import (
 type transaction struct {
 	guest   *guest
 	call    Call
-	base    store.Reader
+	base    store.Reader // nil if the callback has no state
 	changes *store.Batch // nil until the first write
 }
 
@@ -41,7 +41,7 @@ func (t *transaction) Context(field abi.Field, dst []byte) ([]byte, bool) {
 		return append(dst, t.call.Key...), true
 	case abi.FieldCallID:
 		if t.call.ID == "" {
-			t.call.ID = g.runtime.newCallID()
+			t.call.ID = g.runtime.NewCallID()
 		}
 		return append(dst, t.call.ID...), true
 	case abi.FieldPool:
@@ -53,7 +53,7 @@ func (t *transaction) Context(field abi.Field, dst []byte) ([]byte, bool) {
 	case abi.FieldNode:
 		number = g.runtime.config.Node
 	case abi.FieldEpoch:
-		number = g.pool.Containers[g.container].Epoch
+		number = g.epoch
 	case abi.FieldModuleVersion:
 		number = uint64(g.code.Version)
 	default:
@@ -69,6 +69,9 @@ func (t *transaction) Metric(kind abi.MetricKind, name string, value float64) er
 }
 
 func (t *transaction) Get(key []byte) ([]byte, bool, error) {
+	if t.base == nil {
+		return nil, false, abi.CodeDenied
+	}
 	if len(key) > abi.MaxKeySize {
 		return nil, false, nil
 	}
@@ -85,6 +88,9 @@ func (t *transaction) Put(key, value []byte) error {
 func (t *transaction) Delete(key []byte) error { return t.write(key, store.Change{Deleted: true}) }
 
 func (t *transaction) write(key []byte, change store.Change) error {
+	if t.base == nil {
+		return abi.CodeDenied
+	}
 	if len(key) > abi.MaxKeySize {
 		return wire.Errorf(wire.TooLarge, "a state key of %d bytes is over the limit of %s", len(key), wire.Size(abi.MaxKeySize))
 	}
@@ -100,6 +106,9 @@ func (t *transaction) write(key []byte, change store.Change) error {
 }
 
 func (t *transaction) Scan(start, end []byte, limit int) (abi.Page, error) {
+	if t.base == nil {
+		return abi.Page{}, abi.CodeDenied
+	}
 	if limit <= 0 || limit > abi.MaxScanEntries {
 		limit = abi.MaxScanEntries
 	}

@@ -6,7 +6,6 @@ import (
 
 	"go.etcd.io/raft/v3"
 
-	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -15,6 +14,7 @@ type round struct {
 	done chan struct{}
 	err  error
 
+	since    int64 // the Set's tick at which the first came
 	id       []byte
 	answered bool
 	index    uint64
@@ -29,7 +29,7 @@ func (g *Group) Barrier(ctx context.Context) error {
 		return ErrStopped
 	}
 	if g.nextRound == nil {
-		g.nextRound = &round{done: make(chan struct{})}
+		g.nextRound = &round{done: make(chan struct{}), since: g.set.ticks.Load()}
 		g.set.signal()
 	}
 	r := g.nextRound
@@ -52,8 +52,29 @@ func (g *Group) startRound() {
 	g.queueMu.Unlock()
 	if g.reading != nil {
 		g.serial++
-		g.reading.id = codec.AppendUints(nil, g.set.config.Node, g.set.config.Generation, g.serial)
+		g.reading.id = g.origin(g.serial).encode(nil)
+		g.askRound()
+	}
+}
+
+// askRound may be repeated: any answer is to a request made after all had joined the round.
+func (g *Group) askRound() {
+	if g.reading != nil && !g.reading.answered {
 		g.raft.ReadIndex(g.reading.id)
+	}
+}
+
+// chaseRound runs at each tick, since Raft drops requests without a word.
+func (g *Group) chaseRound() {
+	if g.reading == nil {
+		return
+	}
+	if age := g.set.ticks.Load() - g.reading.since; age > leaderTicks {
+		g.reading.err = errNoQuorum
+		close(g.reading.done)
+		g.reading = nil
+	} else if age%resendTicks == resendTicks-1 {
+		g.askRound()
 	}
 }
 
@@ -72,5 +93,10 @@ func (g *Group) finishRound() {
 	if r := g.reading; r != nil && r.answered && r.index <= g.log.applied {
 		close(r.done)
 		g.reading = nil
+		g.queueMu.Lock()
+		defer g.queueMu.Unlock()
+		if g.nextRound != nil {
+			g.set.signal()
+		}
 	}
 }

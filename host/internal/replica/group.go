@@ -1,11 +1,15 @@
 package replica
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"sync"
+	"sync/atomic"
 
 	"go.etcd.io/raft/v3"
 	"go.etcd.io/raft/v3/raftpb"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/meshhost/meshhost/host/internal/store"
 )
@@ -24,7 +28,8 @@ type Group struct {
 	set     *Set
 	number  uint32
 	machine Machine
-	stored  store.Prefixed
+	leader  atomic.Uint64
+	voters  atomic.Pointer[[]uint64]
 
 	// The loop's own.
 	raft        *raft.RawNode
@@ -32,37 +37,48 @@ type Group struct {
 	ticks       int
 	ticksBehind int
 	serial      uint64
-	proposed    map[uint64][]Proposal // by the serial of their entry
+	flights     []*flight // by rising serial
 	reading     *round
+	resend      bool // flights and reading may have been lost
+	installing  bool // the turn's write switches to a snapshot
+	sessions    map[uint64]origin
+	// The ticks before which it changes no member, keeps its leadership, and campaigns eagerly.
+	nextChange, nextTransfer, hurryUntil int
+
+	spareMu sync.Mutex // held while the state that is not in use is filled or cleared
 
 	stateMu sync.RWMutex
+	stored  atomic.Pointer[store.Prefixed]
 	changes *store.Batch // applied since the last checkpoint
 	cache   *readCache
 
 	queueMu   sync.Mutex
-	queue     []Proposal
+	queue     []queued
 	nextRound *round
 	closed    bool
 }
 
 func openGroup(s *Set, number uint32, machine Machine) (*Group, error) {
-	log, err := openLog(s.config.Store, number, s.config.Node)
+	db, founder := s.config.Store, uint64(0)
+	if s.config.Node == 1 {
+		founder = 1
+	}
+	log, err := openLog(db, number, founder)
 	if err != nil {
 		return nil, err
 	}
-	g := &Group{
-		set: s, number: number, machine: machine, log: log,
-		stored:   store.Prefixed{Prefix: groupKey(kindState, number), Base: s.config.Store},
-		proposed: map[uint64][]Proposal{},
-		changes:  &store.Batch{},
-		cache:    &readCache{},
+	inUse, _, err := db.Get(groupKey(kindInUse, number))
+	if err != nil {
+		return nil, err
 	}
-	if err := machine.Load(g.stored); err != nil {
+	g := &Group{set: s, number: number, machine: machine, log: log, changes: &store.Batch{}, cache: &readCache{}}
+	g.stored.Store(&store.Prefixed{Prefix: groupKey(cmp.Or(string(inUse), string(kindState))[0], number), Base: db})
+	if err := g.load(); err != nil {
 		return nil, err
 	}
 	g.raft, err = raft.NewRawNode(&raft.Config{
 		ID:                        s.config.Node,
-		ElectionTick:              10,
+		ElectionTick:              electionTicks,
 		HeartbeatTick:             1,
 		Storage:                   log,
 		Applied:                   log.applied,
@@ -70,22 +86,30 @@ func openGroup(s *Set, number uint32, machine Machine) (*Group, error) {
 		MaxCommittedSizePerReady:  4 * turnSize,
 		MaxUncommittedEntriesSize: 8 * turnSize,
 		MaxInflightMsgs:           256,
+		MaxInflightBytes:          turnSize,
 		CheckQuorum:               true,
 		PreVote:                   true,
 		Logger:                    newRaftLogger(s.config.Logger.With("group", number)),
 	})
-	if err != nil {
-		return nil, err
+	if err != nil || !slices.Equal(g.Voters(), []uint64{s.config.Node}) {
+		return g, err
 	}
 	// The only voter need not wait out an election time-out.
+	g.hurryUntil = electionTicks // should a change of members in its log put that off
 	return g, g.raft.Campaign()
+}
+
+// load reads what is kept in memory of a state that has no changes yet.
+func (g *Group) load() error {
+	g.voters.Store(new(g.log.members.GetVoters()))
+	return cmp.Or(g.loadSessions(), g.machine.Load(g.stored.Load()))
 }
 
 // Get implements store.Reader.
 func (g *Group) Get(key string) ([]byte, bool, error) {
 	g.stateMu.RLock()
 	value, found, changed := g.changes.Lookup(key)
-	cache := g.cache
+	cache, stored := g.cache, g.stored.Load()
 	g.stateMu.RUnlock()
 	if changed {
 		return value, found, nil
@@ -93,7 +117,10 @@ func (g *Group) Get(key string) ([]byte, bool, error) {
 	if value, cached := cache.get(key); cached {
 		return value, value != nil, nil
 	}
-	value, found, err := g.stored.Get(key)
+	value, found, err := stored.Get(key)
+	if g.stored.Load() != stored { // a snapshot came, and the old state is being deleted
+		return g.Get(key)
+	}
 	if err == nil {
 		cache.put(key, value, found)
 	}
@@ -118,7 +145,7 @@ func (g *Group) View() (store.View, error) {
 	if err != nil {
 		return nil, err
 	}
-	stored := store.Prefixed{Prefix: g.stored.Prefix, Base: base}
+	stored := store.Prefixed{Prefix: g.stored.Load().Prefix, Base: base}
 	return groupView{store.Overlay{Changes: g.changes.Clone(), Base: stored}, base}, nil
 }
 
@@ -137,50 +164,92 @@ func (g *Group) Writable() error {
 	return nil
 }
 
+// begin does what a Ready allows before its sync, and stages what that must hold.
+func (g *Group) begin(batch *store.Batch, ready raft.Ready) error {
+	if soft := ready.SoftState; soft != nil && g.leader.Swap(soft.Lead) != soft.Lead && soft.Lead != 0 {
+		g.resend = true
+		g.set.signal()
+	}
+	g.post(ready.Messages, false)
+	g.log.stage(batch, ready)
+	if g.installing = !raft.IsEmptySnap(ready.Snapshot); g.installing {
+		batch.Put(groupKey(kindInUse, g.number), []byte{g.spareKind()})
+	} else if err := g.applyUpTo(ready, g.log.last-uint64(len(ready.Entries))); err != nil { // those synced in earlier turns
+		return err
+	}
+	g.noteReadStates(ready.ReadStates)
+	return nil
+}
+
 // advance finishes a Ready whose entries are synced.
 func (g *Group) advance(ready raft.Ready) error {
+	if g.installing {
+		g.installing = false
+		if err := g.install(ready.Snapshot); err != nil {
+			return fmt.Errorf("installing a snapshot: %w", err)
+		}
+	}
 	if err := g.log.Append(ready.Entries); err != nil {
 		return err
 	}
-	for _, entry := range ready.CommittedEntries {
-		if err := g.applyEntry(entry); err != nil {
-			return fmt.Errorf("applying entry %d: %w", entry.GetIndex(), err)
-		}
+	g.post(ready.Messages, true)
+	if err := g.applyUpTo(ready, g.log.last); err != nil {
+		return err
 	}
 	g.finishRound()
 	g.raft.Advance(ready)
 	return nil
 }
 
+func (g *Group) applyUpTo(ready raft.Ready, last uint64) error {
+	for _, entry := range ready.CommittedEntries {
+		if index := entry.GetIndex(); index > g.log.applied && index <= last {
+			if err := g.applyEntry(entry); err != nil {
+				return fmt.Errorf("applying entry %d: %w", index, err)
+			}
+		}
+	}
+	return nil
+}
+
 func (g *Group) applyEntry(entry *raftpb.Entry) error {
 	g.log.noteApplied(entry)
+	if entry.GetType() == raftpb.EntryConfChange {
+		var change raftpb.ConfChange
+		if err := proto.Unmarshal(entry.GetData(), &change); err != nil {
+			return err
+		}
+		g.log.members, g.nextChange = g.raft.ApplyConfChange(&change), 0
+		g.voters.Store(new(g.log.members.GetVoters()))
+		return nil
+	}
 	if len(entry.GetData()) == 0 { // a new leader's first
 		return nil
 	}
 	from, commands, err := decodeEntry(entry.GetData())
-	if err != nil {
+	if err != nil || !g.takeOnce(from) {
 		return err
 	}
 	results := make([]any, len(commands))
 	for i, command := range commands {
 		g.stateMu.Lock()
-		results[i], err = g.machine.Apply(store.Overlay{Changes: g.changes, Base: g.stored}, command)
+		results[i], err = g.machine.Apply(store.Overlay{Changes: g.changes, Base: g.stored.Load()}, command)
 		g.stateMu.Unlock()
 		if err != nil {
 			return err
 		}
 	}
-	if from.node == g.set.config.Node && from.generation == g.set.config.Generation {
-		for i, p := range g.proposed[from.serial] {
-			p.Done(results[i], nil)
-		}
-		delete(g.proposed, from.serial)
+	if from == g.origin(from.serial) {
+		g.land(from.serial, results)
 	}
 	return nil
 }
 
 func (g *Group) tick() {
 	g.raft.Tick()
+	g.steer(g.set.course.Load())
+	g.chaseProposals()
+	g.chaseRound()
 	if g.log.behind > 0 {
 		g.ticksBehind++
 	}
@@ -194,7 +263,7 @@ func (g *Group) tick() {
 func (g *Group) checkpointDue() bool {
 	g.stateMu.RLock()
 	defer g.stateMu.RUnlock()
-	return g.log.behind >= checkpointEntries || g.log.behindSize+g.changes.Size() >= checkpointSize
+	return !g.installing && (g.log.behind >= checkpointEntries || g.log.behindSize+g.changes.Size() >= checkpointSize)
 }
 
 func (g *Group) checkpointOverdue() bool { return g.ticksBehind >= checkpointTicks }
@@ -203,7 +272,7 @@ func (g *Group) stageCheckpoint(batch *store.Batch) {
 	g.stateMu.RLock()
 	defer g.stateMu.RUnlock()
 	for change := range g.changes.All() {
-		change.Key = g.stored.Prefix + change.Key
+		change.Key = g.stored.Load().Prefix + change.Key
 		batch.Add(change)
 	}
 	g.log.stageCompaction(batch)
@@ -214,5 +283,5 @@ func (g *Group) finishCheckpoint() error {
 	g.changes, g.cache = &store.Batch{}, &readCache{}
 	g.stateMu.Unlock()
 	g.ticksBehind = 0
-	return g.log.finishCompaction()
+	return g.compactLog()
 }

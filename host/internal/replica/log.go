@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
+	"slices"
 
 	"go.etcd.io/raft/v3"
 	"go.etcd.io/raft/v3/raftpb"
@@ -16,38 +18,42 @@ import (
 // A group's keys are one of these bytes, then its number in 4 big-endian bytes.
 const (
 	kindCheckpoint = 'c' // the index, term and voters that the stored state stands for
-	kindVote       = 'v' // the term and the vote in it
+	kindVote       = 'v' // the term, the vote in it, and an index known to be committed
 	kindEntry      = 'l' // then the index in 8 big-endian bytes
 	kindState      = 's' // then the Machine's key
+	kindOtherState = 't' // the same; each snapshot arrives in the one of the two that is not in use
+	kindInUse      = 'u' // which of the two holds the state; kindState if absent
 )
 
 func groupKey(kind byte, group uint32) string {
 	return string(binary.BigEndian.AppendUint32([]byte{kind}, group))
 }
 
-// raftLog is the entries after a group's last checkpoint: in memory for Raft to
-// read, and in the store for the next start.
+// raftLog is a group's entries: in memory for Raft to read, and those after the
+// last checkpoint also in the store, for the next start.
 type raftLog struct {
 	*raft.MemoryStorage
 	group      uint32
 	members    *raftpb.ConfState
 	term, vote uint64
+	commit     uint64
+	last       uint64 // the last index in the store
 
 	applied, appliedTerm uint64
 	// behind and behindSize measure the applied entries that no checkpoint has.
 	behind, behindSize int
 }
 
-func openLog(s store.Reader, group uint32, self uint64) (*raftLog, error) {
-	// A new group starts from an empty checkpoint at index 1 rather than 0, so
-	// that even its first members are learnt from a snapshot.
-	start := &raftpb.SnapshotMetadata{
-		Index: new(uint64(1)), Term: new(uint64(1)),
-		ConfState: &raftpb.ConfState{Voters: []uint64{self}},
-	}
+// openLog reads a group's log. If there is none, a founder becomes the only voter,
+// and any other node waits for a snapshot.
+func openLog(s store.Reader, group uint32, founder uint64) (*raftLog, error) {
+	start := &raftpb.SnapshotMetadata{ConfState: &raftpb.ConfState{}}
 	data, found, err := s.Get(groupKey(kindCheckpoint, group))
 	if err == nil && found {
 		err = proto.Unmarshal(data, start)
+	} else if founder != 0 {
+		// Index 1 rather than 0, so that a joiner learns even the first voter from a snapshot.
+		start.Index, start.Term, start.ConfState.Voters = new(uint64(1)), new(uint64(1)), []uint64{founder}
 	}
 	if err != nil {
 		return nil, fmt.Errorf("reading the checkpoint: %w", err)
@@ -59,7 +65,9 @@ func openLog(s store.Reader, group uint32, self uint64) (*raftLog, error) {
 	}
 	if data, found, err = s.Get(groupKey(kindVote, group)); err == nil && found {
 		d := codec.Decoder{Rest: data}
-		l.term, l.vote = d.Uint(), d.Uint()
+		if l.term, l.vote = d.Uint(), d.Uint(); len(d.Rest) > 0 {
+			l.commit = d.Uint()
+		}
 		err = d.Err
 	}
 	if err != nil {
@@ -69,8 +77,10 @@ func openLog(s store.Reader, group uint32, self uint64) (*raftLog, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The commit index is not stored: a leader finds it again.
-	hard := &raftpb.HardState{Term: new(l.term), Vote: new(l.vote), Commit: new(l.applied)}
+	if l.commit, l.last = max(l.commit, l.applied), l.applied+uint64(len(entries)); l.commit > l.last {
+		return nil, fmt.Errorf("the log is damaged: it ends at entry %d, and entry %d was committed", l.last, l.commit)
+	}
+	hard := &raftpb.HardState{Term: new(l.term), Vote: new(l.vote), Commit: new(l.commit)}
 	return l, errors.Join(l.ApplySnapshot(&raftpb.Snapshot{Metadata: start}), l.SetHardState(hard), l.Append(entries))
 }
 
@@ -95,16 +105,62 @@ func (l *raftLog) entryKey(index uint64) string {
 	return string(binary.BigEndian.AppendUint64(key, index))
 }
 
+// Snapshot implements raft.Storage. The state itself is streamed beside Raft.
+func (l *raftLog) Snapshot() (*raftpb.Snapshot, error) {
+	return &raftpb.Snapshot{Metadata: l.position()}, nil
+}
+
+func (l *raftLog) position() *raftpb.SnapshotMetadata {
+	return &raftpb.SnapshotMetadata{Index: new(l.applied), Term: new(l.appliedTerm), ConfState: proto.CloneOf(l.members)}
+}
+
 // stage adds to batch what must be synced before ready is acted on.
 func (l *raftLog) stage(batch *store.Batch, ready raft.Ready) {
-	if hard := ready.HardState; !raft.IsEmptyHardState(hard) && (hard.GetTerm() != l.term || hard.GetVote() != l.vote) {
-		l.term, l.vote = hard.GetTerm(), hard.GetVote()
-		batch.Put(groupKey(kindVote, l.group), codec.AppendUints(nil, l.term, l.vote))
+	// The commit index is not worth a sync, since a leader finds it again. But it
+	// goes with each change of members, so that no start is two such changes behind.
+	mustWrite := slices.ContainsFunc(ready.Entries, func(e *raftpb.Entry) bool { return e.GetType() != raftpb.EntryNormal })
+	if hard := ready.HardState; !raft.IsEmptyHardState(hard) {
+		mustWrite = mustWrite || hard.GetTerm() != l.term || hard.GetVote() != l.vote
+		l.term, l.vote, l.commit = hard.GetTerm(), hard.GetVote(), hard.GetCommit()
+	}
+	if mustWrite {
+		batch.Put(groupKey(kindVote, l.group), codec.AppendUints(nil, l.term, l.vote, l.commit))
+	}
+	if !raft.IsEmptySnap(ready.Snapshot) {
+		at := ready.Snapshot.GetMetadata()
+		l.stageCut(batch, l.applied-uint64(l.behind))
+		l.stagePosition(batch, at)
+		l.last = at.GetIndex()
 	}
 	for _, entry := range ready.Entries {
 		value := codec.AppendUints(make([]byte, 0, 12+len(entry.GetData())), entry.GetTerm(), uint64(entry.GetType()))
 		batch.Put(l.entryKey(entry.GetIndex()), append(value, entry.GetData()...))
 	}
+	if n := len(ready.Entries); n > 0 {
+		l.stageCut(batch, ready.Entries[n-1].GetIndex()) // what an earlier leader left
+	}
+}
+
+// stageCut makes last the end of the stored log.
+func (l *raftLog) stageCut(batch *store.Batch, last uint64) {
+	for ; l.last > last; l.last-- {
+		batch.Delete(l.entryKey(l.last))
+	}
+	l.last = last
+}
+
+func (l *raftLog) stagePosition(batch *store.Batch, at *raftpb.SnapshotMetadata) {
+	// Marshal fails only on invalid strings or missing required fields, and this has neither.
+	data, _ := proto.Marshal(at)
+	batch.Put(groupKey(kindCheckpoint, l.group), data)
+}
+
+// restore follows a staged snapshot once it is synced.
+func (l *raftLog) restore(snapshot *raftpb.Snapshot) error {
+	at := snapshot.GetMetadata()
+	l.applied, l.appliedTerm, l.members = at.GetIndex(), at.GetTerm(), at.GetConfState()
+	l.behind, l.behindSize = 0, 0
+	return l.ApplySnapshot(snapshot)
 }
 
 func (l *raftLog) noteApplied(entry *raftpb.Entry) {
@@ -114,17 +170,34 @@ func (l *raftLog) noteApplied(entry *raftpb.Entry) {
 }
 
 // stageCompaction moves the checkpoint up to the applied index and drops the
-// entries before it. The state that they made must be in the same batch.
+// stored entries before it. The state that they made must be in the same batch.
 func (l *raftLog) stageCompaction(batch *store.Batch) {
 	for i := range uint64(l.behind) {
 		batch.Delete(l.entryKey(l.applied - i))
 	}
-	// Marshal fails only on invalid strings or missing required fields, and this has neither.
-	data, _ := proto.Marshal(&raftpb.SnapshotMetadata{Index: new(l.applied), Term: new(l.appliedTerm), ConfState: l.members})
-	batch.Put(groupKey(kindCheckpoint, l.group), data)
+	l.stagePosition(batch, l.position())
 }
 
-func (l *raftLog) finishCompaction() error {
+// entryOverhead is about what memory an entry takes beside its data.
+const entryOverhead = 200
+
+// finishCompaction drops applied entries from memory too. For followers that lag
+// it keeps the last spare bytes of them, and up to most bytes back to index needed.
+func (l *raftLog) finishCompaction(spare, most int, needed uint64) error {
 	l.behind, l.behindSize = 0, 0
-	return l.Compact(l.applied)
+	first, _ := l.FirstIndex() // it can't fail
+	if first > l.applied {
+		return nil
+	}
+	entries, err := l.Entries(first, l.applied+1, math.MaxUint64)
+	if err != nil {
+		return err
+	}
+	size := 0
+	for _, entry := range slices.Backward(entries) {
+		if size += entryOverhead + len(entry.GetData()); size > most || size > spare && entry.GetIndex() < needed {
+			return l.Compact(entry.GetIndex())
+		}
+	}
+	return nil
 }

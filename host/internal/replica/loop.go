@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"runtime"
@@ -12,7 +13,8 @@ import (
 )
 
 const (
-	tickInterval = 100 * time.Millisecond
+	tickInterval  = 100 * time.Millisecond
+	electionTicks = 10
 	// turnSize bounds the commands that enter one turn, and so the time for
 	// which one sync holds up everyone.
 	turnSize = 8 << 20
@@ -20,6 +22,7 @@ const (
 
 func (s *Set) run() {
 	defer close(s.done)
+	defer s.stop()
 	s.err = s.loop()
 	if s.err != nil {
 		s.config.Logger.Error("storage failed; the node stops", "error", s.err)
@@ -34,26 +37,55 @@ func (s *Set) loop() error {
 	defer ticker.Stop()
 	for {
 		var err error
+		var job errand
 		select {
-		case <-s.stop:
+		case <-s.ctx.Done():
 			return s.checkpointAlone(func(g *Group) bool { return g.log.behind > 0 })
 		case <-ticker.C:
+			s.ticks.Add(1)
+			s.reportUnreachable()
 			for _, g := range s.groups {
 				g.tick()
 			}
 			err = s.checkpointAlone((*Group).checkpointOverdue)
+		case job = <-s.errands:
+			job.run()
 		case <-s.wake:
 			// Whoever woke the loop made it the next to run. Letting the other
 			// runnable callers go first gives them a share in this turn.
 			runtime.Gosched()
 		}
-		if err != nil {
+		if err = cmp.Or(err, s.stepInbox()); err != nil {
 			return err
 		}
 		s.admit()
 		if err := s.settle(s.writePatiently); err != nil {
 			return err
 		}
+		if job.done != nil {
+			close(job.done)
+		}
+	}
+}
+
+// errand is work for the loop from another goroutine.
+type errand struct {
+	run  func()
+	done chan struct{}
+}
+
+// onLoop runs a function on the loop, and waits until what it set off is synced.
+func (s *Set) onLoop(run func()) error {
+	job := errand{run, make(chan struct{})}
+	select {
+	case s.errands <- job:
+	case <-s.done:
+	}
+	select {
+	case <-job.done:
+		return nil
+	case <-s.done:
+		return ErrStopped
 	}
 }
 
@@ -83,13 +115,15 @@ func (s *Set) settle(write func(*store.Batch) error) error {
 				continue
 			}
 			ready := g.raft.Ready()
-			g.log.stage(&batch, ready)
-			g.noteReadStates(ready.ReadStates)
+			if err := g.begin(&batch, ready); err != nil {
+				return fmt.Errorf("group %d: %w", g.number, err)
+			}
 			turn = append(turn, work{g, ready})
 		}
 		if len(turn) == 0 {
 			return nil
 		}
+		s.flush()
 		if batch.Len() > 0 {
 			if err := s.checkpointWith(&batch, (*Group).checkpointDue, write); err != nil {
 				return err
@@ -100,6 +134,7 @@ func (s *Set) settle(write func(*store.Batch) error) error {
 				return fmt.Errorf("group %d: %w", w.group.number, err)
 			}
 		}
+		s.flush()
 	}
 }
 
@@ -149,7 +184,7 @@ func (s *Set) writePatiently(batch *store.Batch) error {
 			s.config.Logger.Error("the disk filled up during a write; waiting for space")
 		}
 		select {
-		case <-s.stop:
+		case <-s.ctx.Done():
 			return err
 		case <-time.After(tickInterval):
 		}

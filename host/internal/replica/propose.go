@@ -1,15 +1,26 @@
 package replica
 
 import (
+	"cmp"
 	"context"
+	"encoding/binary"
+	"slices"
 
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// entrySize is where a turn's commands for one group start another entry.
-const entrySize = 1 << 20
+const (
+	// entrySize is where a turn's commands for one group start another entry.
+	entrySize = 1 << 20
+	// resendTicks is how long an entry or a read may go unanswered before it is sent again.
+	resendTicks = 5
+	// A proposal or a barrier waits leaderTicks for a quorum. One that has gone to a
+	// leader gets commitTicks before its outcome is given up as unknown.
+	leaderTicks = 50
+	commitTicks = 100
+)
 
 // Proposal is a command on its way through the log. Its methods run on the
 // loop and must not block.
@@ -29,7 +40,7 @@ func (g *Group) Submit(p Proposal) error {
 	if g.closed {
 		return ErrStopped
 	}
-	g.queue = append(g.queue, p)
+	g.queue = append(g.queue, queued{p, g.set.ticks.Load()})
 	g.set.signal()
 	return nil
 }
@@ -66,9 +77,36 @@ func (a *awaited) Done(result any, err error) {
 	close(a.done)
 }
 
+// queued is a proposal, and the tick at which it came.
+type queued struct {
+	Proposal
+	since int64
+}
+
+// flight is an entry of this node's that has not been applied yet.
+type flight struct {
+	serial    uint64
+	commands  []byte
+	proposals []queued
+	// since and sent are the ticks of its first and last sending, if taken says
+	// that Raft has accepted it at all.
+	since, sent int
+	taken       bool
+}
+
 // proposeQueued packs queued proposals into entries until budget is spent, and
 // returns the bytes that it used.
 func (g *Group) proposeQueued(budget int) (used int) {
+	if g.resend {
+		g.resend = false
+		for _, f := range g.flights {
+			g.launch(f)
+		}
+		g.askRound()
+	}
+	if g.Leader() == 0 {
+		return 0
+	}
 	g.queueMu.Lock()
 	queue := g.queue
 	g.queue = nil
@@ -79,18 +117,15 @@ func (g *Group) proposeQueued(budget int) (used int) {
 		return 0
 	}
 	for len(queue) > 0 && used < budget {
+		commands, n := make([]byte, 0, 512), 0
+		for ; n < len(queue) && len(commands) < entrySize; n++ {
+			commands = codec.AppendBytes(commands, queue[n].Encode())
+		}
 		g.serial++
-		data := codec.AppendUints(make([]byte, 0, 512), g.set.config.Node, g.set.config.Generation, g.serial)
-		n := 0
-		for ; n < len(queue) && len(data) < entrySize; n++ {
-			data = codec.AppendBytes(data, queue[n].Encode())
-		}
-		if err := g.raft.Propose(data); err != nil {
-			fail(queue[:n], wire.Errorf(wire.Unavailable, "group %d took no change: %v", g.number, err))
-		} else {
-			g.proposed[g.serial] = queue[:n]
-		}
-		queue, used = queue[n:], used+len(data)
+		f := &flight{serial: g.serial, commands: commands, proposals: queue[:n:n], since: g.ticks}
+		g.flights = append(g.flights, f)
+		g.launch(f)
+		queue, used = queue[n:], used+len(commands)
 	}
 	if len(queue) > 0 {
 		g.queueMu.Lock()
@@ -101,17 +136,58 @@ func (g *Group) proposeQueued(budget int) (used int) {
 	return used
 }
 
-// origin names an entry by who proposed it.
-type origin struct{ node, generation, serial uint64 }
-
-func decodeEntry(data []byte) (origin, [][]byte, error) {
-	d := codec.Decoder{Rest: data}
-	from := origin{node: d.Uint(), generation: d.Uint(), serial: d.Uint()}
-	var commands [][]byte
-	for len(d.Rest) > 0 {
-		commands = append(commands, d.Bytes())
+func (g *Group) launch(f *flight) {
+	data := append(g.origin(f.serial).encode(make([]byte, 0, 3*binary.MaxVarintLen64+len(f.commands))), f.commands...)
+	if g.raft.Propose(data) == nil {
+		f.sent, f.taken = g.ticks, true
 	}
-	return from, commands, d.Err
+}
+
+// land answers the proposals of an applied entry. Those that it overtook can no
+// longer apply, so they go again under new serials.
+func (g *Group) land(serial uint64, results []any) {
+	for len(g.flights) > 0 && g.flights[0].serial <= serial {
+		f := g.flights[0]
+		g.flights[0], g.flights = nil, g.flights[1:]
+		if f.serial == serial {
+			for i, p := range f.proposals {
+				p.Done(results[i], nil)
+			}
+			return
+		}
+		g.serial++
+		f.serial, f.taken = g.serial, false
+		g.flights = append(g.flights, f)
+		g.resend = true
+		g.set.signal()
+	}
+}
+
+// chaseProposals runs at each tick. It repeats what seems lost, and gives up on what is too old.
+func (g *Group) chaseProposals() {
+	g.flights = slices.DeleteFunc(g.flights, func(f *flight) bool {
+		switch age := g.ticks - f.since; {
+		case f.taken && age > commitTicks:
+			fail(f.proposals, wire.Errorf(wire.OutcomeUnknown, "no quorum of nodes confirmed the change in %s; it may yet take effect", commitTicks*tickInterval))
+			return true
+		case !f.taken && age > leaderTicks:
+			fail(f.proposals, errNoQuorum)
+			return true
+		// A leader's own log loses nothing. Each repeat waits as long as all before it.
+		case !f.taken || g.Leader() != g.set.config.Node && g.ticks-f.sent >= max(resendTicks, f.sent-f.since):
+			g.launch(f)
+		}
+		return false
+	})
+	g.queueMu.Lock()
+	old := 0
+	for g.Leader() == 0 && old < len(g.queue) && g.set.ticks.Load()-g.queue[old].since > leaderTicks {
+		old++
+	}
+	expired := g.queue[:old:old]
+	g.queue = g.queue[old:]
+	g.queueMu.Unlock()
+	fail(expired, errNoQuorum)
 }
 
 // abandon answers everyone who still waits when the loop has ended.
@@ -122,8 +198,8 @@ func (g *Group) abandon(cause error) {
 	g.queueMu.Unlock()
 
 	fail(queue, ErrStopped)
-	for _, proposals := range g.proposed {
-		fail(proposals, wire.Errorf(wire.OutcomeUnknown, "storage failed while the change was being written: %v", cause))
+	for _, f := range g.flights {
+		fail(f.proposals, wire.Errorf(wire.OutcomeUnknown, "the node stopped while the change was being committed: %v", cmp.Or(cause, ErrStopped)))
 	}
 	for _, r := range []*round{g.reading, next} {
 		if r != nil {
@@ -133,7 +209,7 @@ func (g *Group) abandon(cause error) {
 	}
 }
 
-func fail(proposals []Proposal, err error) {
+func fail(proposals []queued, err error) {
 	for _, p := range proposals {
 		p.Done(nil, err)
 	}

@@ -7,9 +7,11 @@
 package replica
 
 import (
+	"context"
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -18,7 +20,7 @@ import (
 // Machine is the deterministic state machine of a group. Its methods run on
 // the loop, one at a time.
 type Machine interface {
-	// Load is given the group's state before the first Apply.
+	// Load is given the group's state before the first Apply, and after each snapshot.
 	Load(state store.Reader) error
 	// Apply carries out a committed command, and its result goes to the
 	// proposer. A refusal is a result: an error here stops the node.
@@ -29,16 +31,21 @@ type Machine interface {
 type Config struct {
 	Store store.Store
 	// Node and Generation tell this run's proposals from all others in the log.
+	// Node 1 founds the groups, and any other waits to be added to them.
 	Node, Generation uint64
 	// Machines has one machine per group; the index is the group's number.
 	Machines []Machine
-	Logger   *slog.Logger
+	// Transport may be nil while no group has another member.
+	Transport Transport
+	Logger    *slog.Logger
 }
 
 // Errors that proposals and barriers end with.
 var (
 	ErrStopped  = wire.Errorf(wire.Unavailable, "the node is stopping")
 	ErrDiskFull = wire.Errorf(wire.DiskFull, "the node's disk is nearly full, so it refuses writes; free some space")
+
+	errNoQuorum = wire.Errorf(wire.Unavailable, "no quorum of nodes answered in %s; nothing happened", leaderTicks*tickInterval)
 )
 
 // Set is the running groups of a node.
@@ -46,24 +53,36 @@ type Set struct {
 	config Config
 	groups []*Group
 
-	wake     chan struct{}
-	stop     chan struct{}
-	stopOnce sync.Once
-	done     chan struct{}
-	err      error // set before done closes
+	course atomic.Pointer[Course]
+	ticks  atomic.Int64
 
-	rotation int // the group that proposes first in the next turn
+	wake    chan struct{}
+	errands chan errand
+	ctx     context.Context
+	stop    context.CancelFunc
+	tasks   sync.WaitGroup
+	done    chan struct{}
+	err     error // set before done closes
+
+	inboxMu    sync.Mutex
+	inbox      []delivery
+	inboxBytes int
+
+	// The loop's own.
+	rotation    int // the group that proposes first in the next turn
+	outbox      map[uint64][]byte
+	unreachable map[uint64]bool
 }
 
-// Open starts the groups, making those that are new. When it returns, each has
-// applied its whole log.
+// Open starts the groups, making those that are new. When it returns, each of
+// which this node is the only voter has applied its whole log.
 func Open(config Config) (*Set, error) {
 	s := &Set{
-		config: config,
-		wake:   make(chan struct{}, 1),
-		stop:   make(chan struct{}),
-		done:   make(chan struct{}),
+		config: config, wake: make(chan struct{}, 1), errands: make(chan errand), done: make(chan struct{}),
+		outbox: map[uint64][]byte{}, unreachable: map[uint64]bool{},
 	}
+	s.Steer(&Course{})
+	s.ctx, s.stop = context.WithCancel(context.Background())
 	for number, machine := range config.Machines {
 		g, err := openGroup(s, uint32(number), machine)
 		if err != nil {
@@ -74,6 +93,7 @@ func Open(config Config) (*Set, error) {
 	if err := s.settle(config.Store.Write); err != nil {
 		return nil, fmt.Errorf("replaying the Raft log: %w", err)
 	}
+	s.tasks.Go(s.clearLeftovers)
 	go s.run()
 	return s, nil
 }
@@ -81,14 +101,18 @@ func Open(config Config) (*Set, error) {
 // Group gives the group with that number.
 func (s *Set) Group(number uint32) *Group { return s.groups[number] }
 
+// Groups gives all groups, by number.
+func (s *Set) Groups() []*Group { return s.groups }
+
 // Done is closed once the loop has ended, by Close or because the store failed.
 func (s *Set) Done() <-chan struct{} { return s.done }
 
 // Close writes a last checkpoint and ends the loop. It returns the failure that
 // ended the loop, if one did.
 func (s *Set) Close() error {
-	s.stopOnce.Do(func() { close(s.stop) })
+	s.stop()
 	<-s.done
+	s.tasks.Wait()
 	return s.err
 }
 

@@ -189,8 +189,3 @@ type Module struct {
 
 // Close drops this reference. Live instances hold their own.
 func (m *Module) Close() { m.closed.Do(m.shared.release) }
-
-// Has reports whether the module exports the callback.
-func (m *Module) Has(cb abi.Callback) bool {
-	return cb < abi.NumCallbacks && m.shared.program.callbacks[cb]
-}

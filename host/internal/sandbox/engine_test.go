@@ -23,9 +23,6 @@ func TestInvoke(t *testing.T) {
 	if result, err := in.Invoke(abi.Timer, nil, &fakeEnv{}); result.Status != abi.StatusUnhandled || err != nil {
 		t.Errorf("a missing callback gave %d, %v", result.Status, err)
 	}
-	if !m.Has(abi.Call) || m.Has(abi.Timer) {
-		t.Error("Has is wrong")
-	}
 	input, env := []byte("body"), &fakeEnv{}
 	if n := testing.AllocsPerRun(100, func() { _, _ = in.Invoke(abi.Call, input, env) }); n > 1 {
 		t.Errorf("a call makes %v allocations, and needs only its output", n)

@@ -41,7 +41,7 @@ func Command(dir, name string, args ...string) *exec.Cmd {
 	cmd := exec.Command(name, args...)
 	cmd.Dir = dir
 	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "MESHHOST_") }),
-		"MESHHOST_LISTEN=127.0.0.1:0", "PATH="+filepath.Dir(Binary)+string(os.PathListSeparator)+os.Getenv("PATH"))
+		"MESHHOST_LISTEN=127.0.0.1:0", "MESHHOST_PEER_LISTEN=127.0.0.1:0", "PATH="+filepath.Dir(Binary)+string(os.PathListSeparator)+os.Getenv("PATH"))
 	return cmd
 }
 
@@ -105,7 +105,7 @@ func (p *Process) Await(pattern string) string {
 }
 
 // URL waits until a node runs, and gives its address.
-func (p *Process) URL() string { return p.Await(`msg=running url=(\S+)\n`) }
+func (p *Process) URL() string { return p.Await(`msg=running url=(\S+)\s`) }
 
 // Exit waits for the program to end, and tells how it did.
 func (p *Process) Exit() error {

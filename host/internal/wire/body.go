@@ -1,6 +1,9 @@
 package wire
 
-import "time"
+import (
+	"maps"
+	"time"
+)
 
 // Headers of a call and its reply.
 const (
@@ -9,6 +12,8 @@ const (
 	HeaderContainer      = "Meshhost-Container"
 	// HeaderReplayed is "true" on a stored reply to a repeated call.
 	HeaderReplayed = "Meshhost-Replayed"
+	// HeaderFanOut is "results" on a reply whose body is a FanOut.
+	HeaderFanOut = "Meshhost-Fan-Out"
 	// HeaderGeneration counts the starts of the node that answered.
 	HeaderGeneration = "Meshhost-Generation"
 )
@@ -45,6 +50,15 @@ type PoolSpec struct {
 	// Public lets calls in without a token.
 	Public bool   `json:"public" yaml:"public"`
 	Limits Limits `json:"limits,omitzero" yaml:"limits"`
+	// PlacementModule names, as Module does, whose schedule_recover places the
+	// containers of a dead node. Empty means the pool's own module.
+	PlacementModule string `json:"placement_module,omitempty" yaml:"placement_module"`
+}
+
+// Equal reports whether two specs ask for the same.
+func (s PoolSpec) Equal(other PoolSpec) bool {
+	return s.Module == other.Module && s.Containers == other.Containers && s.Public == other.Public && s.Limits == other.Limits &&
+		s.PlacementModule == other.PlacementModule && maps.Equal(s.Config, other.Config)
 }
 
 // PluginConfig is what a plugin reads with config_get.

@@ -13,7 +13,7 @@ import (
 	"strconv"
 
 	"github.com/meshhost/meshhost/abi"
-	_ "github.com/meshhost/meshhost/sdk/go" // sets link.Dispatch
+	meshhost "github.com/meshhost/meshhost/sdk/go"
 	"github.com/meshhost/meshhost/sdk/go/internal/link"
 )
 
@@ -35,7 +35,7 @@ func New() *Host {
 }
 
 // Call runs a method, after the init callback if this is the first call. A panic
-// comes back as an error.
+// comes back as an error, and so does a meshhost.Reroute.
 func (h *Host) Call(method, key, body string) (string, error) {
 	if !h.started {
 		if err := h.callback(nil, abi.Init); err != nil {
@@ -76,6 +76,7 @@ func (h *Host) callback(input []byte, choices ...abi.Callback) error {
 func (h *Host) run(callback abi.Callback, method, key string, input []byte) (output []byte, handled bool, err error) {
 	h.calls++
 	t := &transaction{host: h, method: method, key: key, state: map[string][]byte{}, written: map[string]int{}}
+	t.stateless = callback == abi.ScheduleRecover || callback == abi.Aggregate
 	maps.Copy(t.state, h.State)
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -86,6 +87,11 @@ func (h *Host) run(callback abi.Callback, method, key string, input []byte) (out
 	t.limit("the output", len(output), abi.MaxOutputSize)
 	if status == abi.StatusError {
 		return nil, true, errors.New(string(output))
+	}
+	if status == abi.StatusReroute {
+		var route abi.Route
+		err := abi.Unmarshal(output, &route)
+		return nil, true, cmp.Or(err, error(meshhost.Reroute(route)))
 	}
 	h.State = t.state
 	return output, status == abi.StatusOK, nil
@@ -99,6 +105,7 @@ type transaction struct {
 	written     map[string]int // the size of each change
 	size        int
 	failure     error
+	stateless   bool
 }
 
 // limit ends the callback if a limit is passed, now or earlier.
@@ -108,6 +115,12 @@ func (t *transaction) limit(what string, amount, limit int) {
 	}
 	if t.failure != nil {
 		panic(t.failure)
+	}
+}
+
+func (t *transaction) needState() {
+	if t.stateless {
+		panic("this callback has no state")
 	}
 }
 
@@ -126,6 +139,7 @@ func (t *transaction) Config(name string) (string, bool) {
 }
 
 func (t *transaction) Get(key string) ([]byte, bool) {
+	t.needState()
 	value, ok := t.state[key]
 	return slices.Clone(value), ok
 }
@@ -141,6 +155,7 @@ func (t *transaction) Delete(key string) {
 }
 
 func (t *transaction) charge(key string, valueSize int) {
+	t.needState()
 	t.size += len(key) + valueSize - t.written[key]
 	t.written[key] = len(key) + valueSize
 	t.limit("a state key", len(key), abi.MaxKeySize)
@@ -150,6 +165,7 @@ func (t *transaction) charge(key string, valueSize int) {
 }
 
 func (t *transaction) Scan(start, end string, limit int) (page abi.Page) {
+	t.needState()
 	for _, key := range slices.Sorted(maps.Keys(t.state)) {
 		if key >= start && (end == "" || key < end) {
 			if page.More = len(page.Items) == limit; page.More {

@@ -1,0 +1,49 @@
+package main
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/meshhost/meshhost/host/client"
+)
+
+func clusterCommand() *cobra.Command {
+	return group("cluster", "Look at the cluster",
+		remote("status", "List the nodes, as one of them sees them", cobra.NoArgs, func(s session) error {
+			cluster, err := s.Cluster(s.ctx)
+			if err != nil {
+				return err
+			}
+			return show(s.cmd, cluster, clusterRows(cluster)...)
+		}),
+		remote("secret", "Print the secret that admits a node", cobra.NoArgs, func(s session) error {
+			secret, err := s.ClusterSecret(s.ctx)
+			if err != nil {
+				return err
+			}
+			return show(s.cmd, map[string]string{"secret": secret}, row{secret})
+		}))
+}
+
+func clusterRows(cluster client.Cluster) []row {
+	rows := []row{{"NODE", "ADDRESS", "STATE", "CONTAINERS", "LABELS", "NOTES"}}
+	for _, node := range cluster.Nodes {
+		var labels, notes []string
+		for _, key := range slices.Sorted(maps.Keys(node.Labels)) {
+			labels = append(labels, fmt.Sprintf("%s=%s", key, node.Labels[key]))
+		}
+		self := node.ID == cluster.Self
+		for note, holds := range map[string]bool{"leader": node.ID == cluster.Leader, "self": self, "fenced": self && cluster.Fenced, "joining": node.Joining} {
+			if holds {
+				notes = append(notes, note)
+			}
+		}
+		slices.Sort(notes)
+		rows = append(rows, row{node.ID, node.Address, node.State, node.Containers, strings.Join(labels, ","), strings.Join(notes, ",")})
+	}
+	return rows
+}

@@ -1,0 +1,41 @@
+package api
+
+import (
+	"strconv"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/meshhost/meshhost/host/internal/document"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+func (s *Server) ready(c echo.Context) error {
+	return reply(c, wire.Health{State: wire.Running}, s.Cluster.Serving())
+}
+
+func (s *Server) cluster(c echo.Context) error { return reply(c, s.Cluster.Describe(), nil) }
+
+func (s *Server) clusterSecret(c echo.Context) error {
+	c.Response().Header().Set("Cache-Control", "no-store")
+	return reply(c, wire.ClusterSecret{Secret: s.Secret}, nil)
+}
+
+func (s *Server) migrate(c echo.Context) error {
+	container, err := strconv.Atoi(c.Param("id"))
+	if err != nil {
+		return wire.Errorf(wire.Invalid, "the container is %.40q; it must be a number", c.Param("id"))
+	}
+	return s.withBody(c, "the body", smallBody, func(text []byte) error {
+		var body struct {
+			Node int64 `yaml:"node"`
+		}
+		if err := document.Decode(text, &body); err != nil {
+			return err
+		}
+		if body.Node < 1 {
+			return wire.Errorf(wire.Invalid, `name the node to move to by its id, from 1, as in {"node": 2}`)
+		}
+		placement, err := s.Cluster.Migrate(c.Request().Context(), c.Param("name"), container, uint64(body.Node))
+		return reply(c, placement, err)
+	})
+}

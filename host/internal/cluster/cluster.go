@@ -1,0 +1,192 @@
+// Package cluster keeps a node in its cluster: it joins, watches the others, and
+// moves containers when a node dies, stops, or is asked to.
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/peer"
+	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/replica"
+	"github.com/meshhost/meshhost/host/internal/swim"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// recheck is how often work that could not be done is tried again.
+const recheck = 100 * time.Millisecond
+
+// Config is what a Service stands on.
+type Config struct {
+	Mesh    *peer.Mesh
+	Groups  *replica.Set
+	Control control.Group
+	Pools   *pool.Runtime
+	Labels  map[string]string
+	Timing  swim.Timing
+	// Token is passed to nodes that join, so that one token serves the cluster.
+	Token string
+	// DrainTimeout bounds the wait for a container's work_remaining.
+	DrainTimeout time.Duration
+	// Fail stops the node.
+	Fail   func(error)
+	Logger *slog.Logger
+}
+
+// Service is one node's part in the cluster.
+type Service struct {
+	Config
+	self     peer.Identity
+	detector *detector
+	ready    chan struct{} // closed once this start has reported ready
+	leaving  atomic.Bool
+	turn     int // of round-robin placement
+
+	ctx   context.Context
+	stop  context.CancelFunc
+	tasks sync.WaitGroup
+}
+
+// New makes a Service, which takes the Mesh's probes, Raft traffic and requests.
+func New(config Config) *Service {
+	s := &Service{Config: config, self: config.Mesh.Self(), ready: make(chan struct{})}
+	s.ctx, s.stop = context.WithCancel(context.Background())
+	s.detector = newDetector(config.Mesh, config.Timing, config.Logger)
+	s.Mesh.OnMessage(peer.Probes, s.detector.receive)
+	s.Mesh.OnMessage(peer.Raft, s.Groups.Receive)
+	s.Mesh.OnSnapshot(func(c *peer.Conn) error { return s.Groups.ReceiveSnapshot(c.Peer.Node, c) })
+	joinRequest.Handle(s.Mesh, s.admit)
+	greetRequest.Handle(s.Mesh, func(context.Context, peer.Identity, none) (none, error) { return none{}, nil })
+	refreshRequest.Handle(s.Mesh, s.refresh)
+	migrateRequest.Handle(s.Mesh, func(ctx context.Context, _ peer.Identity, m migration) (none, error) {
+		return none{}, s.migrateOwn(ctx, m)
+	})
+	return s
+}
+
+// none is the body of a request that needs none.
+type none struct{}
+
+// Start sets the node to work.
+func (s *Service) Start() {
+	s.Mesh.Serve()
+	s.tasks.Go(func() { s.detector.run(s.ctx) })
+	s.tasks.Go(s.followMembers)
+	s.tasks.Go(s.keepStanding)
+	s.tasks.Go(func() { s.repeat(s.accuse) })
+	s.tasks.Go(func() { s.repeat(s.reconcile) })
+}
+
+// Close ends the Service's work.
+func (s *Service) Close() {
+	s.stop()
+	s.tasks.Wait()
+}
+
+// Ready closes once the node votes in every group and has caught up with a quorum.
+func (s *Service) Ready() <-chan struct{} { return s.ready }
+
+// Serving returns an error unless the node has joined and can serve.
+func (s *Service) Serving() error {
+	select {
+	case <-s.ready:
+		return s.Isolated()
+	default:
+		return wire.Errorf(wire.Unavailable, "node %d has not yet caught up with a quorum of nodes", s.self.Node)
+	}
+}
+
+// Isolated returns an error when both the detector and Raft find the node cut off.
+func (s *Service) Isolated() error {
+	if s.detector.verdicts.Load().fenced && s.Control.Leader() == 0 {
+		return wire.Errorf(wire.Unavailable, "node %d can't reach a quorum of nodes", s.self.Node)
+	}
+	return nil
+}
+
+// repeat runs a step at each change of the catalog or of the detector's verdicts,
+// and soon again if it fails. Steps work from the present state, so it does not
+// matter how many changes one covers, or which node ran the last.
+func (s *Service) repeat(step func(*control.Catalog, *verdicts) error) {
+	for s.ctx.Err() == nil {
+		catalog, seen := s.Control.Catalog(), s.detector.verdicts.Load()
+		var again <-chan time.Time
+		if err := step(catalog, seen); err != nil {
+			s.Logger.Debug("the cluster's upkeep will be tried again", "error", err)
+			again = time.After(recheck)
+		}
+		select {
+		case <-catalog.Replaced():
+		case <-seen.replaced:
+		case <-again:
+		case <-s.ctx.Done():
+		}
+	}
+}
+
+// keepStanding records this start, and reports ready whenever the cluster thinks otherwise.
+func (s *Service) keepStanding() {
+	registered, ready := false, sync.OnceFunc(func() { close(s.ready) })
+	self := control.Member{ID: s.self.Node, Key: s.self.Key, Address: s.self.Address, Labels: s.Labels, Generation: s.self.Generation, Run: s.self.Run}
+	s.repeat(func(catalog *control.Catalog, _ *verdicts) error {
+		if s.leaving.Load() || s.Serving() == nil && catalog.Member(self.ID).Live() {
+			return nil
+		}
+		if !registered {
+			if _, err := s.Control.Report(s.ctx, control.Started, self); wire.CodeOf(err) == wire.Conflict {
+				s.Fail(err)
+				return nil
+			} else if err != nil {
+				return err
+			}
+			registered = true
+		}
+		if i := slices.IndexFunc(s.Groups.Groups(), func(g *replica.Group) bool { return !slices.Contains(g.Voters(), self.ID) }); i >= 0 {
+			return fmt.Errorf("still catching up with group %d", i)
+		}
+		if err := s.Pools.Refresh(s.ctx); err != nil {
+			return err
+		}
+		_, err := s.Control.Report(s.ctx, control.Ready, self)
+		if err == nil {
+			ready()
+		}
+		return err
+	})
+}
+
+// accuse commits the deaths that the detector has found.
+func (s *Service) accuse(catalog *control.Catalog, seen *verdicts) error {
+	for _, m := range catalog.Members {
+		if v := seen.nodes[m.ID]; v.state == wire.NodeDead && !m.Dead && v.incarnation == m.Incarnation && !seen.fenced {
+			if _, err := s.Control.Report(s.ctx, control.Died, *m); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Describe gives the cluster as this node sees it.
+func (s *Service) Describe() wire.Cluster {
+	catalog, seen := s.Control.Catalog(), s.detector.verdicts.Load()
+	out := wire.Cluster{Self: s.self.Node, Leader: catalog.Leader(), Generation: s.self.Generation, Fenced: seen.fenced, Nodes: []wire.Node{}}
+	load := catalog.Load()
+	for _, m := range catalog.Members {
+		node := wire.Node{ID: m.ID, Address: m.Address, Labels: m.Labels, State: seen.state(m.ID), Joining: m.Joined == 0, Containers: load[m.ID]}
+		if m.Dead {
+			node.State = wire.NodeDead
+		}
+		if node.Labels == nil {
+			node.Labels = map[string]string{}
+		}
+		out.Nodes = append(out.Nodes, node)
+	}
+	return out
+}

@@ -1,0 +1,138 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/peer"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+const (
+	joinRequest  = peer.Request[map[string]string, Welcome](peer.JoinRequest) // the joiner's labels
+	greetRequest = peer.Request[none, none]("greet")
+
+	// greetTimeout bounds what a silent peer adds to a start.
+	greetTimeout = 2 * time.Second
+	// askTimeout covers a join's dial back and its commit.
+	askTimeout = 8 * time.Second
+)
+
+// Welcome is what a new node learns as it is admitted.
+type Welcome struct {
+	Cluster    string `json:"cluster"`
+	Node       uint64 `json:"node"`
+	DataGroups int    `json:"data_groups"`
+	Token      string `json:"token"`
+}
+
+func (s *Service) admit(ctx context.Context, from peer.Identity, labels map[string]string) (Welcome, error) {
+	if err := s.Serving(); err != nil {
+		return Welcome{}, err
+	}
+	if err := s.Mesh.Reach(ctx, from.Address); err != nil {
+		return Welcome{}, wire.Errorf(wire.Invalid, "node %d can't reach the new node at %s (%v); set --advertise to an address that it can", s.self.Node, from.Address, err)
+	}
+	m, err := s.Control.Report(ctx, control.Started, control.Member{Key: from.Key, Address: from.Address, Labels: labels, Generation: from.Generation, Run: from.Run})
+	if err != nil {
+		return Welcome{}, err
+	}
+	s.Logger.Info("admitted a node", "node", m.ID, "address", m.Address)
+	return Welcome{Cluster: s.self.Cluster, Node: m.ID, DataGroups: len(s.Groups.Groups()) - 1, Token: s.Token}, nil
+}
+
+func reasonOf(err error) peer.Reason {
+	if refusal, ok := errors.AsType[*peer.Refusal](err); ok {
+		return refusal.Reason
+	}
+	return ""
+}
+
+// Join has a new node admitted through the first of the addresses that will. It
+// keeps trying for patience, since the others may be starting too.
+func Join(ctx context.Context, mesh *peer.Mesh, addresses []string, labels map[string]string, patience time.Duration) (Welcome, error) {
+	for deadline := time.Now().Add(patience); ; {
+		var failures []error
+		for _, address := range addresses {
+			askCtx, cancel := context.WithTimeout(ctx, askTimeout)
+			welcome, _, err := joinRequest.AskAt(askCtx, mesh, address, labels)
+			cancel()
+			if err == nil {
+				return welcome, nil
+			}
+			err = fmt.Errorf("can't join through %s: %w", address, err)
+			if code := wire.CodeOf(err); reasonOf(err) == peer.WrongSecret || code == wire.Invalid || code == wire.Conflict || code == wire.TooLarge {
+				return Welcome{}, err
+			}
+			failures = append(failures, err)
+		}
+		if time.Now().After(deadline) {
+			return Welcome{}, errors.Join(failures...)
+		}
+		select {
+		case <-ctx.Done():
+			return Welcome{}, ctx.Err()
+		case <-time.After(2 * recheck):
+		}
+	}
+}
+
+// Greet asks the others whether a member may start, before it has changed anything,
+// and counts those that agree. It does not need any to be there, or a cluster that
+// has stopped whole could never start again.
+func Greet(ctx context.Context, mesh *peer.Mesh, members []*control.Member, join []string) (agreed int, err error) {
+	self, addresses, ownLast := mesh.Self(), slices.Clone(join), ""
+	for _, m := range members {
+		if addresses = append(addresses, m.Address); m.ID == self.Node {
+			ownLast = m.Address // where the original runs, if this is a copy
+		}
+	}
+	slices.Sort(addresses)
+	addresses = slices.DeleteFunc(slices.Compact(addresses), func(a string) bool { return a == "" || a == self.Address })
+	answers := make([]error, len(addresses))
+	var asking sync.WaitGroup
+	for i, address := range addresses {
+		asking.Go(func() { answers[i] = greet(ctx, mesh, address) })
+	}
+	asking.Wait()
+
+	var doubt error
+	for i, answer := range answers {
+		address, reason := addresses[i], reasonOf(answer)
+		named, refused := slices.Contains(join, address), fmt.Errorf("the node at %s refuses this one: %w", address, answer)
+		switch {
+		case answer == nil:
+			agreed++
+		case reason == peer.Running, reason == peer.Superseded, named && (reason == peer.OtherCluster || reason == peer.WrongSecret):
+			return 0, refused
+		case reason == peer.WrongSecret && address != ownLast:
+			doubt = refused
+		case named && len(members) == 1 && self.Node == 1:
+			doubt = fmt.Errorf("this data folder holds a cluster of its own, and %s can't be reached (%w); a node joins only with an empty data folder", address, answer)
+		}
+	}
+	if agreed > 0 {
+		doubt = nil
+	}
+	return agreed, doubt
+}
+
+// greet outwaits the time for which a peer takes this node's last run to be still there.
+func greet(ctx context.Context, mesh *peer.Mesh, address string) error {
+	for deadline := time.Now().Add(peer.RunningWindow + time.Second); ; time.Sleep(recheck) {
+		askCtx, cancel := context.WithTimeout(ctx, greetTimeout)
+		_, who, err := greetRequest.AskAt(askCtx, mesh, address, none{})
+		cancel()
+		if err == nil && who.Node != 0 {
+			mesh.Learn(who)
+		}
+		if reasonOf(err) != peer.Running || time.Now().After(deadline) {
+			return err
+		}
+	}
+}

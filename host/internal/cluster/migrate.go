@@ -1,0 +1,159 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/peer"
+	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+const (
+	refreshRequest = peer.Request[[]string, none]("refresh") // the pools to upgrade
+	migrateRequest = peer.Request[migration, none]("migrate")
+
+	// migrateTimeout covers the wait for the container's turn and the commits, beside its drain.
+	migrateTimeout = time.Minute
+)
+
+type migration struct {
+	Pool      string `json:"pool"`
+	Container int    `json:"container"`
+	To        uint64 `json:"to"`
+}
+
+// refresh brings this node's pools up to date, and runs some pools' upgrade callbacks.
+func (s *Service) refresh(ctx context.Context, _ peer.Identity, upgrading []string) (none, error) {
+	if err := s.Pools.Refresh(ctx); err != nil {
+		return none{}, err
+	}
+	for _, name := range upgrading {
+		if p, err := s.Pools.Pool(name); err == nil {
+			p.Upgrade(ctx)
+		}
+	}
+	return none{}, nil
+}
+
+// Spread returns once this node and every other that answers runs the pools as
+// committed. A node that does not answer follows by itself when it can.
+func (s *Service) Spread(ctx context.Context, upgrading []string) {
+	var asking sync.WaitGroup
+	for _, m := range s.Control.Catalog().Members {
+		asking.Go(func() {
+			if err := s.refreshOn(ctx, m.ID, upgrading); err != nil && m.Live() {
+				s.Logger.Warn("a node is left to load a change later", "node", m.ID, "error", err)
+			}
+		})
+	}
+	asking.Wait()
+}
+
+func (s *Service) refreshOn(ctx context.Context, node uint64, upgrading []string) (err error) {
+	if node == s.self.Node {
+		_, err = s.refresh(ctx, s.self, upgrading)
+		return err
+	}
+	return s.whileHeard(ctx, node, func(ctx context.Context) error {
+		_, err := refreshRequest.Ask(ctx, s.Mesh, node, upgrading)
+		return err
+	})
+}
+
+// whileHeard runs ask with a context that ends if the node is found dead.
+func (s *Service) whileHeard(ctx context.Context, node uint64, ask func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		defer cancel()
+		for seen := s.detector.verdicts.Load(); seen.state(node) != wire.NodeDead && ctx.Err() == nil; seen = s.detector.verdicts.Load() {
+			select {
+			case <-seen.replaced:
+			case <-ctx.Done():
+			}
+		}
+	}()
+	return ask(ctx)
+}
+
+// Migrate moves a container, and gives its address once the move is done.
+func (s *Service) Migrate(ctx context.Context, name string, container int, to uint64) (wire.Placement, error) {
+	ctx, cancel := context.WithTimeout(ctx, migrateTimeout+s.DrainTimeout)
+	defer cancel()
+	m := migration{Pool: name, Container: container, To: to}
+	for moved := false; ; {
+		if err := s.Pools.Refresh(ctx); err != nil && !moved {
+			return wire.Placement{}, err
+		}
+		at, err := s.locate(m)
+		if err != nil || moved || at.Node == to {
+			return wire.Placement{Container: container, Node: at.Node, Epoch: at.Epoch}, err
+		}
+		if at.Node == s.self.Node {
+			err = s.migrateOwn(ctx, m)
+		} else {
+			err = s.whileHeard(ctx, at.Node, func(ctx context.Context) error {
+				_, err := migrateRequest.Ask(ctx, s.Mesh, at.Node, m)
+				return err
+			})
+		}
+		// The error crosses between nodes as its text.
+		if moved = err == nil; !moved && err.Error() != pool.ErrMoved.Error() {
+			return wire.Placement{}, err
+		}
+	}
+}
+
+func (s *Service) locate(m migration) (control.Address, error) {
+	catalog := s.Control.Catalog()
+	record, err := catalog.Pool(m.Pool)
+	if err != nil {
+		return control.Address{}, err
+	}
+	if m.Container < 0 || m.Container >= len(record.Containers) {
+		return control.Address{}, wire.Errorf(wire.NotFound, "pool %s has no container %d; they go from 0 to %d", m.Pool, m.Container, len(record.Containers)-1)
+	}
+	_, err = catalog.LiveMember(m.To)
+	return record.Containers[m.Container], err
+}
+
+// migrateOwn is the source's part: plug, drain, migrate, change of address, unregister.
+// Only the change of address decides who owns the container, and it is one commit.
+func (s *Service) migrateOwn(ctx context.Context, m migration) error {
+	if err := s.Pools.Refresh(ctx); err != nil {
+		return err
+	}
+	_, err := s.locate(m)
+	p, poolErr := s.Pools.Pool(m.Pool)
+	if err := errors.Join(err, poolErr); err != nil {
+		return err
+	}
+	// The destination has its code compiled before any call has to wait.
+	if err := s.refreshOn(ctx, m.To, nil); err != nil {
+		return wire.Errorf(wire.Conflict, "node %d is dead or can't be reached, so nothing moved: %v", m.To, err)
+	}
+	plug, err := p.Plug(ctx, m.Container)
+	if err != nil {
+		return err
+	}
+	defer plug.Remove()
+	catalog := s.Control.Catalog()
+	if err := plug.Drain(ctx, s.DrainTimeout, new(pool.Describe(catalog.Member(m.To), catalog.Load()[m.To]))); err != nil {
+		return err
+	}
+	made, err := s.Control.Move(context.WithoutCancel(ctx), []control.Move{plug.Move(m.To)})
+	if s.Pools.UpdateAddresses(); err != nil {
+		return err
+	}
+	if made == 0 { // the destination has died, or this node was taken for dead
+		_, err := s.locate(m)
+		return cmp.Or(err, pool.ErrMoved)
+	}
+	s.Logger.Info("migrated a container", "pool", m.Pool, "container", m.Container, "node", m.To)
+	return nil
+}

@@ -1,0 +1,178 @@
+package peer
+
+import (
+	"cmp"
+	"context"
+	"crypto/ed25519"
+	"crypto/hmac"
+	"crypto/pbkdf2"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+)
+
+const (
+	protocol         = "meshhost-peer/1"
+	handshakeTimeout = 5 * time.Second
+	// stretchRounds makes each guess at a weak secret costly to someone whom a node dialled.
+	stretchRounds = 100_000
+)
+
+// Identity is who a node says that it is.
+type Identity struct {
+	// Cluster and Node are empty for a node that asks to join.
+	Cluster string `json:"cluster"`
+	Node    uint64 `json:"node"`
+	// Generation counts the node's starts. Run is random for each, which tells
+	// copies of one data folder apart.
+	Generation uint64 `json:"generation"`
+	Run        string `json:"run"`
+	Address    string `json:"address"`
+	// Key is proved by the TLS handshake.
+	Key ed25519.PublicKey `json:"-"`
+}
+
+// hello is the first frame in each direction.
+type hello struct {
+	Identity
+	Lane Lane `json:"lane"`
+	// Target is the node that the dialler means, or 0 for any.
+	Target  uint64   `json:"target,omitempty"`
+	Proof   []byte   `json:"proof,omitempty"`
+	Refusal *Refusal `json:"refusal,omitempty"`
+}
+
+func newTLSConfig(key ed25519.PrivateKey) (*tls.Config, error) {
+	template := &x509.Certificate{NotAfter: time.Date(9999, 12, 31, 0, 0, 0, 0, time.UTC)}
+	certificate, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	if err != nil {
+		return nil, err
+	}
+	return &tls.Config{
+		Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}},
+		MinVersion:   tls.VersionTLS13,
+		NextProtos:   []string{protocol},
+		ClientAuth:   tls.RequireAnyClientCert,
+		// There is no authority to check a certificate against. TLS proves that each
+		// side holds its key, and the hello that it holds the cluster secret.
+		InsecureSkipVerify:          true,
+		SessionTicketsDisabled:      true,
+		DynamicRecordSizingDisabled: true,
+	}, nil
+}
+
+func stretch(secret string) ([]byte, error) {
+	return pbkdf2.Key(sha256.New, secret, []byte(protocol), stretchRounds, sha256.Size)
+}
+
+// secure does the TLS handshake. It gives the other side's key, and the proofs of
+// the secret that the dialler and the listener owe. These hold for this TLS
+// session alone, so they can be neither replayed nor relayed.
+func (m *Mesh) secure(c *Conn) (key ed25519.PublicKey, dialler, listener []byte, err error) {
+	if err := cmp.Or(c.tls.SetDeadline(time.Now().Add(handshakeTimeout)), c.tls.Handshake()); err != nil {
+		return nil, nil, nil, fmt.Errorf("no TLS 1.3 handshake of a meshhost peer: %w", err)
+	}
+	state := c.tls.ConnectionState()
+	key, isEd25519 := state.PeerCertificates[0].PublicKey.(ed25519.PublicKey)
+	if !isEd25519 || state.NegotiatedProtocol != protocol {
+		return nil, nil, nil, errors.New("it does not speak " + protocol)
+	}
+	session, exportErr := state.ExportKeyingMaterial("EXPERIMENTAL "+protocol, nil, 32)
+	secret, err := m.secret()
+	prove := func(role string) []byte {
+		mac := hmac.New(sha256.New, secret)
+		mac.Write(append([]byte(role), session...))
+		return mac.Sum(nil)
+	}
+	return key, prove("dialler"), prove("listener"), cmp.Or(exportErr, err)
+}
+
+// dial opens a connection that the caller must close.
+func (m *Mesh) dial(ctx context.Context, address string, target uint64, lane Lane) (*Conn, error) {
+	dialer := net.Dialer{Timeout: handshakeTimeout}
+	if ip := m.source(address); ip != nil {
+		dialer.LocalAddr = &net.TCPAddr{IP: ip}
+	}
+	raw, err := dialer.DialContext(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	c := newConn(tls.Client(raw, m.tls))
+	defer context.AfterFunc(ctx, c.Close)()
+	if err := m.greet(c, target, lane); err != nil {
+		c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+// source makes a node that listens on one address dial from it too, which is
+// what a firewall between nodes expects.
+func (m *Mesh) source(address string) net.IP {
+	host, _, _ := net.SplitHostPort(address)
+	to := net.ParseIP(host)
+	if to == nil || m.bound == nil || m.bound.IsUnspecified() || (to.To4() == nil) != (m.bound.To4() == nil) || to.IsLoopback() != m.bound.IsLoopback() {
+		return nil
+	}
+	return m.bound
+}
+
+func (m *Mesh) greet(c *Conn, target uint64, lane Lane) error {
+	key, mine, theirs, err := m.secure(c)
+	if err != nil {
+		return err
+	}
+	var answer hello
+	if err := cmp.Or(c.writeJSON(hello{Identity: m.Self(), Lane: lane, Target: target, Proof: mine}), c.readJSON(maxHelloSize, &answer)); err != nil {
+		return err
+	}
+	// No other refusal is believed without a proof, as some stop this node.
+	if !hmac.Equal(answer.Proof, theirs) {
+		return errWrongSecret
+	}
+	if answer.Refusal != nil {
+		return answer.Refusal
+	}
+	c.Peer, c.Peer.Key = answer.Identity, key
+	if refusal := m.vet(c.Peer, lane); refusal != nil {
+		return errors.New(refusal.Message) // it is not this node that is refused
+	}
+	return c.tls.SetDeadline(time.Time{})
+}
+
+// admit is the listener's side of greet.
+func (m *Mesh) admit(c *Conn) (Lane, error) {
+	key, theirs, mine, err := m.secure(c)
+	if err != nil {
+		return 0, err
+	}
+	var greeting hello
+	if err := c.readJSON(maxHelloSize, &greeting); err != nil {
+		return 0, err
+	}
+	c.Peer, c.Peer.Key = greeting.Identity, key
+	self := m.Self()
+	answer := hello{Identity: self, Proof: mine}
+	switch {
+	case !hmac.Equal(greeting.Proof, theirs):
+		answer = hello{Refusal: errWrongSecret}
+	case !m.serving.Load():
+		answer.Refusal = refuse(NotReady, "the node at %s is still starting", self.Address)
+	case greeting.Lane < Probes || greeting.Lane > Requests:
+		answer.Refusal = refuse(WrongNode, "there is no lane %d", greeting.Lane)
+	case greeting.Target != 0 && greeting.Target != self.Node && greeting.Cluster == self.Cluster:
+		answer.Refusal = refuse(WrongNode, "the node at %s is node %d, not node %d", self.Address, self.Node, greeting.Target)
+	default:
+		answer.Refusal = m.vet(c.Peer, greeting.Lane)
+	}
+	err = c.writeJSON(answer)
+	if answer.Refusal != nil {
+		return 0, answer.Refusal
+	}
+	return greeting.Lane, cmp.Or(err, c.tls.SetDeadline(time.Time{}))
+}

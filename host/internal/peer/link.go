@@ -1,0 +1,170 @@
+package peer
+
+import (
+	"context"
+	"errors"
+	"runtime"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	// Both ends of a link send an empty frame this often. A link that is silent for
+	// linkTimeout is dialled anew, as TCP can take minutes to notice a healed network.
+	keepAlive   = 500 * time.Millisecond
+	linkTimeout = 5 * time.Second
+	minRedial   = 20 * time.Millisecond
+	maxRedial   = time.Second
+	// maxQueued bounds the bytes that wait for one link.
+	maxQueued = 64 << 20
+	// maxSpare is the largest buffer that a link keeps for reuse.
+	maxSpare = 1 << 20
+)
+
+// Errors of Send. After either, the message was not sent.
+var (
+	ErrDown = errors.New("there is no connection")
+	ErrFull = errors.New("too much is waiting to be sent")
+)
+
+// link sends one lane's messages to one node, in order and at most once.
+type link struct {
+	mesh        *Mesh
+	node        *node
+	lane        Lane
+	wake, retry chan struct{}
+	started     bool // guarded by the Mesh
+
+	mu       sync.Mutex
+	up       bool
+	queued   []byte // frames for the present connection
+	held     []heldMessage
+	heldSize int
+}
+
+type heldMessage struct {
+	message []byte
+	expires time.Time
+}
+
+// Send queues a message, and never blocks.
+func (m *Mesh) Send(to uint64, lane Lane, message []byte) error {
+	l := &m.node(to).links[lane]
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.enqueue(message)
+}
+
+// SendOrHold is Send, except that a message waits up to HoldFor for a connection.
+func (m *Mesh) SendOrHold(to uint64, lane Lane, message []byte) error {
+	l := &m.node(to).links[lane]
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.enqueue(message) == nil {
+		return nil
+	}
+	if l.heldSize+len(message) > maxQueued {
+		return ErrFull
+	}
+	l.held = append(l.held, heldMessage{message, time.Now().Add(m.config.HoldFor)})
+	l.heldSize += len(message)
+	return nil
+}
+
+func (l *link) enqueue(message []byte) error {
+	switch {
+	case !l.up:
+		return ErrDown
+	case len(l.queued)+len(message) > maxQueued:
+		return ErrFull
+	}
+	l.queued = appendFrame(l.queued, message)
+	signal(l.wake)
+	return nil
+}
+
+// releaseHeld queues the held messages for which there is room, and drops those that expired.
+func (l *link) releaseHeld() {
+	l.held = slices.DeleteFunc(l.held, func(h heldMessage) bool {
+		gone := time.Now().After(h.expires) || l.enqueue(h.message) == nil
+		if gone {
+			l.heldSize -= len(h.message)
+		}
+		return gone
+	})
+}
+
+func (l *link) setUp(up bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.up, l.queued = up, nil
+	l.releaseHeld()
+}
+
+func (l *link) run() {
+	m := l.mesh
+	var reported Reason
+	for pause := minRedial; m.ctx.Err() == nil; pause = min(2*pause, maxRedial) {
+		c, err := m.dial(m.ctx, m.Lookup(l.node.id).Address, l.node.id, l.lane)
+		if refusal, refused := errors.AsType[*Refusal](err); err == nil {
+			l.pump(c)
+			pause, reported = minRedial, ""
+		} else if refused && refusal.Reason == Superseded {
+			m.config.Superseded(refusal)
+		} else if refused && refusal.Reason != reported && refusal.Reason != NotReady && l.lane == Probes {
+			reported = refusal.Reason
+			m.config.Logger.Warn("a peer refuses this node", "node", l.node.id, "error", refusal)
+		}
+		if l.setUp(false); err == nil {
+			l.node.noteBreak(l.lane)
+		}
+		select {
+		case <-m.ctx.Done():
+		case <-l.retry:
+		case <-time.After(pause):
+		}
+	}
+}
+
+// pump writes until the connection ends. All that queued up during one write goes in the next.
+func (l *link) pump(c *Conn) {
+	defer c.Close()
+	defer context.AfterFunc(l.mesh.ctx, c.Close)()
+	ended := make(chan struct{})
+	l.mesh.tasks.Go(func() {
+		defer close(ended)
+		defer c.Close()
+		for c.tls.SetReadDeadline(time.Now().Add(linkTimeout)) == nil {
+			if _, err := readFrame(c.reader, 0); err != nil {
+				return
+			}
+		}
+	})
+	l.setUp(true)
+	ticker := time.NewTicker(keepAlive)
+	defer ticker.Stop()
+	var frames []byte
+	for {
+		select {
+		case <-ended:
+			return
+		case <-l.wake:
+			if l.lane == Calls {
+				runtime.Gosched() // so that other runnable callers join this write
+			}
+		case <-ticker.C:
+			_ = l.mesh.Send(l.node.id, l.lane, nil) // a full link needs no keeping alive
+		}
+		if cap(frames) > maxSpare {
+			frames = nil
+		}
+		l.mu.Lock()
+		frames, l.queued = l.queued, frames[:0]
+		l.releaseHeld()
+		l.mu.Unlock()
+		if _, err := c.tls.Write(frames); err != nil {
+			return
+		}
+	}
+}

@@ -1,0 +1,210 @@
+// Package peer links the nodes of a cluster over one port, with mutual TLS 1.3.
+// Each kind of traffic has a connection of its own, so none waits behind another.
+package peer
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/tls"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// Lane is a kind of traffic.
+type Lane int
+
+// The first three lanes are links: lasting connections that carry one-way
+// messages from the node that dialled. The others take a connection per use.
+const (
+	Probes Lane = iota
+	Raft
+	Calls
+	Snapshots
+	Requests
+
+	linkLanes = Snapshots
+)
+
+// maxHandshakes bounds the connections that are not admitted yet.
+const maxHandshakes = 256
+
+// Config describes a node to its Mesh.
+type Config struct {
+	// Listener is nil for a node that has no peer port. The Mesh closes it.
+	Listener net.Listener
+	Key      ed25519.PrivateKey
+	Secret   string
+	Self     Identity
+	// Directory gives what the cluster has recorded of a node, if anything.
+	Directory func(node uint64) Identity
+	// Superseded is told when a peer knows of a later run of this node.
+	Superseded func(error)
+	// HoldFor is how long SendOrHold keeps a message.
+	HoldFor time.Duration
+	Logger  *slog.Logger
+}
+
+// Mesh is one node's connections. Handlers are set before Serve.
+type Mesh struct {
+	config Config
+	tls    *tls.Config
+	secret func() ([]byte, error)
+	bound  net.IP
+	self   atomic.Pointer[Identity]
+
+	serving    atomic.Bool
+	onMessage  [linkLanes]func(from uint64, message []byte) error
+	onSnapshot func(*Conn) error
+	onRequest  map[string]requestHandler
+
+	ctx    context.Context
+	cancel context.CancelFunc
+	tasks  sync.WaitGroup
+
+	mu         sync.RWMutex
+	nodes      map[uint64]*node
+	complaints int
+	quietUntil time.Time
+}
+
+// New makes a Mesh that can dial at once, and that admits others after Serve.
+func New(config Config) (*Mesh, error) {
+	tlsConfig, err := newTLSConfig(config.Key)
+	if err != nil {
+		return nil, err
+	}
+	m := &Mesh{
+		config: config, tls: tlsConfig, nodes: map[uint64]*node{}, onRequest: map[string]requestHandler{},
+		secret: sync.OnceValues(func() ([]byte, error) { return stretch(config.Secret) }),
+	}
+	m.SetSelf(config.Self)
+	m.ctx, m.cancel = context.WithCancel(context.Background())
+	if config.Listener != nil {
+		m.bound = config.Listener.Addr().(*net.TCPAddr).IP
+		m.tasks.Go(m.accept)
+	}
+	return m, nil
+}
+
+// Self gives this node's identity.
+func (m *Mesh) Self() Identity { return *m.self.Load() }
+
+// SetSelf gives a node that has joined its cluster and its id.
+func (m *Mesh) SetSelf(self Identity) {
+	self.Key = m.config.Key.Public().(ed25519.PublicKey)
+	m.self.Store(&self)
+}
+
+// OnMessage sets who takes a link's messages, one at a time per sender. An error
+// ends the connection. The handler may keep the bytes.
+func (m *Mesh) OnMessage(lane Lane, handle func(from uint64, message []byte) error) {
+	m.onMessage[lane] = handle
+}
+
+// OnSnapshot sets who takes the connections of that lane.
+func (m *Mesh) OnSnapshot(handle func(*Conn) error) { m.onSnapshot = handle }
+
+// Serve starts admitting peers.
+func (m *Mesh) Serve() { m.serving.Store(true) }
+
+// Close ends every connection, and waits for the handlers.
+func (m *Mesh) Close() error {
+	m.mu.Lock()
+	m.cancel()
+	m.mu.Unlock()
+	var err error
+	if m.config.Listener != nil {
+		err = m.config.Listener.Close()
+	}
+	m.tasks.Wait()
+	return err
+}
+
+// Stream passes use a connection to a node, which ends with ctx.
+func (m *Mesh) Stream(ctx context.Context, to uint64, use func(*Conn) error) error {
+	c, err := m.dial(ctx, m.Lookup(to).Address, to, Snapshots)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	defer context.AfterFunc(ctx, c.Close)()
+	return use(c)
+}
+
+// Reach checks that a node which holds the secret listens at an address.
+func (m *Mesh) Reach(ctx context.Context, address string) error {
+	c, err := m.dial(ctx, address, 0, Requests)
+	if err == nil {
+		c.Close()
+	} else if refusal, ok := errors.AsType[*Refusal](err); ok && refusal.Reason == NotReady {
+		return nil
+	}
+	return err
+}
+
+func (m *Mesh) accept() {
+	handshakes := make(chan struct{}, maxHandshakes)
+	for {
+		raw, err := m.config.Listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil { // out of file descriptors, most likely
+			m.complain("can't accept a peer", "error", err)
+			time.Sleep(minRedial)
+			continue
+		}
+		select {
+		case handshakes <- struct{}{}:
+			m.tasks.Go(func() { m.attend(newConn(tls.Server(raw, m.tls)), handshakes) })
+		default:
+			m.complain("refused a peer", "from", raw.RemoteAddr(), "error", "too many handshakes are under way")
+			_ = raw.Close()
+		}
+	}
+}
+
+func (m *Mesh) attend(c *Conn, handshakes chan struct{}) {
+	defer c.Close()
+	defer context.AfterFunc(m.ctx, c.Close)()
+	lane, err := m.admit(c)
+	<-handshakes
+	switch {
+	case err != nil:
+	case lane == Requests:
+		err = m.answer(c)
+	case lane == Snapshots:
+		err = m.onSnapshot(c)
+	default:
+		err = m.receive(c, lane)
+	}
+	if refusal, ok := errors.AsType[*Refusal](err); err != nil && !hungUp(err) && (!ok || refusal.Reason != NotReady) {
+		m.complain("refused a peer", "from", c.tls.RemoteAddr(), "error", err)
+	}
+}
+
+// hungUp tells a connection that merely ended from one that carried something wrong.
+func hungUp(err error) bool {
+	_, failed := errors.AsType[*net.OpError](err)
+	return failed || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || wire.CodeOf(err) == wire.Unavailable
+}
+
+// complain logs 20 lines a minute at most, since strangers can cause them.
+func (m *Mesh) complain(message string, args ...any) {
+	m.mu.Lock()
+	if now := time.Now(); now.After(m.quietUntil) {
+		m.complaints, m.quietUntil = 0, now.Add(time.Minute)
+	}
+	m.complaints++
+	heard := m.complaints <= 20
+	m.mu.Unlock()
+	if heard {
+		m.config.Logger.Warn(message, args...)
+	}
+}

@@ -1,0 +1,138 @@
+package peer
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// node is this node's connections with one other.
+type node struct {
+	id    uint64
+	links [linkLanes]link
+	// receiving is held while a lane's messages are handled, so that those of an
+	// old connection all come before those of the next.
+	receiving [linkLanes]sync.Mutex
+	heard     atomic.Int64 // Unix nanoseconds
+
+	mu       sync.Mutex
+	identity Identity
+	inbound  [linkLanes]*Conn
+	broken   chan struct{}
+}
+
+func (m *Mesh) node(id uint64) *node {
+	m.mu.RLock()
+	n := m.nodes[id]
+	m.mu.RUnlock()
+	if n != nil {
+		return n
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.nodes[id] == nil {
+		n = &node{id: id, broken: make(chan struct{})}
+		for lane := range linkLanes {
+			n.links[lane] = link{mesh: m, node: n, lane: lane, wake: make(chan struct{}, 1), retry: make(chan struct{}, 1)}
+		}
+		m.nodes[id] = n
+	}
+	return m.nodes[id]
+}
+
+// Connect keeps links to a node from now on.
+func (m *Mesh) Connect(id uint64) {
+	n := m.node(id)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for lane := range n.links {
+		if l := &n.links[lane]; !l.started && m.ctx.Err() == nil {
+			l.started = true
+			m.tasks.Go(l.run)
+		}
+	}
+}
+
+// Broken gives a channel that closes when a message of the Calls lane, to or
+// from that node, may have been lost.
+func (m *Mesh) Broken(id uint64) <-chan struct{} {
+	n := m.node(id)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.broken
+}
+
+func (n *node) noteBreak(lane Lane) {
+	if lane == Calls {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		close(n.broken)
+		n.broken = make(chan struct{})
+	}
+}
+
+func (n *node) connected() bool {
+	return slices.ContainsFunc(n.inbound[:], func(c *Conn) bool { return c != nil })
+}
+
+// receive hands on the messages of a link that a peer has opened.
+func (m *Mesh) receive(c *Conn, lane Lane) error {
+	n := m.node(c.Peer.Node)
+	m.Connect(n.id) // a joiner must answer before it knows the members
+	n.heard.Store(time.Now().UnixNano())
+	n.mu.Lock()
+	if old := n.inbound[lane]; old != nil {
+		old.Close()
+	}
+	n.inbound[lane] = c
+	n.mu.Unlock()
+	signal(n.links[lane].retry) // the node is evidently there
+
+	n.receiving[lane].Lock()
+	defer func() {
+		n.mu.Lock()
+		if n.inbound[lane] == c {
+			n.inbound[lane] = nil
+		}
+		n.mu.Unlock()
+		n.receiving[lane].Unlock()
+		n.noteBreak(lane)
+	}()
+	done := make(chan struct{})
+	defer close(done)
+	m.tasks.Go(func() { n.echo(c, done) })
+	for {
+		message, err := readFrame(c.reader, MaxFrameSize)
+		if err != nil {
+			return err
+		}
+		n.heard.Store(time.Now().UnixNano())
+		if len(message) > 0 {
+			if err := m.onMessage[lane](n.id, message); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// echo shows the dialler that its link is alive, and ends one from a silent node.
+func (n *node) echo(c *Conn, done <-chan struct{}) {
+	defer c.Close()
+	ticker := time.NewTicker(keepAlive)
+	defer ticker.Stop()
+	for time.Since(time.Unix(0, n.heard.Load())) < 2*linkTimeout && c.Write(nil) == nil {
+		select {
+		case <-done:
+			return
+		case <-ticker.C:
+		}
+	}
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

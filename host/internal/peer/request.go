@@ -1,0 +1,100 @@
+package peer
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+const maxRequestSize = 1 << 20
+
+type requestHandler func(ctx context.Context, from Identity, body json.RawMessage) (any, error)
+
+// envelope is a request or its answer.
+type envelope struct {
+	Name  string          `json:"name,omitempty"`
+	Body  json.RawMessage `json:"body,omitempty"`
+	Error *wire.Error     `json:"error,omitempty"`
+}
+
+// Request is a rare question from one node to another, asked in JSON on a
+// connection of its own. Its value is its name.
+type Request[In, Out any] string
+
+// JoinRequest is the name of the one request that a node without an id may make.
+const JoinRequest = "join"
+
+// Handle sets who answers. The context ends when the asker hangs up.
+func (r Request[In, Out]) Handle(m *Mesh, handle func(ctx context.Context, from Identity, in In) (Out, error)) {
+	m.onRequest[string(r)] = func(ctx context.Context, from Identity, body json.RawMessage) (any, error) {
+		var in In
+		if err := json.Unmarshal(body, &in); err != nil {
+			return nil, wire.Errorf(wire.Invalid, "the %s request is malformed: %v", r, err)
+		}
+		return handle(ctx, from, in)
+	}
+}
+
+// Ask asks a member. The error is unavailable if the request was never sent.
+func (r Request[In, Out]) Ask(ctx context.Context, m *Mesh, node uint64, in In) (out Out, err error) {
+	c, err := m.dial(ctx, m.Lookup(node).Address, node, Requests)
+	if err != nil {
+		return out, wire.Errorf(wire.Unavailable, "can't reach node %d: %v", node, err)
+	}
+	return r.exchange(ctx, c, in)
+}
+
+// AskAt asks whoever is at an address, and tells who that was.
+func (r Request[In, Out]) AskAt(ctx context.Context, m *Mesh, address string, in In) (out Out, who Identity, err error) {
+	c, err := m.dial(ctx, address, 0, Requests)
+	if err != nil {
+		return out, who, err
+	}
+	out, err = r.exchange(ctx, c, in)
+	return out, c.Peer, err
+}
+
+func (r Request[In, Out]) exchange(ctx context.Context, c *Conn, in In) (out Out, err error) {
+	defer c.Close()
+	defer context.AfterFunc(ctx, c.Close)()
+	body, err := json.Marshal(in)
+	if err != nil {
+		return out, err
+	}
+	var answer envelope
+	if err := cmp.Or(c.writeJSON(envelope{Name: string(r), Body: body}), c.readJSON(maxRequestSize, &answer)); err != nil {
+		return out, wire.Errorf(wire.OutcomeUnknown, "node %d did not answer: %v", c.Peer.Node, cmp.Or(ctx.Err(), err))
+	}
+	if answer.Error != nil {
+		return out, answer.Error
+	}
+	return out, json.Unmarshal(answer.Body, &out)
+}
+
+func (m *Mesh) answer(c *Conn) error {
+	var request, answer envelope
+	if err := cmp.Or(c.tls.SetDeadline(time.Now().Add(handshakeTimeout)), c.readJSON(maxRequestSize, &request), c.tls.SetDeadline(time.Time{})); err != nil {
+		return err
+	}
+	handle := m.onRequest[request.Name]
+	if handle == nil || c.Peer.Node == 0 && request.Name != JoinRequest {
+		return c.writeJSON(envelope{Error: wire.AsError(wire.Errorf(wire.NotFound, "there is no request %.40q", request.Name))})
+	}
+	ctx, cancel := context.WithCancel(m.ctx)
+	defer cancel()
+	m.tasks.Go(func() {
+		_, _ = c.reader.ReadByte() // nothing more comes but the end
+		cancel()
+	})
+	out, err := handle(ctx, c.Peer, request.Body)
+	if err == nil {
+		answer.Body, err = json.Marshal(out)
+	}
+	if err != nil {
+		answer.Error = wire.AsError(err)
+	}
+	return c.writeJSON(answer)
+}

@@ -1,0 +1,91 @@
+package peer
+
+import (
+	"fmt"
+	"time"
+)
+
+// Reason is why a node turned another away.
+type Reason string
+
+// The reasons.
+const (
+	WrongSecret  Reason = "wrong_secret"
+	OtherCluster Reason = "other_cluster"
+	// WrongNode means that an address has passed to another node.
+	WrongNode Reason = "wrong_node"
+	NotReady  Reason = "not_ready"
+	// Running means that another run of the same node still seems to be there.
+	Running Reason = "running"
+	// Superseded means that a later run of the same node has been seen.
+	Superseded Reason = "superseded"
+)
+
+// Refusal is the answer of a node that would not have the connection.
+type Refusal struct {
+	Reason  Reason `json:"reason"`
+	Message string `json:"message"`
+}
+
+func (r *Refusal) Error() string { return r.Message }
+
+func refuse(reason Reason, format string, args ...any) *Refusal {
+	return &Refusal{Reason: reason, Message: fmt.Sprintf(format, args...)}
+}
+
+var errWrongSecret = refuse(WrongSecret, "wrong cluster secret: the two nodes don't hold the same one")
+
+// RunningWindow is for how long after its last frame a connected run counts as present.
+const RunningWindow = 3 * keepAlive
+
+// vet judges a peer that has proved the secret, and remembers one that links up.
+func (m *Mesh) vet(id Identity, lane Lane) *Refusal {
+	self := m.Self()
+	switch {
+	case lane == Requests && (id.Node == 0 || self.Node == 0):
+		return nil
+	case id.Cluster != self.Cluster || id.Node == 0:
+		return refuse(OtherCluster, "the node at %s belongs to another cluster (%s, not %s); a node joins only with an empty data folder",
+			id.Address, id.Cluster, self.Cluster)
+	case id.Node == self.Node:
+		return refuse(Running, "node %d already runs at %s, so this data folder is a copy of its own; give a new node an empty folder", self.Node, self.Address)
+	}
+	known, n := m.Lookup(id.Node), m.node(id.Node)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	switch {
+	case known.Key != nil && !known.Key.Equal(id.Key):
+		return refuse(WrongNode, "the node at %s does not hold the key of node %d", id.Address, id.Node)
+	case id.Run == known.Run:
+	case id.Generation >= known.Generation && n.connected() && time.Since(time.Unix(0, n.heard.Load())) < RunningWindow:
+		return refuse(Running, "node %d already runs at %s, so this data folder is a copy of its own; give a new node an empty folder", id.Node, known.Address)
+	case id.Generation <= known.Generation:
+		return refuse(Superseded, "node %d has since been started from another copy of this data folder, at %s; give a new node an empty folder", id.Node, known.Address)
+	}
+	// A request may come from a start that is then given up, so it proves no run.
+	if lane != Requests {
+		n.identity = id
+	}
+	return nil
+}
+
+// Lookup gives the latest that is known of a node, from the directory or from the node itself.
+func (m *Mesh) Lookup(id uint64) Identity {
+	listed, n := m.config.Directory(id), m.node(id)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.identity.Node == 0 || listed.Generation > n.identity.Generation {
+		return listed
+	}
+	return n.identity
+}
+
+// Learn notes where a peer that answered a request can be reached.
+func (m *Mesh) Learn(id Identity) {
+	n := m.node(id.Node)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if id.Generation >= n.identity.Generation {
+		n.identity = id
+	}
+}

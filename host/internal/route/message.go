@@ -1,0 +1,93 @@
+package route
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/meshhost/meshhost/host/internal/codec"
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// A message of the Calls lane starts with one of these bytes.
+const (
+	kindRequest  = 1
+	kindResponse = 2
+)
+
+// request is one call for some containers of one node. Each gets a response of its own.
+type request struct {
+	generation uint64 // the sender's, whose serials start again with each
+	pool       string
+	poolID     control.PoolID
+	call       pool.Call
+	targets    []target
+}
+
+type target struct {
+	serial    uint64
+	container int
+	epoch     uint64
+}
+
+type response struct {
+	generation, serial uint64
+	reply              pool.Reply
+	err                error
+}
+
+func flag(set bool) uint64 {
+	if set {
+		return 1
+	}
+	return 0
+}
+
+func (q request) encode() []byte {
+	call := q.call
+	data := append(make([]byte, 0, 128+len(call.Key)+len(call.Input)), kindRequest)
+	data = codec.AppendUints(data, q.generation, uint64(q.poolID.Major), uint64(q.poolID.Minor), flag(call.Generated), flag(call.Dynamic))
+	for _, text := range [...]string{q.pool, call.Method, call.Key, call.ID} {
+		data = codec.AppendBytes(data, text)
+	}
+	data = codec.AppendBytes(data, call.Input)
+	for _, t := range q.targets {
+		data = codec.AppendUints(data, t.serial, uint64(t.container), t.epoch)
+	}
+	return data
+}
+
+func decodeRequest(message []byte) (q request, err error) {
+	d := codec.Decoder{Rest: message[1:]}
+	q.generation, q.poolID = d.Uint(), control.PoolID{Major: uint32(d.Uint()), Minor: uint32(d.Uint())}
+	q.call.Generated, q.call.Dynamic = d.Uint() != 0, d.Uint() != 0
+	q.pool, q.call.Method, q.call.Key, q.call.ID, q.call.Input = string(d.Bytes()), string(d.Bytes()), string(d.Bytes()), string(d.Bytes()), d.Bytes()
+	for len(d.Rest) > 0 && len(q.targets) < control.MaxContainers {
+		q.targets = append(q.targets, target{d.Uint(), int(min(d.Uint(), control.MaxContainers)), d.Uint()})
+	}
+	if err := cmp.Or(d.Err, q.call.Check()); err != nil || message[0] != kindRequest {
+		return q, fmt.Errorf("a malformed call: %w", cmp.Or(err, codec.ErrMalformed))
+	}
+	return q, nil
+}
+
+func (a response) encode() []byte {
+	data := append(make([]byte, 0, 32+len(a.reply.Output)), kindResponse)
+	data = codec.AppendUints(data, a.generation, a.serial, flag(a.reply.Replayed), flag(a.reply.Rerouted))
+	if data = codec.AppendBytes(data, string(wire.CodeOf(a.err))); a.err != nil {
+		return append(data, a.err.Error()...)
+	}
+	return append(data, a.reply.Output...)
+}
+
+func decodeResponse(message []byte) (a response, err error) {
+	d := codec.Decoder{Rest: message[1:]}
+	a.generation, a.serial, a.reply.Replayed, a.reply.Rerouted = d.Uint(), d.Uint(), d.Uint() != 0, d.Uint() != 0
+	if code := d.Bytes(); len(code) > 0 {
+		a.err = &wire.Error{Code: wire.Code(code), Message: string(d.Rest)}
+	} else {
+		a.reply.Output = d.Rest
+	}
+	return a, d.Err
+}

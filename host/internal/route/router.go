@@ -1,0 +1,170 @@
+// Package route takes a call from the node where it entered to its containers.
+//
+// Only the entry node routes. A node that is sent a call for a container that it
+// does not own says so and passes nothing on, so stale tables can't make a loop.
+package route
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/address"
+	"github.com/meshhost/meshhost/host/internal/peer"
+	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+const (
+	// maxReroutes bounds a chain of dynamic calls.
+	maxReroutes = 8
+	// chunksAtOnce is how many neighbourhoods of one fan-out are under way together.
+	chunksAtOnce = 8
+	// maxFanOutSize bounds the outputs that one fan-out holds.
+	maxFanOutSize = 64 << 20
+)
+
+// Config is what a Router stands on, and its limits.
+type Config struct {
+	Node, Generation uint64
+	Pools            *pool.Runtime
+	Table            *address.Table
+	Mesh             *peer.Mesh
+	// Isolated returns an error while this node is cut off from a quorum.
+	Isolated func() error
+	// RetryTimeout and RetryQueue bound how long, and how many, calls wait for an owner.
+	RetryTimeout  time.Duration
+	RetryQueue    int
+	Neighbourhood int
+}
+
+// Router is one node's end of calls, both those that enter here and those sent to it.
+type Router struct {
+	Config
+	retrying atomic.Int64
+
+	mu      sync.Mutex
+	serial  uint64
+	waiting map[uint64]chan<- response
+
+	inbound inbound
+}
+
+// New makes a Router, which takes the Mesh's Calls lane.
+func New(config Config) *Router {
+	r := &Router{Config: config, waiting: map[uint64]chan<- response{}}
+	r.inbound.open()
+	config.Mesh.OnMessage(peer.Calls, r.receive)
+	return r
+}
+
+// Answer is the end of a call. Container and Node are set even with an error,
+// unless Node is 0.
+type Answer struct {
+	pool.Reply
+	Container int
+	Node      uint64
+	// FanOut marks a call to many containers. Results has their replies, unless
+	// the plugin folded them into Output.
+	FanOut  bool
+	Results []abi.Reply
+}
+
+func layoutOf(p *pool.Pool) layout {
+	return layout{p.Containers(), func(number int) uint64 { return p.Owner(number).Node }}
+}
+
+// Call runs a call wherever it is bound.
+func (r *Router) Call(ctx context.Context, p *pool.Pool, to To, call pool.Call) (Answer, error) {
+	for range 1 + maxReroutes {
+		if err := call.Check(); err != nil {
+			return Answer{}, err
+		}
+		if to.Mode == Local || to.Mode == Physical { // they go by a table that must be right
+			if err := r.Pools.AwaitCurrent(ctx); err != nil {
+				return Answer{}, err
+			}
+		}
+		s, err := to.resolve(layoutOf(p), r.Node, p.ContainerOf(call.Key))
+		if err != nil {
+			return Answer{}, err
+		}
+		if call.Dynamic = to.Mode == Dynamic; s.fanOut {
+			return r.fanOut(ctx, p, s, call)
+		}
+		d := delivery{Router: r, pool: p, container: s.first, only: s.node, call: call, patience: r.RetryTimeout}
+		answer, err := d.run(ctx, nil)
+		if err != nil || !answer.Rerouted {
+			return answer, err
+		}
+		var next abi.Route
+		if err = abi.Unmarshal(answer.Output, &next); err == nil {
+			to, err = Parse(next.To)
+		}
+		if err != nil {
+			return answer, wire.Errorf(wire.PluginError, "the plugin named a route that can't be taken: %v", err)
+		}
+		call.Key = next.Key
+	}
+	return Answer{}, wire.Errorf(wire.PluginError, "the plugin sent the call on more than %d times", maxReroutes)
+}
+
+// fanOut sends one message per neighbourhood. From then on each container's call
+// is on its own, and is retried alone.
+func (r *Router) fanOut(ctx context.Context, p *pool.Pool, s span, call pool.Call) (Answer, error) {
+	r.identify(&call)
+	results := make([]abi.Reply, s.count)
+	var size atomic.Int64
+	var stalled atomic.Bool // one call has waited its full time, so the rest wait no more
+	var chunks errgroup.Group
+	chunks.SetLimit(chunksAtOnce)
+	for _, chunk := range layoutOf(p).neighbourhoods(s, r.Neighbourhood) {
+		chunks.Go(func() error {
+			var calls sync.WaitGroup
+			attempts := r.forward(p, call, chunk)
+			for i, number := range chunk {
+				calls.Go(func() {
+					d := delivery{Router: r, pool: p, container: number, call: call}
+					if !stalled.Load() {
+						d.patience = r.RetryTimeout
+					}
+					answer, err := d.run(ctx, attempts[i])
+					stalled.CompareAndSwap(false, d.gaveUp)
+					if err == nil && size.Add(int64(len(answer.Output))) > maxFanOutSize {
+						err = wire.Errorf(wire.TooLarge, "the call ran, but its output was dropped: a fan-out returns %s at most", wire.Size(maxFanOutSize))
+					}
+					results[number-s.first] = describe(answer, err)
+				})
+			}
+			calls.Wait()
+			return nil
+		})
+	}
+	_ = chunks.Wait() // errors are in the results
+	output, folded, err := p.Aggregate(call, results)
+	if folded {
+		results = nil
+	}
+	return Answer{Reply: pool.Reply{Output: output}, Node: r.Node, FanOut: true, Results: results}, err
+}
+
+func describe(answer Answer, err error) abi.Reply {
+	reply := abi.Reply{Container: int64(answer.Container), Node: int64(answer.Node)}
+	if err != nil {
+		reply.ErrorCode, reply.ErrorMessage = string(wire.CodeOf(err)), err.Error()
+	} else {
+		reply.Output = answer.Output
+	}
+	return reply
+}
+
+// identify gives a call the id under which it can safely be repeated.
+func (r *Router) identify(call *pool.Call) {
+	if call.ID == "" {
+		call.ID, call.Generated = r.Pools.NewCallID(), true
+	}
+}

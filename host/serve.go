@@ -1,0 +1,130 @@
+package host
+
+import (
+	"context"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/address"
+	"github.com/meshhost/meshhost/host/internal/api"
+	"github.com/meshhost/meshhost/host/internal/cluster"
+	"github.com/meshhost/meshhost/host/internal/datadir"
+	"github.com/meshhost/meshhost/host/internal/deploy"
+	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/route"
+	"github.com/meshhost/meshhost/host/internal/sandbox"
+	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+const (
+	walFolder = "wal"
+	// quorumWait is how long a start waits for a quorum that seems to be there.
+	quorumWait = 10 * time.Second
+)
+
+// serve starts the pools, the node's part in the cluster, and the API.
+func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engine *sandbox.Engine, m membership) (err error) {
+	config, started := n.config, time.Now().UTC()
+	go func() {
+		<-m.groups.Done()
+		n.fail(nil) // closing the groups gives the cause
+	}()
+	var walPath string
+	if dir != nil {
+		if walPath, err = dir.Folder(walFolder); err != nil {
+			return err
+		}
+	}
+	table, err := address.Open(walPath, m.Node, config.Logger)
+	if err != nil {
+		return err
+	}
+	pools := pool.New(pool.Config{
+		Node: m.Node, Generation: m.Generation, Control: m.control, Table: table, Groups: m.groups, Engine: engine,
+		MailboxSize: config.MailboxSize, IdleTimeout: time.Duration(config.IdleTimeout), RetryTimeout: time.Duration(config.RetryTimeout),
+		InstanceMemory: int64(config.InstanceMemory), Logger: config.Logger,
+	})
+	n.onClose("pools", func() error { pools.Close(); return nil })
+	members := cluster.New(cluster.Config{
+		Mesh: m.mesh, Groups: m.groups, Control: m.control, Pools: pools, Labels: config.Labels, Timing: config.Probe.timing(),
+		Token: n.Token(), DrainTimeout: time.Duration(config.DrainTimeout), Fail: n.fail, Logger: config.Logger,
+	})
+	router := route.New(route.Config{
+		Node: m.Node, Generation: m.Generation, Pools: pools, Table: table, Mesh: m.mesh, Isolated: members.Isolated,
+		RetryTimeout: time.Duration(config.RetryTimeout), RetryQueue: config.RetryQueue, Neighbourhood: config.Neighbourhood,
+	})
+	members.Start()
+	n.onClose("cluster", func() error { members.Close(); return nil })
+	n.onDrain("calls from other nodes", func(ctx context.Context) error { router.Close(ctx); return ctx.Err() })
+	n.onDrain("containers", members.Leave)
+
+	deployer := deploy.New(deploy.Config{
+		DataGroups: m.DataGroups, Control: m.control, Pools: pools, Engine: engine, Spread: members.Spread, Logger: config.Logger,
+	})
+	server := api.New(api.Config{
+		Deploy: deployer, Router: router, Cluster: members, Token: n.Token(), Secret: m.secret,
+		MaxBody: int64(config.MaxBody), Generation: m.Generation, Logger: config.Logger,
+		Status: func() wire.Status {
+			c := m.control.Catalog()
+			return wire.Status{
+				State: n.State(), Node: m.Node, Generation: m.Generation, Version: Version(), Started: started,
+				Durable: config.Data != "", DiskFull: db.Space() != store.SpaceOK,
+				Modules: len(c.Modules), Pools: len(c.Pools), Instances: pools.Instances(),
+			}
+		},
+	})
+	n.api.Store(server)
+	n.onDrain("requests", server.Drain)
+	n.tidyWhenReady(members, deployer)
+	if err := pools.Sync(ctx); err != nil && ctx.Err() == nil {
+		return err
+	}
+	return awaitReady(ctx, members, m)
+}
+
+// onDrain adds a step to shutting down that is cut short after DrainTimeout.
+func (n *Node) onDrain(what string, drain func(context.Context) error) {
+	n.onClose(what, func() error {
+		ctx, cancel := context.WithTimeout(context.Background(), time.Duration(n.config.DrainTimeout))
+		defer cancel()
+		if n.failing.Err() != nil {
+			cancel() // a node that has failed must not act for the cluster
+		}
+		if err := drain(ctx); err != nil && n.failing.Err() == nil {
+			n.config.Logger.Warn("stopping with "+what+" still under way", "drain_timeout", n.config.DrainTimeout, "error", err)
+		}
+		return nil
+	})
+}
+
+func (n *Node) tidyWhenReady(members *cluster.Service, deployer *deploy.Service) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		select {
+		case <-members.Ready():
+			deployer.Tidy(ctx)
+		case <-ctx.Done():
+		}
+	}()
+	n.onClose("tidying", func() error { cancel(); <-done; return nil })
+}
+
+// awaitReady holds up the start of a node that is alone or new. One that comes back
+// to a cluster can't wait for good, since the others may be waiting to be started.
+func awaitReady(ctx context.Context, members *cluster.Service, m membership) error {
+	var limit <-chan time.Time
+	if voters := len(m.control.Voters()); !m.joining && voters != 1 {
+		if 2*(1+m.answered) <= voters {
+			return ctx.Err()
+		}
+		limit = time.After(quorumWait)
+	}
+	select {
+	case <-members.Ready():
+	case <-limit:
+	case <-ctx.Done():
+	}
+	return ctx.Err()
+}
