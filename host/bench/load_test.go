@@ -20,14 +20,15 @@ const connections = 64
 // load is a closed-loop generator on bare sockets. net/http's client would cost
 // more than the servers do, and so flatter every ratio.
 type load struct {
-	url, method string
-	keys        int
+	nodes  []counterNode // the connections take turns
+	method string
+	keys   int
 	// answered counts the replies per key, over all runs.
 	answered []int
 }
 
-func newLoad(url, method string, keys int) *load {
-	return &load{url: url, method: method, keys: keys, answered: make([]int, keys)}
+func newLoad(nodes []counterNode, method string, keys int) *load {
+	return &load{nodes: nodes, method: method, keys: keys, answered: make([]int, keys)}
 }
 
 func (l *load) key(i int) string { return fmt.Sprintf("%d-of-%d", i%l.keys, l.keys) }
@@ -37,7 +38,7 @@ func (l *load) run(b *testing.B, calls int) float64 {
 	var group sync.WaitGroup
 	each, began := calls/connections, time.Now()
 	for i := range connections {
-		conn, err := net.Dial("tcp", strings.TrimPrefix(l.url, "http://"))
+		conn, err := net.Dial("tcp", strings.TrimPrefix(l.nodes[i%len(l.nodes)].URL(), "http://"))
 		testkit.Check(b, err)
 		testkit.Check(b, conn.SetDeadline(began.Add(10*time.Minute)))
 		l.answered[i%l.keys] += each

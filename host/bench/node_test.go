@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"testing"
@@ -22,6 +23,9 @@ const token = "a-token-of-about-the-usual-length-for-a-generated-one"
 func TestMain(m *testing.M) {
 	if os.Getenv("BENCH_BARE_ECHO") != "" {
 		panic(serveBareEcho())
+	}
+	for spin := os.Getenv("BENCH_SPIN") != ""; spin; {
+		runtime.KeepAlive(spin)
 	}
 	os.Exit(testkit.Main(m))
 }
@@ -44,18 +48,22 @@ type counterNode struct {
 	dir    string
 }
 
-// startCounter runs the real binary, durable and with its defaults.
-func startCounter(b *testing.B) counterNode {
-	n := counterNode{dir: b.TempDir()}
-	n.Process = testkit.Start(b, testkit.Command(n.dir, testkit.Binary, "serve", "--token", token))
-	var err error
-	n.client, err = client.New(client.Options{URL: n.URL(), Token: token})
+// startCounter runs a cluster of the real binary, durable and with its defaults.
+func startCounter(b *testing.B, size int) (nodes []counterNode) {
+	args := []string{"serve", "--token", token, "--cluster-secret", token}
+	for range size {
+		n := counterNode{dir: b.TempDir()}
+		n.Process = testkit.Start(b, testkit.Command(n.dir, testkit.Binary, args...))
+		var err error
+		n.client, err = client.New(client.Options{URL: n.URL(), Token: token})
+		testkit.Check(b, err)
+		nodes, args = append(nodes, n), append(args, "--join", n.Await(`peers=(\S+)\n`))
+	}
+	_, err := nodes[0].client.PutModule(b.Context(), "counter", testkit.Plugin(b, "examples/counter"))
 	testkit.Check(b, err)
-	_, err = n.client.PutModule(b.Context(), "counter", testkit.Plugin(b, "examples/counter"))
+	_, err = nodes[0].client.PutPool(b.Context(), "counter", client.PoolSpec{Module: "counter"})
 	testkit.Check(b, err)
-	_, err = n.client.PutPool(b.Context(), "counter", client.PoolSpec{Module: "counter"})
-	testkit.Check(b, err)
-	return n
+	return nodes
 }
 
 // verify fails a run whose counts are not exactly what was acknowledged.
@@ -70,14 +78,21 @@ func (n counterNode) verify(b *testing.B, adds *load) {
 
 func medianOf(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
+func reportMedians(b *testing.B, samples map[string][]float64) {
+	b.ReportMetric(0, "ns/op")
+	for unit, values := range samples {
+		b.ReportMetric(medianOf(values), unit)
+	}
+}
+
 // BenchmarkCalls gives each kind of call as a share of bare Echo's rate: the
 // median over rounds in which they take turns.
 func BenchmarkCalls(b *testing.B) {
 	cmd := testkit.Command(b.TempDir(), os.Args[0])
 	cmd.Env = append(cmd.Env, "BENCH_BARE_ECHO=1")
-	bare, n := newLoad(testkit.Start(b, cmd).URL(), "add", 64), startCounter(b)
+	bare, n := newLoad([]counterNode{{Process: testkit.Start(b, cmd)}}, "add", 64), startCounter(b, 1)
 	names := []string{"add", "get", "hot"}
-	loads := []*load{newLoad(n.URL(), "add", 64), newLoad(n.URL(), "get", 64), newLoad(n.URL(), "add", 1)}
+	loads := []*load{newLoad(n, "add", 64), newLoad(n, "get", 64), newLoad(n, "add", 1)}
 	loads[0].run(b, 10_000)
 	samples := map[string][]float64{}
 	for range 5 {
@@ -89,18 +104,16 @@ func BenchmarkCalls(b *testing.B) {
 			samples[name+"-%echo"] = append(samples[name+"-%echo"], 100*rate/ceiling)
 		}
 	}
-	n.verify(b, loads[0])
-	n.verify(b, loads[2])
-	b.ReportMetric(0, "ns/op")
-	for unit, values := range samples {
-		b.ReportMetric(medianOf(values), unit)
-	}
+	n[0].verify(b, loads[0])
+	n[0].verify(b, loads[2])
+	reportMedians(b, samples)
 }
 
 // BenchmarkFootprint follows memory and disk over a million durable adds, and
 // compares the peak of the second half with that of the first.
 func BenchmarkFootprint(b *testing.B) {
-	n := startCounter(b)
+	nodes := startCounter(b, 1)
+	n := nodes[0]
 	measure := func() (residentMB, diskMB float64) {
 		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", n.Pid))
 		if err != nil {
@@ -113,7 +126,7 @@ func BenchmarkFootprint(b *testing.B) {
 		testkit.Check(b, err)
 		return resident * 1024 / 1e6, disk * 1024 / 1e6
 	}
-	adds := newLoad(n.URL(), "add", 64)
+	adds := newLoad(nodes, "add", 64)
 	adds.run(b, connections) // starts the instances
 	idle, _ := measure()
 	var peakResident, peakDisk [2]float64

@@ -1,0 +1,95 @@
+package bench
+
+import (
+	"os"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/meshhost/meshhost/host/client"
+	"github.com/meshhost/meshhost/host/internal/testkit"
+)
+
+// BenchmarkCluster gives the rate of three nodes as a share of one node's, with the
+// connections spread over all three, so that two calls in three are forwarded.
+func BenchmarkCluster(b *testing.B) {
+	one, three := startCounter(b, 1), startCounter(b, 3)
+	loads := map[string][2]*load{}
+	for _, method := range []string{"add", "get"} {
+		loads[method] = [2]*load{newLoad(one, method, 64), newLoad(three, method, 64)}
+	}
+	loads["add"][0].run(b, 10_000)
+	loads["add"][1].run(b, 10_000)
+	samples := map[string][]float64{}
+	for range 5 {
+		for method, pair := range loads {
+			alone, together := pair[0].run(b, 40_000), pair[1].run(b, 30_000)
+			samples[method+"/s"] = append(samples[method+"/s"], together)
+			samples[method+"-%single"] = append(samples[method+"-%single"], 100*together/alone)
+		}
+	}
+	one[0].verify(b, loads["add"][0])
+	three[0].verify(b, loads["add"][1])
+	reportMedians(b, samples)
+}
+
+// BenchmarkFailover kills a node under load, and times how long it is until every
+// container has answered a write. The node is the leader in every other round.
+func BenchmarkFailover(b *testing.B) {
+	var seconds []float64
+	for round := range 8 {
+		nodes, victim := startCounter(b, 3), round%2*2
+		survivor := nodes[1]
+		adds := newLoad(nodes[1:2], "add", 64)
+		adds.run(b, 10_000+round*999)
+		var group sync.WaitGroup
+		group.Go(func() { adds.run(b, 20_000) })
+		time.Sleep(time.Second / 4)
+		killed := time.Now()
+		nodes[victim].Crash()
+		var probes sync.WaitGroup
+		for container := range 16 {
+			probes.Go(func() {
+				if _, err := survivor.client.Call(b.Context(), client.Call{Pool: "counter", Method: "add", To: "direct_id:" + strconv.Itoa(container)}); err != nil {
+					b.Error(err)
+				}
+			})
+		}
+		probes.Wait()
+		seconds = append(seconds, time.Since(killed).Seconds())
+		group.Wait()
+		survivor.verify(b, adds)
+		for _, n := range nodes {
+			n.Crash()
+		}
+	}
+	reportMedians(b, map[string][]float64{"median-s": seconds, "worst-s": {slices.Max(seconds)}})
+}
+
+// BenchmarkSaturation counts wrong verdicts over five minutes of full load, with a
+// spinning process per core beside it.
+func BenchmarkSaturation(b *testing.B) {
+	nodes := startCounter(b, 3)
+	for range runtime.NumCPU() {
+		cmd := testkit.Command(b.TempDir(), os.Args[0])
+		cmd.Env = append(cmd.Env, "BENCH_SPIN=1")
+		testkit.Start(b, cmd)
+	}
+	adds := newLoad(nodes, "add", 64)
+	for began := time.Now(); time.Since(began) < 5*time.Minute; {
+		adds.run(b, 20_000)
+	}
+	nodes[0].verify(b, adds)
+	b.ReportMetric(0, "ns/op")
+	for _, state := range []client.NodeState{client.NodeProbeFailed, client.NodeSuspected, client.NodeDead} {
+		count := 0
+		for _, n := range nodes {
+			count += strings.Count(n.Output(), "state="+string(state))
+		}
+		b.ReportMetric(float64(count), string(state))
+	}
+}
