@@ -115,8 +115,8 @@ func (n *Node) tidyWhenReady(members *cluster.Service, deployer *deploy.Service)
 // to a cluster can't wait for good, since the others may be waiting to be started.
 func awaitReady(ctx context.Context, members *cluster.Service, m membership) error {
 	var limit <-chan time.Time
-	if voters := len(m.control.Voters()); !m.joining && voters != 1 {
-		if 2*(1+m.answered) <= voters {
+	if !m.joining && (m.Node > 1 || len(m.control.Catalog().Members) > 1) {
+		if 2*(1+m.answered) <= len(m.control.Voters()) {
 			return ctx.Err()
 		}
 		limit = time.After(quorumWait)

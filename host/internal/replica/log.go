@@ -116,9 +116,11 @@ func (l *raftLog) position() *raftpb.SnapshotMetadata {
 
 // stage adds to batch what must be synced before ready is acted on.
 func (l *raftLog) stage(batch *store.Batch, ready raft.Ready) {
-	// The commit index is not worth a sync, since a leader finds it again. But it
-	// goes with each change of members, so that no start is two such changes behind.
-	mustWrite := slices.ContainsFunc(ready.Entries, func(e *raftpb.Entry) bool { return e.GetType() != raftpb.EntryNormal })
+	// The commit index is not worth a sync, since a leader finds it again. But it is
+	// stored as a change of members is appended, so that no start is two changes behind,
+	// and as one commits, so that a new voter can help elect that leader.
+	changesMembers := func(e *raftpb.Entry) bool { return e.GetType() != raftpb.EntryNormal }
+	mustWrite := slices.ContainsFunc(ready.Entries, changesMembers) || slices.ContainsFunc(ready.CommittedEntries, changesMembers)
 	if hard := ready.HardState; !raft.IsEmptyHardState(hard) {
 		mustWrite = mustWrite || hard.GetTerm() != l.term || hard.GetVote() != l.vote
 		l.term, l.vote, l.commit = hard.GetTerm(), hard.GetVote(), hard.GetCommit()

@@ -114,8 +114,21 @@ func (p *Prober) Tick(now time.Time) (out []Message) {
 			}
 		}
 	}
-	p.fenced = lost*2 > voters // step 4
-	return p.probeNext(out)    // step 5
+	out = p.fence(out, lost*2 > voters) // step 4
+	return p.probeNext(out)             // step 5
+}
+
+// fence sets or lifts the fence. What this node found while it was cut off says
+// nothing of the others, so as the fence lifts their suspicion starts afresh.
+func (p *Prober) fence(out []Message, fenced bool) []Message {
+	for _, t := range p.targets {
+		if p.fenced && !fenced && t.state.Lost() {
+			t.state, t.since = wire.NodeSuspected, p.clock
+			out = p.probeAllWays(out, t)
+		}
+	}
+	p.fenced = fenced
+	return out
 }
 
 // probeAgain gives a lost node the chance to come back, and leaves its timer alone.

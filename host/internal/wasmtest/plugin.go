@@ -140,3 +140,13 @@ func StateFlood() []byte {
 	put := m.Host("state_put")
 	return m.call(Forever(I32(0), I32(0), I32Load, I32(1), I32Add, I32Store, Call(put, 0, 4, 0, 1024), Drop))
 }
+
+// Tally adds the length of the body to its container's count, and replies with the
+// count in 4 little-endian bytes. An empty body writes nothing.
+func Tally() []byte {
+	var m Module
+	get, put, write := m.Host("state_get"), m.Host("state_put"), m.Host("output_write")
+	return m.call(I32(0), I32(0), I32Store, Call(get, 0, 0, 0, 4), Drop,
+		LocalGet(0), If(I32(0), I32(0), I32Load, LocalGet(0), I32Add, I32Store, Call(put, 0, 0, 0, 4), Drop),
+		Call(write, 0, 4))
+}

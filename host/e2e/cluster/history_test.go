@@ -1,0 +1,168 @@
+//go:build unix
+
+package cluster
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+
+	"github.com/meshhost/meshhost/host/client"
+	"github.com/meshhost/meshhost/host/internal/testkit"
+	"github.com/meshhost/meshhost/host/internal/wasmtest"
+)
+
+const (
+	tallies = 6 // containers of the pool "tally"
+	unknown = -1
+)
+
+type step struct{ container, amount int }
+
+var counters = porcupine.Model{
+	Partition: func(history []porcupine.Operation) [][]porcupine.Operation {
+		parts := map[int][]porcupine.Operation{}
+		for _, op := range history {
+			parts[op.Input.(step).container] = append(parts[op.Input.(step).container], op)
+		}
+		return slices.Collect(maps.Values(parts))
+	},
+	Init: func() any { return 0 },
+	Step: func(state, input, output any) (bool, any) {
+		next := state.(int) + input.(step).amount
+		return output == unknown || output == next, next
+	},
+}
+
+// history is clients that add to and read the tallies, and all that they saw. Each
+// node has one that retries anywhere, and one that sends it each call once.
+type history struct {
+	c       *cluster
+	began   time.Time
+	stop    atomic.Bool
+	clients sync.WaitGroup
+
+	mu       sync.Mutex
+	ops      []porcupine.Operation
+	written  [tallies]int
+	failures []error // of the clients that don't retry
+}
+
+func (c *cluster) record() *history {
+	c.node(1).deploy("tally", wasmtest.Tally(), client.PoolSpec{Containers: tallies})
+	h := &history{c: c, began: time.Now()}
+	for _, n := range c.nodes {
+		retrying := c.client(n.id)
+		h.clients.Go(func() { h.drive(n.id, retrying, nil) })
+		h.clients.Go(func() { h.drive(n.id, n.Client, retrying) })
+	}
+	c.Cleanup(func() { h.stop.Store(true); h.clients.Wait() })
+	h.progress()
+	return h
+}
+
+// drive settles an open outcome through fallback once it has left a few open for
+// good, as each doubles the checker's work.
+func (h *history) drive(turn int, via, fallback *client.Client) {
+	for open := 0; !h.stop.Load(); time.Sleep(3 * time.Millisecond) {
+		turn++
+		s := step{container: turn % tallies, amount: turn / tallies % 3}
+		call := client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", s.container), Body: make([]byte, s.amount)}
+		if open >= 2 {
+			call.IdempotencyKey = rand.Text()
+		}
+		op := porcupine.Operation{Input: s, Call: int64(time.Since(h.began))}
+		reply, err := via.Call(h.c.Context(), call)
+		if err != nil && fallback != nil {
+			h.mu.Lock()
+			h.failures = append(h.failures, err)
+			h.mu.Unlock()
+			if client.CodeOf(err) == client.Unavailable || s.amount == 0 {
+				time.Sleep(20 * time.Millisecond)
+				continue // nothing happened, and the checker holds the node to that
+			}
+			if open++; call.IdempotencyKey == "" {
+				op.Output, op.Return = unknown, math.MaxInt64
+				h.add(op)
+				continue
+			}
+			reply, err = fallback.Call(h.c.Context(), call)
+		}
+		if err != nil {
+			if h.c.Context().Err() == nil {
+				h.c.Errorf("a call failed in spite of retries: %v", err)
+			}
+			return
+		}
+		op.Output, op.Return = int(binary.LittleEndian.Uint32(reply.Body)), int64(time.Since(h.began))
+		h.add(op)
+	}
+}
+
+func (h *history) add(op porcupine.Operation) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.ops = append(h.ops, op)
+	if s := op.Input.(step); s.amount > 0 && op.Output != unknown {
+		h.written[s.container]++
+	}
+}
+
+// progress waits until every container has acknowledged more writes.
+func (h *history) progress() {
+	h.c.Helper()
+	h.mu.Lock()
+	before := h.written
+	h.mu.Unlock()
+	testkit.Eventually(h.c.T, "every container takes writes", func() bool {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		for i := range before {
+			if h.written[i] < before[i]+10 {
+				return h.c.Failed()
+			}
+		}
+		return true
+	})
+}
+
+// check ends the load, and holds all that was seen to be linearizable.
+func (h *history) check() {
+	h.c.Helper()
+	h.progress()
+	h.stop.Store(true)
+	h.clients.Wait()
+	if result := porcupine.CheckOperationsTimeout(counters, h.ops, 2*time.Minute); result != porcupine.Ok {
+		h.c.Errorf("the history of %d calls is %s", len(h.ops), result)
+	}
+}
+
+func (h *history) checkNoneFailed() {
+	h.c.Helper()
+	if h.check(); len(h.failures) > 0 {
+		h.c.Errorf("%d calls failed, the first with %v", len(h.failures), h.failures[0])
+	}
+}
+
+func TestTheCheckerRefusesLostDoubledAndStaleResults(t *testing.T) {
+	sequence := func(results ...[2]int) (ops []porcupine.Operation) {
+		for i, r := range results {
+			ops = append(ops, porcupine.Operation{Input: step{amount: r[0]}, Output: r[1], Call: int64(2 * i), Return: int64(2*i + 1)})
+		}
+		return ops
+	}
+	for second, legal := range map[[2]int]bool{{1, 2}: true, {0, 1}: true, {1, 1}: false, {1, 3}: false, {0, 0}: false} {
+		if porcupine.CheckOperations(counters, sequence([2]int{1, 1}, second)) != legal {
+			t.Errorf("adding %d and getting %d, after 1, was judged wrongly", second[0], second[1])
+		}
+	}
+}
