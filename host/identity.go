@@ -42,8 +42,8 @@ func readIdentity(db store.Reader) (self identity, err error) {
 	return self, nil
 }
 
-func (self identity) save(db store.Store) error {
-	data, err := json.Marshal(self)
+func (i identity) save(db store.Store) error {
+	data, err := json.Marshal(i)
 	if err != nil {
 		return err
 	}

@@ -85,17 +85,38 @@ func TestConsoleSessions(t *testing.T) {
 		dir := checkout(t)
 		url := meshhost(t, dir, "serve").URL()
 		token := strings.TrimSpace(read(t, filepath.Join(dir, "meshhost-data", "token")))
-		for _, step := range strings.Split("\n"+strings.Join(blocks(t, page, "console"), ""), "\n$ ")[1:] {
-			command, want, _ := strings.Cut(step, "\n")
-			got := strings.Join(strings.Fields(shell(t, dir, command, "URL="+url, "TOKEN="+token)), " ")
-			for line := range strings.Lines(want) {
-				pattern := strings.ReplaceAll(regexp.QuoteMeta(strings.Join(strings.Fields(line), " ")), `\.\.\.`, ".*")
-				if !regexp.MustCompile(`(^| )` + pattern + `( |$)`).MatchString(got) {
-					t.Errorf("%s: %s printed %q, without %q", page, command, got, line)
-				}
+		runSession(t, dir, strings.Join(blocks(t, page, "console"), ""), "URL="+url, "TOKEN="+token)
+	}
+}
+
+func runSession(t *testing.T, dir, session string, env ...string) {
+	for _, step := range strings.Split("\n"+session, "\n$ ")[1:] {
+		command, want, _ := strings.Cut(step, "\n")
+		got := strings.Join(strings.Fields(shell(t, dir, command, env...)), " ")
+		for line := range strings.Lines(want) {
+			pattern := strings.ReplaceAll(regexp.QuoteMeta(strings.Join(strings.Fields(line), " ")), `\.\.\.`, ".*")
+			if !regexp.MustCompile(`(^| )` + pattern + `( |$)`).MatchString(got) {
+				t.Errorf("%s printed %q, without %q", command, got, line)
 			}
 		}
 	}
+}
+
+// The page's nodes are moved to a loopback address of their own.
+func TestClusterSession(t *testing.T) {
+	api, _, _ := testkit.NewNetwork(t).Add(1)
+	dir, relocate := checkout(t), strings.NewReplacer("127.0.0.1:", api[:strings.Index(api, ":")+1])
+	var env []string
+	for line := range strings.Lines(relocate.Replace(blocks(t, "docs/cluster.md", "sh")[0])) {
+		if command, background := strings.CutSuffix(line, "&\n"); background {
+			cmd := testkit.Command(dir, "sh", "-c", "exec "+command)
+			cmd.Env = append(cmd.Env, env...)
+			testkit.Start(t, cmd).URL()
+		} else {
+			env = strings.Fields(shell(t, dir, line+"env | grep _SECRET="))
+		}
+	}
+	runSession(t, dir, relocate.Replace(blocks(t, "docs/cluster.md", "console")[0]))
 }
 
 func TestGoBlocks(t *testing.T) {

@@ -11,6 +11,7 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"strings"
 	"testing"
 	"time"
 
@@ -171,7 +172,9 @@ func TestPeersAreVetted(t *testing.T) {
 	}
 	stale := start(t, at(4), key, a.Self())
 	stale.Connect(1)
-	<-stale.superseded
+	if err := <-stale.superseded; !strings.Contains(err.Error(), "another copy") {
+		t.Error(err)
+	}
 }
 
 func FuzzReadFrame(f *testing.F) {

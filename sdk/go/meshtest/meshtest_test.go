@@ -57,3 +57,31 @@ func TestCallsAreTransactions(t *testing.T) {
 		t.Errorf("got %q, %v", events, err)
 	}
 }
+
+func TestClusterCallbacks(t *testing.T) {
+	note := func(c *meshhost.Context, n meshhost.Node) error { c.Put("node", []byte(n.Address)); return nil }
+	meshhost.OnMigrate(note)
+	meshhost.OnExpand(note)
+	meshhost.OnWorkRemaining(func(c *meshhost.Context) (int, error) { node, _ := c.Get("node"); return len(node), nil })
+	meshhost.OnAggregate("first", func(_ *meshhost.Context, r []meshhost.Reply) ([]byte, error) { return r[0].Output, nil })
+	meshhost.OnAggregate("stateful", func(c *meshhost.Context, _ []meshhost.Reply) ([]byte, error) { c.Get("node"); return nil, nil })
+	meshhost.Handle("hop", func(c *meshhost.Context, _ []byte) ([]byte, error) {
+		c.Delete("node")
+		return nil, meshhost.Reroute{Key: "there"}
+	})
+	host := meshtest.New()
+	if err := errors.Join(host.Expand(meshhost.Node{Address: "a"}), host.Migrate(meshhost.Node{Address: "abc"})); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := host.Call("hop", "", ""); !errors.Is(err, meshhost.Reroute{Key: "there"}) {
+		t.Errorf("the reroute came back as %v", err)
+	}
+	if left, err := host.WorkRemaining(); left != 3 {
+		t.Errorf("work remaining: %d, %v", left, err)
+	}
+	for method, want := range map[string]string{"first": "x true <nil>", "other": " false <nil>", "stateful": " false panic: this callback has no state"} {
+		if output, folded, err := host.Aggregate(method, meshhost.Reply{Output: []byte("x")}); fmt.Sprint(output, " ", folded, " ", err) != want {
+			t.Errorf("%s gave %q, %v, %v", method, output, folded, err)
+		}
+	}
+}
