@@ -92,10 +92,11 @@ func (c *Client) Call(ctx context.Context, call Call) (Reply, error) {
 	if call.To != "" {
 		path += "&to=" + url.QueryEscape(call.To)
 	}
+	// These modes may pick another container next time, which has no record of the call.
+	fixed := call.To != "local" && call.To != "dynamic" && !strings.HasPrefix(call.To, "physical:")
 	body, header, err := c.send(ctx, request{
 		method: http.MethodPost, path: path, idempotencyKey: call.IdempotencyKey, body: call.Body,
-		repeatable: retries, patience: c.options.RetryFor,
-		sticky: call.To == "local" || call.To == "dynamic", // another node would pick another container
+		repeatable: retries && fixed, patience: c.options.RetryFor,
 	})
 	if err != nil {
 		return Reply{}, err

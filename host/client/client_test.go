@@ -85,6 +85,9 @@ func TestWhatEndsACall(t *testing.T) {
 		{50 * time.Millisecond, "", "unavailable unavailable", client.Unavailable, client.Failed, true},
 		{time.Nanosecond, "", "outcome_unknown unavailable", client.OutcomeUnknown, client.Failed, true},
 		{50 * time.Millisecond, "local", "outcome_unknown ok", client.OutcomeUnknown, client.Failed, false},
+		{0, "physical:1", "drop ok", client.OutcomeUnknown, client.Failed, false},
+		{0, "", "hang plugin_error", client.OutcomeUnknown, client.Connected, true},
+		{0, "", "drop plugin_error", client.PluginError, client.Connected, true},
 		{-1, "", "outcome_unknown ok", client.OutcomeUnknown, client.Failed, false},
 		{-1, "", "unavailable ok", "", client.Connected, true},
 	} {

@@ -29,9 +29,8 @@ type request struct {
 	body                         []byte
 	// repeatable says that sending it again does no harm even if it has run.
 	repeatable bool
-	// only is the one node to send it to, if any. With sticky that becomes the first at which it may have run.
-	only   string
-	sticky bool
+	// only is the one node to send it to, if any.
+	only string
 	// patience is for how long it is sent again. Even with none, each node is tried once.
 	patience time.Duration
 }
@@ -42,7 +41,7 @@ func (c *Client) send(ctx context.Context, r request) ([]byte, http.Header, erro
 		return nil, nil, wire.Errorf(Invalid, "the token or the idempotency key holds a control character")
 	}
 	e, deadline, pause := &c.endpoints, time.Now().Add(r.patience), minBackoff
-	for tries, mayHaveRun := 1, false; ; tries++ {
+	for tries, mayHaveRun, mayYetRun := 1, false, false; ; tries++ {
 		url := cmp.Or(r.only, e.pick())
 		// net/http repeats a request with an idempotency key by itself when a connection
 		// breaks, so neither an error nor a refusal tells how often it went out.
@@ -58,18 +57,24 @@ func (c *Client) send(ctx context.Context, r request) ([]byte, http.Header, erro
 		} else if ctx.Err() == nil {
 			e.abandon(url)
 		}
+		if final && err != nil && r.method != http.MethodGet && (mayYetRun || mayHaveRun && answer.Code == DiskFull) {
+			err = wire.Errorf(OutcomeUnknown, "an earlier attempt may have run or may yet, and the last failed: %v", err)
+		}
 		if final {
 			return body, header, err
 		}
-		if mayHaveRun = mayHaveRun || !refused || connected.Load() > 1; mayHaveRun && r.sticky {
-			r.only = url
-		}
+		// A failure stores no reply, so it does not keep a paused node from running its copy later.
+		mayYetRun = mayYetRun || errors.Is(err, errSilent)
+		mayHaveRun = mayHaveRun || !refused || connected.Load() > 1
 		if ctx.Err() != nil || mayHaveRun && !r.repeatable || tries >= len(e.urls) && !time.Now().Before(deadline) {
 			if !overloaded {
 				e.update(func(now *Connection) { now.State = Failed })
 			}
 			if refused && mayHaveRun && r.method != http.MethodGet {
 				err = wire.Errorf(OutcomeUnknown, "an earlier attempt may have run, and the last was refused: %v", err)
+			}
+			if !answered && !refused && r.idempotencyKey != "" && r.patience > 0 && ctx.Err() == nil {
+				err = wire.Errorf(OutcomeUnknown, "the call may have run: %v", err)
 			}
 			return nil, nil, err
 		}

@@ -46,6 +46,7 @@ func TestStrangersAreRefusedByNameAndChangeNothing(t *testing.T) {
 	stranger(flags{"join": nobody.flags["peer-listen"], "join-timeout": "200ms"}).failsToStart("can't join through " + nobody.flags["peer-listen"])
 	stranger(flags{"join": c.node(1).flags["listen"], "join-timeout": "200ms"}).failsToStart("no TLS 1.3 handshake")
 	stranger(flags{"advertise": nobody.flags["peer-listen"]}).failsToStart("set --advertise")
+	stranger(flags{"advertise": c.node(2).flags["advertise"]}).failsToStart("another node answers there")
 
 	other := c.add(flags{"join": ""})
 	other.start()

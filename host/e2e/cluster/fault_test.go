@@ -125,17 +125,20 @@ func TestLongPartition(t *testing.T) {
 	})
 }
 
-func TestOneBrokenPathKillsNobody(t *testing.T) {
+func TestOneBrokenPathKillsNobodyAndIsBridged(t *testing.T) {
 	bothWays(t, 3, patient, func(c *cluster) {
-		c.Cut(2, 3)
-		c.Cut(3, 2)
-		for end := time.Now().Add(6 * time.Second); time.Now().Before(end); time.Sleep(20 * time.Millisecond) {
-			for _, n := range must(c.node(2).Cluster(c.Context()))(c).Nodes {
-				if n.State == client.NodeDead {
-					c.Fatalf("node %d is dead, though node 1 reaches it", n.ID)
-				}
+		h := c.record()
+		c.Cut(1, 3)
+		c.Cut(3, 1)
+		for container := range tallies {
+			for _, n := range c.nodes {
+				must(c.connect(3*time.Minute, n).Call(c.Context(), client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", container)}))(c)
 			}
 		}
+		if owners := c.node(2).owners("tally"); owners != "123123" {
+			c.Errorf("containers moved to %s, though node 2 reaches everyone", owners)
+		}
+		h.check()
 	})
 }
 

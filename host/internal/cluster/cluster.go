@@ -57,7 +57,7 @@ type Service struct {
 func New(config Config) *Service {
 	s := &Service{Config: config, self: config.Mesh.Self(), ready: make(chan struct{})}
 	s.ctx, s.stop = context.WithCancel(context.Background())
-	s.detector = newDetector(config.Mesh, config.Timing, config.Logger)
+	s.detector = newDetector(config.Mesh, config.Groups.Stuck, config.Timing, config.Logger)
 	s.Mesh.OnMessage(peer.Probes, s.detector.receive)
 	s.Mesh.OnMessage(peer.Raft, s.Groups.Receive)
 	s.Mesh.OnSnapshot(func(c *peer.Conn) error { return s.Groups.ReceiveSnapshot(c.Peer.Node, c) })
@@ -102,8 +102,12 @@ func (s *Service) Serving() error {
 	}
 }
 
-// Isolated returns an error when both the detector and Raft find the node cut off.
+// Isolated returns an error when both the detector and Raft find the node cut off,
+// or it has withdrawn.
 func (s *Service) Isolated() error {
+	if s.Groups.Withdrawn() {
+		return wire.Errorf(wire.Unavailable, "the disk of node %d is full, so it has withdrawn from the cluster", s.self.Node)
+	}
 	if s.detector.verdicts.Load().fenced && s.Control.Leader() == 0 {
 		return wire.Errorf(wire.Unavailable, "node %d can't reach a quorum of nodes", s.self.Node)
 	}

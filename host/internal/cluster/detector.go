@@ -32,6 +32,7 @@ func (v *verdicts) state(id uint64) wire.NodeState { return cmp.Or(v.nodes[id].s
 // detector gives a swim.Prober its clock and its network.
 type detector struct {
 	mesh     *peer.Mesh
+	stuck    func() bool
 	period   time.Duration
 	logger   *slog.Logger
 	verdicts atomic.Pointer[verdicts]
@@ -42,9 +43,9 @@ type detector struct {
 	watched map[uint64]uint64 // each node's incarnation
 }
 
-func newDetector(mesh *peer.Mesh, timing swim.Timing, logger *slog.Logger) *detector {
+func newDetector(mesh *peer.Mesh, stuck func() bool, timing swim.Timing, logger *slog.Logger) *detector {
 	d := &detector{
-		mesh: mesh, period: timing.Period(), logger: logger, company: make(chan struct{}), watched: map[uint64]uint64{},
+		mesh: mesh, stuck: stuck, period: timing.Period(), logger: logger, company: make(chan struct{}), watched: map[uint64]uint64{},
 		prober: swim.New(mesh.Self().Node, timing, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
 	}
 	d.verdicts.Store(&verdicts{replaced: make(chan struct{})})
@@ -105,7 +106,8 @@ func (d *detector) receive(from uint64, data []byte) error {
 	d.mu.Lock()
 	reply, send := d.prober.Receive(from, m)
 	d.mu.Unlock()
-	if send && reply.To <= control.MaxMembers {
+	// A node whose storage is stuck plays dead, so that its containers are recovered.
+	if send && reply.To <= control.MaxMembers && (m.Target != d.mesh.Self().Node || !d.stuck()) {
 		d.send(reply)
 	}
 	return nil

@@ -35,7 +35,7 @@ func (s *Service) admit(ctx context.Context, from peer.Identity, labels map[stri
 	if err := s.Serving(); err != nil {
 		return Welcome{}, err
 	}
-	if err := s.Mesh.Reach(ctx, from.Address); err != nil {
+	if err := s.Mesh.Reach(ctx, from); err != nil {
 		return Welcome{}, wire.Errorf(wire.Invalid, "node %d can't reach the new node at %s (%v); set --advertise to an address that it can", s.self.Node, from.Address, err)
 	}
 	m, err := s.Control.Report(ctx, control.Started, control.Member{Key: from.Key, Address: from.Address, Labels: labels, Generation: from.Generation, Run: from.Run})

@@ -26,7 +26,7 @@ func (s *Service) reconcile(catalog *control.Catalog, seen *verdicts) error {
 	plan, began := s.newPlan(catalog, seen, 0), time.Now()
 	var moves []control.Move
 	for _, name := range slices.Sorted(maps.Keys(catalog.Pools)) {
-		if moves = append(moves, s.planRecovery(plan, catalog, catalog.Pools[name])...); len(moves) > 0 && time.Since(began) > planTime {
+		if moves = append(moves, s.planRecovery(plan, catalog, catalog.Pools[name])...); len(moves) >= control.MaxContainers || len(moves) > 0 && time.Since(began) > planTime {
 			break // the new catalog brings the next round
 		}
 	}

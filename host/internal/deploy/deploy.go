@@ -43,9 +43,12 @@ func New(config Config) *Service { return &Service{Config: config, busy: make(ch
 
 // Tidy finishes the deletions that a crash cut short.
 func (s *Service) Tidy(ctx context.Context) {
-	s.busy <- struct{}{}
-	defer func() { <-s.busy }()
-	s.tidy(ctx)
+	select {
+	case s.busy <- struct{}{}:
+		s.tidy(ctx)
+		<-s.busy
+	case <-ctx.Done():
+	}
 }
 
 // edit is a planned change, and the module that comes with it, if any.

@@ -136,6 +136,7 @@ func (m *Mesh) greet(c *Conn, target uint64, lane Lane) error {
 		return errWrongSecret
 	}
 	if answer.Refusal != nil {
+		answer.Refusal.key = key
 		return answer.Refusal
 	}
 	c.Peer, c.Peer.Key = answer.Identity, key

@@ -2,15 +2,17 @@ package peer
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
 const (
-	// Both ends of a link send an empty frame this often. A link that is silent for
+	// Both ends of a link send a frame this often. A link that is silent for
 	// linkTimeout is dialled anew, as TCP can take minutes to notice a healed network.
 	keepAlive   = 500 * time.Millisecond
 	linkTimeout = 5 * time.Second
@@ -36,8 +38,10 @@ type link struct {
 	wake, retry chan struct{}
 	started     bool // guarded by the Mesh
 
+	up    atomic.Bool   // set under mu
+	reach atomic.Uint64 // the nodes to which the receiver can pass messages on
+
 	mu       sync.Mutex
-	up       bool
 	queued   []byte // frames for the present connection
 	held     []heldMessage
 	heldSize int
@@ -50,20 +54,21 @@ type heldMessage struct {
 
 // Send queues a message, and never blocks.
 func (m *Mesh) Send(to uint64, lane Lane, message []byte) error {
-	l := &m.node(to).links[lane]
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.enqueue(message)
+	err := m.node(to).links[lane].send(0, 0, message)
+	if errors.Is(err, ErrDown) {
+		return m.relay(to, lane, message)
+	}
+	return err
 }
 
 // SendOrHold is Send, except that a message waits up to HoldFor for a connection.
 func (m *Mesh) SendOrHold(to uint64, lane Lane, message []byte) error {
+	if m.Send(to, lane, message) == nil {
+		return nil
+	}
 	l := &m.node(to).links[lane]
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.enqueue(message) == nil {
-		return nil
-	}
 	if l.heldSize+len(message) > maxQueued {
 		return ErrFull
 	}
@@ -72,14 +77,20 @@ func (m *Mesh) SendOrHold(to uint64, lane Lane, message []byte) error {
 	return nil
 }
 
-func (l *link) enqueue(message []byte) error {
+func (l *link) send(to, from byte, message []byte) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.enqueue(to, from, message)
+}
+
+func (l *link) enqueue(to, from byte, message []byte) error {
 	switch {
-	case !l.up:
+	case !l.up.Load():
 		return ErrDown
 	case len(l.queued)+len(message) > maxQueued:
 		return ErrFull
 	}
-	l.queued = appendFrame(l.queued, message)
+	l.queued = append(append(binary.BigEndian.AppendUint32(l.queued, uint32(envelopeSize+len(message))), to, from), message...)
 	signal(l.wake)
 	return nil
 }
@@ -87,7 +98,7 @@ func (l *link) enqueue(message []byte) error {
 // releaseHeld queues the held messages for which there is room, and drops those that expired.
 func (l *link) releaseHeld() {
 	l.held = slices.DeleteFunc(l.held, func(h heldMessage) bool {
-		gone := time.Now().After(h.expires) || l.enqueue(h.message) == nil
+		gone := time.Now().After(h.expires) || l.enqueue(0, 0, h.message) == nil
 		if gone {
 			l.heldSize -= len(h.message)
 		}
@@ -98,7 +109,8 @@ func (l *link) releaseHeld() {
 func (l *link) setUp(up bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.up, l.queued = up, nil
+	l.up.Store(up)
+	l.queued = nil
 	l.releaseHeld()
 }
 
@@ -135,10 +147,13 @@ func (l *link) pump(c *Conn) {
 	l.mesh.tasks.Go(func() {
 		defer close(ended)
 		defer c.Close()
+		defer l.noteReach(nil)
 		for c.tls.SetReadDeadline(time.Now().Add(linkTimeout)) == nil {
-			if _, err := readFrame(c.reader, 0); err != nil {
+			frame, err := readFrame(c.reader, 8)
+			if err != nil {
 				return
 			}
+			l.noteReach(frame)
 		}
 	})
 	l.setUp(true)
@@ -154,7 +169,7 @@ func (l *link) pump(c *Conn) {
 				runtime.Gosched() // so that other runnable callers join this write
 			}
 		case <-ticker.C:
-			_ = l.mesh.Send(l.node.id, l.lane, nil) // a full link needs no keeping alive
+			_ = l.send(0, 0, nil) // a full link needs no keeping alive
 		}
 		if cap(frames) > maxSpare {
 			frames = nil

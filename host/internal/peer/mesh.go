@@ -9,7 +9,9 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"maps"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,8 +34,12 @@ const (
 	linkLanes = Snapshots
 )
 
-// maxHandshakes bounds the connections that are not admitted yet.
-const maxHandshakes = 256
+// The connections that are not admitted yet are bounded, in all and by their
+// source, so that one stranger can't keep members out.
+const (
+	maxHandshakes          = 1024
+	maxHandshakesPerSource = 128
+)
 
 // Config describes a node to its Mesh.
 type Config struct {
@@ -70,6 +76,7 @@ type Mesh struct {
 
 	mu         sync.RWMutex
 	nodes      map[uint64]*node
+	handshakes map[string]int // by source, and under "" in all
 	complaints int
 	quietUntil time.Time
 }
@@ -81,7 +88,7 @@ func New(config Config) (*Mesh, error) {
 		return nil, err
 	}
 	m := &Mesh{
-		config: config, tls: tlsConfig, nodes: map[uint64]*node{}, onRequest: map[string]requestHandler{},
+		config: config, tls: tlsConfig, nodes: map[uint64]*node{}, handshakes: map[string]int{}, onRequest: map[string]requestHandler{},
 		secret: sync.OnceValues(func() ([]byte, error) { return stretch(config.Secret) }),
 	}
 	m.SetSelf(config.Self)
@@ -102,8 +109,8 @@ func (m *Mesh) SetSelf(self Identity) {
 	m.self.Store(&self)
 }
 
-// OnMessage sets who takes a link's messages, one at a time per sender. An error
-// ends the connection. The handler may keep the bytes.
+// OnMessage sets who takes a link's messages. An error ends
+// the connection. The handler may keep the bytes.
 func (m *Mesh) OnMessage(lane Lane, handle func(from uint64, message []byte) error) {
 	m.onMessage[lane] = handle
 }
@@ -111,8 +118,16 @@ func (m *Mesh) OnMessage(lane Lane, handle func(from uint64, message []byte) err
 // OnSnapshot sets who takes the connections of that lane.
 func (m *Mesh) OnSnapshot(handle func(*Conn) error) { m.onSnapshot = handle }
 
-// Serve starts admitting peers.
-func (m *Mesh) Serve() { m.serving.Store(true) }
+// Serve starts admitting peers, and links to those that it has learnt of.
+func (m *Mesh) Serve() {
+	m.serving.Store(true)
+	m.mu.RLock()
+	known := slices.Collect(maps.Keys(m.nodes))
+	m.mu.RUnlock()
+	for _, id := range known {
+		m.Connect(id)
+	}
+}
 
 // Close ends every connection, and waits for the handlers.
 func (m *Mesh) Close() error {
@@ -138,19 +153,33 @@ func (m *Mesh) Stream(ctx context.Context, to uint64, use func(*Conn) error) err
 	return use(c)
 }
 
-// Reach checks that a node which holds the secret listens at an address.
-func (m *Mesh) Reach(ctx context.Context, address string) error {
-	c, err := m.dial(ctx, address, 0, Requests)
+// Reach checks that a node that has yet to serve listens at the address that it gave.
+func (m *Mesh) Reach(ctx context.Context, id Identity) error {
+	c, err := m.dial(ctx, id.Address, 0, Requests)
+	refusal, refused := errors.AsType[*Refusal](err)
 	if err == nil {
 		c.Close()
-	} else if refusal, ok := errors.AsType[*Refusal](err); ok && refusal.Reason == NotReady {
+	} else if !refused {
+		return err
+	} else if refusal.key.Equal(id.Key) {
 		return nil
 	}
-	return err
+	return errors.New("another node answers there")
+}
+
+// countHandshake adds to a source's count, and reports whether it is within the bounds.
+func (m *Mesh) countHandshake(raw net.Conn, delta int) bool {
+	source, _, _ := net.SplitHostPort(raw.RemoteAddr().String())
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.handshakes[""] += delta
+	if m.handshakes[source] += delta; m.handshakes[source] == 0 {
+		delete(m.handshakes, source)
+	}
+	return m.handshakes[""] <= maxHandshakes && m.handshakes[source] <= maxHandshakesPerSource
 }
 
 func (m *Mesh) accept() {
-	handshakes := make(chan struct{}, maxHandshakes)
 	for {
 		raw, err := m.config.Listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -160,21 +189,22 @@ func (m *Mesh) accept() {
 			time.Sleep(minRedial)
 			continue
 		}
-		select {
-		case handshakes <- struct{}{}:
-			m.tasks.Go(func() { m.attend(newConn(tls.Server(raw, m.tls)), handshakes) })
-		default:
+		if m.countHandshake(raw, 1) {
+			m.tasks.Go(func() { m.attend(raw) })
+		} else {
+			m.countHandshake(raw, -1)
 			m.complain("refused a peer", "from", raw.RemoteAddr(), "error", "too many handshakes are under way")
 			_ = raw.Close()
 		}
 	}
 }
 
-func (m *Mesh) attend(c *Conn, handshakes chan struct{}) {
+func (m *Mesh) attend(raw net.Conn) {
+	c := newConn(tls.Server(raw, m.tls))
 	defer c.Close()
 	defer context.AfterFunc(m.ctx, c.Close)()
 	lane, err := m.admit(c)
-	<-handshakes
+	m.countHandshake(raw, -1)
 	switch {
 	case err != nil:
 	case lane == Requests:

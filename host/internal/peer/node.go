@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"encoding/binary"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -101,27 +102,26 @@ func (m *Mesh) receive(c *Conn, lane Lane) error {
 	}()
 	done := make(chan struct{})
 	defer close(done)
-	m.tasks.Go(func() { n.echo(c, done) })
+	m.tasks.Go(func() { m.echo(n, lane, c, done) })
 	for {
 		message, err := readFrame(c.reader, MaxFrameSize)
 		if err != nil {
 			return err
 		}
 		n.heard.Store(time.Now().UnixNano())
-		if len(message) > 0 {
-			if err := m.onMessage[lane](n.id, message); err != nil {
-				return err
-			}
+		if err := m.deliver(n.id, lane, message); err != nil {
+			return err
 		}
 	}
 }
 
-// echo shows the dialler that its link is alive, and ends one from a silent node.
-func (n *node) echo(c *Conn, done <-chan struct{}) {
+// echo shows the dialler that its link is alive and whom this node reaches, and ends
+// one from a silent node.
+func (m *Mesh) echo(n *node, lane Lane, c *Conn, done <-chan struct{}) {
 	defer c.Close()
 	ticker := time.NewTicker(keepAlive)
 	defer ticker.Stop()
-	for time.Since(time.Unix(0, n.heard.Load())) < 2*linkTimeout && c.Write(nil) == nil {
+	for time.Since(time.Unix(0, n.heard.Load())) < 2*linkTimeout && c.Write(binary.BigEndian.AppendUint64(nil, m.reach(lane))) == nil {
 		select {
 		case <-done:
 			return

@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"crypto/ed25519"
 	"fmt"
 	"time"
 )
@@ -25,6 +26,8 @@ const (
 type Refusal struct {
 	Reason  Reason `json:"reason"`
 	Message string `json:"message"`
+
+	key ed25519.PublicKey // of the node that refused
 }
 
 func (r *Refusal) Error() string { return r.Message }

@@ -130,6 +130,9 @@ func (c *container) takeTurn(ctx context.Context, call Call) (Reply, gate, error
 	if err := c.openLedger(ctx); err != nil {
 		return Reply{}, gate{}, err
 	}
+	if !call.NotAfter.IsZero() && time.Now().After(call.NotAfter) {
+		return Reply{}, gate{}, wire.Errorf(wire.Unavailable, "the call was held up for too long on its container's node, and did not run")
+	}
 	reply, changes, err := c.execute(ctx, call, r)
 	if err != nil && ctx.Err() != nil {
 		return Reply{}, gate{}, err // nobody listens, and nothing was written
@@ -188,8 +191,8 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 			result.changes = &store.Batch{}
 		}
 		retention := receiptRetention
-		if call.Generated { // the last repeat may wait for its turn behind slow calls
-			retention = c.pool.runtime.config.RetryTimeout + 2*(mailboxWait+c.pool.Timeout())
+		if call.Generated { // the last repeat is sent after one such time, and starts within another
+			retention = 2*(c.pool.runtime.config.RetryTimeout+c.pool.Timeout()) + maxClockSkew
 		}
 		r.write(result.changes, result.output, retention)
 	}

@@ -186,6 +186,8 @@ func (c *container) catchUp(g *guest, last *life) error {
 // writes with the container's new life. It may write below the disk's floor,
 // since reads can't be served without it.
 func (c *container) step(g *guest, next life, input []byte, callbacks ...abi.Callback) error {
+	// It returns within a commit's time limit. Without it, the callbacks of one turn could outgrow an entry.
+	_ = c.ledger.awaitRoom(context.Background())
 	changes := &store.Batch{}
 	for _, callback := range callbacks {
 		result, err := g.invoke(callback, Call{Input: input}, c.ledger.reader())

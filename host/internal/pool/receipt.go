@@ -13,6 +13,9 @@ import (
 // receiptRetention is how long a caller's idempotency key is remembered.
 const receiptRetention = 24 * time.Hour
 
+// maxClockSkew is how far nodes' clocks may differ, since one sets a receipt's expiry and another may judge it.
+const maxClockSkew = 2 * time.Minute
+
 // receipt is the stored reply to a call with an idempotency key. Its value is
 // the call's fingerprint and then the reply.
 type receipt struct {

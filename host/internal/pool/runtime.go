@@ -46,6 +46,9 @@ type Call struct {
 	Input []byte
 	// Generated marks an ID that the entry node made, for its own retries.
 	Generated bool
+	// NotAfter, if set, is when a forwarded call is too old to start: the receipt
+	// of an earlier attempt may have expired.
+	NotAfter time.Time
 	// Dynamic lets the plugin name another route.
 	Dynamic bool
 }

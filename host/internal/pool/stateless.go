@@ -36,7 +36,8 @@ func (p *Pool) Aggregate(call Call, replies []abi.Reply) (output []byte, folded 
 	}
 	if g == nil {
 		if g, err = p.statelessGuest(&p.current); err != nil {
-			return nil, false, err
+			// Its own code might say that nothing happened.
+			return nil, false, wire.Errorf(wire.OutcomeUnknown, "the calls ran, but their replies could not be offered to aggregate: %v", err)
 		}
 	}
 	defer func() {

@@ -109,10 +109,12 @@ func (p port) Send(to uint64, packet []byte) error {
 }
 
 type pipe struct {
-	in, out chan []byte
-	ctx     context.Context
-	onRead  func()
+	in, out        chan []byte
+	ctx            context.Context
+	onRead, cancel func()
 }
+
+func (p pipe) Close() { p.cancel() }
 
 func (p pipe) Read() ([]byte, error) {
 	p.onRead()
@@ -143,9 +145,9 @@ func (p port) Stream(ctx context.Context, to uint64, use func(Stream) error) err
 	p.mu.Unlock()
 	p.tasks.Go(func() {
 		defer cancel()
-		_ = receiver.ReceiveSnapshot(p.self, pipe{there, back, ctx, func() { sabotage(to) }}) // the sender sees any failure
+		_ = receiver.ReceiveSnapshot(p.self, pipe{there, back, ctx, func() { sabotage(to) }, cancel}) // the sender sees any failure
 	})
-	return use(pipe{back, there, ctx, func() {}})
+	return use(pipe{back, there, ctx, func() {}, cancel})
 }
 
 // agree waits until all three vote, and gives the state that they all have.
@@ -269,6 +271,46 @@ func TestNewVotersElectALeaderAfterAllHaveCrashed(t *testing.T) {
 		l.restart(2)
 		l.restart(3)
 		testkit.Check(t, l.set(3).Group(0).Barrier(t.Context()))
+	})
+}
+
+func TestALeaderWithAFullDiskLetsTheOthersGoOn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := newLossy(t)
+		l.agree()
+		l.stores[1].SetSpace(store.SpaceNone)
+		_, err := l.set(2).Group(0).Propose(t.Context(), []byte("k"))
+		if err != nil || !l.set(1).Stuck() {
+			t.Errorf("got %v, with the full node stuck: %v", err, l.set(1).Stuck())
+		}
+		l.stores[1].SetSpace(store.SpaceOK)
+		if state := l.agree(); state["k"] != "1" || l.set(1).Stuck() {
+			t.Errorf("with room again: %v", state)
+		}
+	})
+}
+
+func TestAStalledSnapshotGivesWayToTheNext(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := open(t, store.NewMemory(), 1)
+		ended := make(chan uint64)
+		for from := uint64(2); from <= 3; from++ {
+			ctx, cancel := context.WithCancel(t.Context())
+			defer cancel()
+			stream := pipe{make(chan []byte, 1), nil, ctx, func() {}, cancel}
+			stream.in <- appendMessage(nil, 0, &raftpb.Message{Type: raftpb.MsgSnap.Enum(), From: &from, To: new(uint64(1))})
+			go func() {
+				_ = s.ReceiveSnapshot(from, stream) // it never gets an item
+				select {
+				case ended <- from:
+				case <-t.Context().Done():
+				}
+			}()
+			synctest.Wait()
+		}
+		if first := <-ended; first != 2 {
+			t.Errorf("the snapshot from node %d was dropped", first)
+		}
 	})
 }
 

@@ -45,7 +45,8 @@ type Group struct {
 	// The ticks before which it changes no member, keeps its leadership, and campaigns eagerly.
 	nextChange, nextTransfer, hurryUntil int
 
-	spareMu sync.Mutex // held while the state that is not in use is filled or cleared
+	arriving atomic.Pointer[Stream]
+	spareMu  sync.Mutex // held while the state that is not in use is filled or cleared
 
 	stateMu sync.RWMutex
 	stored  atomic.Pointer[store.Prefixed]
@@ -246,8 +247,10 @@ func (g *Group) applyEntry(entry *raftpb.Entry) error {
 }
 
 func (g *Group) tick() {
-	g.raft.Tick()
-	g.steer(g.set.course.Load())
+	if !g.set.Withdrawn() {
+		g.raft.Tick()
+		g.steer(g.set.course.Load())
+	}
 	g.chaseProposals()
 	g.chaseRound()
 	if g.log.behind > 0 {

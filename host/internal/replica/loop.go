@@ -43,6 +43,8 @@ func (s *Set) loop() error {
 			return s.checkpointAlone(func(g *Group) bool { return g.log.behind > 0 })
 		case <-ticker.C:
 			s.ticks.Add(1)
+			s.lastTick.Store(new(time.Now()))
+			s.withdrawn.Store(len(s.groups[0].Voters()) > 1 && s.config.Store.Space() == store.SpaceNone)
 			s.reportUnreachable()
 			for _, g := range s.groups {
 				g.tick()

@@ -12,6 +12,7 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -53,8 +54,10 @@ type Set struct {
 	config Config
 	groups []*Group
 
-	course atomic.Pointer[Course]
-	ticks  atomic.Int64
+	course    atomic.Pointer[Course]
+	ticks     atomic.Int64
+	lastTick  atomic.Pointer[time.Time]
+	withdrawn atomic.Bool
 
 	wake    chan struct{}
 	errands chan errand
@@ -103,6 +106,19 @@ func (s *Set) Group(number uint32) *Group { return s.groups[number] }
 
 // Groups gives all groups, by number.
 func (s *Set) Groups() []*Group { return s.groups }
+
+// Withdrawn reports whether the node has other voters and no room on its disk. It
+// then keeps silent, since it could only hold them up.
+func (s *Set) Withdrawn() bool { return s.withdrawn.Load() }
+
+// stallTime is far longer than a healthy turn of the loop.
+const stallTime = 10 * time.Second
+
+// Stuck reports whether the node has withdrawn, or a write does not return.
+func (s *Set) Stuck() bool {
+	last := s.lastTick.Load()
+	return s.Withdrawn() || last != nil && time.Since(*last) > stallTime
+}
 
 // Done is closed once the loop has ended, by Close or because the store failed.
 func (s *Set) Done() <-chan struct{} { return s.done }

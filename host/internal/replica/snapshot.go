@@ -77,9 +77,12 @@ func (s *Set) ReceiveSnapshot(from uint64, stream Stream) error {
 	if err != nil || m.GetType() != raftpb.MsgSnap || m.GetFrom() != from {
 		return errors.New("a snapshot with a malformed header")
 	}
-	if !g.spareMu.TryLock() {
-		return wire.Errorf(wire.Unavailable, "group %d is busy with another snapshot", g.number)
+	// One that is still arriving is from a sender that has given up, or been deposed.
+	if earlier := g.arriving.Swap(&stream); earlier != nil {
+		(*earlier).Close()
 	}
+	defer g.arriving.CompareAndSwap(&stream, nil)
+	g.spareMu.Lock()
 	defer g.spareMu.Unlock()
 	if err = g.clearSpare(); err == nil {
 		err = g.fillSpare(stream)

@@ -31,6 +31,8 @@ type Transport interface {
 type Stream interface {
 	Read() ([]byte, error)
 	Write(frame []byte) error
+	// Close makes a Read that is waiting fail.
+	Close()
 }
 
 type delivery struct {
@@ -81,17 +83,16 @@ func (s *Set) stepInbox() error {
 	arrived := s.inbox
 	s.inbox, s.inboxBytes = nil, 0
 	s.inboxMu.Unlock()
-	full := len(arrived) > 0 && s.config.Store.Space() == store.SpaceNone
+	if len(arrived) == 0 || s.config.Store.Space() == store.SpaceNone {
+		return nil
+	}
 	for _, d := range arrived {
 		g, m := d.group, d.message
-		switch kind := m.GetType(); {
-		case full && (kind == raftpb.MsgApp || kind == raftpb.MsgProp) && len(m.GetEntries()) > 0:
-		case kind == raftpb.MsgHeartbeat && m.GetCommit() > g.log.last && m.GetTerm() >= g.log.term:
+		if m.GetType() == raftpb.MsgHeartbeat && m.GetCommit() > g.log.last && m.GetTerm() >= g.log.term {
 			return fmt.Errorf("group %d lacks entry %d, which this node once acknowledged: the data folder is an old copy or is damaged; join again with an empty one",
 				g.number, m.GetCommit())
-		default:
-			_ = g.raft.Step(m) // it refuses only what is stale or has no leader to go to
 		}
+		_ = g.raft.Step(m) // it refuses only what is stale or has no leader to go to
 	}
 	return nil
 }

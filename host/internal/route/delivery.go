@@ -78,6 +78,9 @@ func (d *delivery) try(ctx context.Context, sent *attempt) (node uint64, reply p
 			reply, err = d.pool.Call(ctx, d.container, d.call)
 			return d.Node, reply, errors.Is(err, pool.ErrMoved) || d.call.ID != "" && d.open(err), err
 		}
+		if ctx.Err() != nil {
+			return node, reply, true, ctx.Err()
+		}
 		d.identify(&d.call)
 		if sent = d.forward(d.pool, d.call, []int{d.container})[0]; sent == nil {
 			return node, reply, true, pool.ErrMoved

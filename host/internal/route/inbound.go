@@ -131,20 +131,21 @@ func (r *Router) receive(from uint64, message []byte) error {
 	if err != nil {
 		return err
 	}
+	arrived := time.Now()
 	for _, t := range q.targets {
 		respond := func(reply pool.Reply, err error) {
 			// If even the queue of replies is full, the entry node's own time limit ends the call.
 			_ = r.Mesh.SendOrHold(from, peer.Calls, response{q.generation, t.serial, reply, err}.encode())
 		}
 		name := callName{q.call.ID, t.container, q.poolID.Major}
-		if err := r.inbound.start(name, len(q.call.Input)/len(q.targets)+callOverhead, func() { respond(r.serve(q, t)) }); err != nil {
+		if err := r.inbound.start(name, len(q.call.Input)/len(q.targets)+callOverhead, func() { respond(r.serve(q, t, arrived)) }); err != nil {
 			respond(pool.Reply{}, err)
 		}
 	}
 	return nil
 }
 
-func (r *Router) serve(q request, t target) (pool.Reply, error) {
+func (r *Router) serve(q request, t target, arrived time.Time) (pool.Reply, error) {
 	ctx := r.inbound.ctx
 	p, err := r.Pools.FindPool(ctx, q.pool)
 	if err != nil {
@@ -156,6 +157,7 @@ func (r *Router) serve(q request, t target) (pool.Reply, error) {
 	if p.Owner(t.container).Epoch != t.epoch && !r.awaitEpoch(ctx, p, t) {
 		return pool.Reply{}, pool.ErrMoved
 	}
+	q.call.NotAfter = arrived.Add(r.RetryTimeout + p.Timeout())
 	return p.Call(ctx, t.container, q.call)
 }
 

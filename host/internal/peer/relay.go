@@ -1,0 +1,74 @@
+package peer
+
+import (
+	"encoding/binary"
+	"errors"
+)
+
+// A link's message starts with two node ids, a byte each: the node that it is
+// for, unless that is the receiver, and the node that it is from, unless that is
+// the sender. So two nodes whose own path is broken talk through a third, as
+// their probes do. The failure detector would otherwise keep both alive and useless.
+const (
+	envelopeSize = 2
+	// maxRelayed is the highest id that a set of nodes, as the bits of a uint64, can hold.
+	maxRelayed = 63
+)
+
+// reach gives the nodes to which a lane's links are up.
+func (m *Mesh) reach(lane Lane) (set uint64) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for id, n := range m.nodes {
+		if id <= maxRelayed && n.links[lane].up.Load() {
+			set |= 1 << id
+		}
+	}
+	return set
+}
+
+// noteReach takes the receiver's word on whom it can pass messages on to.
+func (l *link) noteReach(frame []byte) {
+	var set uint64
+	if len(frame) == 8 {
+		set = binary.BigEndian.Uint64(frame)
+	}
+	lost := l.reach.Swap(set) &^ set
+	for id := uint64(1); id <= maxRelayed; id++ {
+		if lost&(1<<id) != 0 && !l.mesh.node(id).links[l.lane].up.Load() {
+			l.mesh.node(id).noteBreak(l.lane)
+		}
+	}
+}
+
+func (m *Mesh) relay(to uint64, lane Lane, message []byte) error {
+	if lane == Probes || to > maxRelayed {
+		return ErrDown
+	}
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for _, n := range m.nodes {
+		if l := &n.links[lane]; l.reach.Load()&(1<<to) != 0 {
+			return l.send(byte(to), 0, message)
+		}
+	}
+	return ErrDown
+}
+
+// deliver hands a link's frame to its handler, or passes it on, once.
+func (m *Mesh) deliver(sender uint64, lane Lane, frame []byte) error {
+	if len(frame) < envelopeSize {
+		return errors.New("a message without an envelope")
+	}
+	switch to, from, message := uint64(frame[0]), uint64(frame[1]), frame[envelopeSize:]; {
+	case len(message) == 0: // it keeps the link alive
+		return nil
+	case to != 0:
+		_ = m.node(to).links[lane].send(0, byte(sender), message) // the sender learns of a loss from reach
+		return nil
+	case from != 0:
+		return m.onMessage[lane](from, message)
+	default:
+		return m.onMessage[lane](sender, message)
+	}
+}
