@@ -10,6 +10,10 @@ build:
 test:
     go test ./...
 
+# Rebuild the stock plugins, after a change to them or to sdk/rust
+plugins:
+    go test ./plugins -count 1 -run Fresh -rebuild
+
 # Run all that CI runs
 ci:
     .ci/run

@@ -1,0 +1,1 @@
+meshhost::export!(|| placement::plugin(placement::spread));
