@@ -3,10 +3,8 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -18,7 +16,7 @@ import (
 )
 
 func buildCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "build DIR", Short: "Build a Go plugin", Args: cobra.ExactArgs(1), RunE: func(cmd *cobra.Command, args []string) error {
+	cmd := &cobra.Command{Use: "build DIR", Short: "Build a Go or Rust plugin", Args: cobra.ExactArgs(1), RunE: func(cmd *cobra.Command, args []string) error {
 		wasm, err := build(cmd.Context(), args[0])
 		if err != nil {
 			return err
@@ -44,24 +42,19 @@ func pluginName(dir string) string {
 }
 
 // build compiles the plugin in dir. The compiler's messages go to stderr as they are.
-func build(ctx context.Context, dir string) (wasm []byte, err error) {
+func build(ctx context.Context, dir string) ([]byte, error) {
 	if info, err := os.Stat(dir); err != nil || !info.IsDir() {
 		return nil, fmt.Errorf("%s is not a folder; name the one that holds the plugin's source", dir)
 	}
-	scratch, err := os.MkdirTemp("", "meshhost-build-")
-	if err != nil {
-		return nil, err
+	compile := buildGo
+	if isCrate(dir) {
+		compile = buildRust
 	}
-	defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
-	out := filepath.Join(scratch, "plugin.wasm")
-	// Without a VCS stamp the same source gives the same digest, and so no new version.
-	cmd := exec.CommandContext(ctx, "go", "build", "-buildmode=c-shared", "-buildvcs=false", "-o", out, ".")
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOOS=wasip1", "GOARCH=wasm", "CGO_ENABLED=0")
-	cmd.Stdout, cmd.Stderr = os.Stderr, os.Stderr
-	if err := cmd.Run(); err != nil {
+	wasm, err := compile(ctx, dir)
+	if err != nil {
 		return nil, fmt.Errorf("building %s: %w", dir, err)
 	}
-	return client.ReadFile(out, abi.MaxModuleSize)
+	return wasm, nil
 }
 
 // readModule reads a .wasm file, or builds a folder.

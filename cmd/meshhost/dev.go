@@ -115,11 +115,21 @@ func watchTree(watcher *fsnotify.Watcher, dir string) error {
 		switch {
 		case err != nil || !entry.IsDir():
 			return err
-		case filepath.Clean(path) != filepath.Clean(dir) && strings.HasPrefix(entry.Name(), "."):
+		case filepath.Clean(path) != filepath.Clean(dir) && holdsNoSource(path):
 			return fs.SkipDir
 		}
 		return watcher.Add(path)
 	})
+}
+
+// holdsNoSource tells hidden folders, and the one that cargo builds in.
+func holdsNoSource(folder string) bool {
+	name := filepath.Base(folder)
+	return strings.HasPrefix(name, ".") && name != cargoConfigFolder || name == "target" && isCrate(filepath.Dir(folder))
+}
+
+func isSource(name string) bool {
+	return slices.Contains([]string{".go", ".rs", ".toml"}, filepath.Ext(name)) || slices.Contains([]string{"go.mod", "go.sum", poolFile}, name)
 }
 
 // awaitSave waits until a source file has changed, and reports false if ctx ends first.
@@ -137,8 +147,7 @@ func awaitSave(ctx context.Context, watcher *fsnotify.Watcher, dir string) bool 
 			if event.Has(fsnotify.Create) {
 				_ = watchTree(watcher, dir) // a new folder may be gone again already
 			}
-			name := filepath.Base(event.Name)
-			if event.Op != fsnotify.Chmod && (filepath.Ext(name) == ".go" || slices.Contains([]string{"go.mod", "go.sum", poolFile}, name)) {
+			if event.Op != fsnotify.Chmod && isSource(filepath.Base(event.Name)) {
 				settled = time.After(settleTime)
 			}
 		}

@@ -38,7 +38,7 @@ func rootCommand() *cobra.Command {
 		SilenceUsage: true, SilenceErrors: true,
 	}
 	root.PersistentFlags().Bool("json", false, "print JSON instead of tables")
-	root.AddCommand(serveCommand(), devCommand(), demoCommand(), buildCommand(), statusCommand(), stopCommand(),
+	root.AddCommand(serveCommand(), devCommand(), demoCommand(), newCommand(), buildCommand(), statusCommand(), stopCommand(),
 		moduleCommand(), poolCommand(), callCommand(), logsCommand(), applyCommand(), clusterCommand(), walCommand(),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Args: cobra.NoArgs,

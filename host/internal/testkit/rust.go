@@ -10,8 +10,8 @@ import (
 	"testing"
 )
 
-// RustTarget is what Rust plugins are built for, unless they say otherwise.
-const RustTarget = "wasm32-unknown-unknown"
+// rustTarget is what Rust plugins are built for, unless they say otherwise.
+const rustTarget = "wasm32-unknown-unknown"
 
 // Need skips the test if lack says that a toolchain is missing. With
 // MESHHOST_TEST_NAME=required, for the toolchain's name, it fails the test instead.
@@ -33,8 +33,21 @@ func NeedRust(t testing.TB) {
 	Need(t, "Rust", lackOfRust())
 }
 
-// lackOfRust links an empty crate, so that a fault in our own is never taken for a missing toolchain.
+// NeedRustWASI is NeedRust for wasm32-wasip1, which is required apart since only rustup has it.
+func NeedRustWASI(t testing.TB) {
+	t.Helper()
+	Need(t, "Rust_WASI", linkEmptyCrate("wasm32-wasip1"))
+}
+
 var lackOfRust = sync.OnceValue(func() error {
+	if err := linkEmptyCrate(rustTarget); err != nil {
+		return err
+	}
+	return cargo(Root(), "fetch")
+})
+
+// linkEmptyCrate tries the toolchain on no code of ours, so that our faults fail tests and skip none.
+func linkEmptyCrate(target string) error {
 	dir, err := os.MkdirTemp("", "meshhost-rust-")
 	if err != nil {
 		return err
@@ -48,11 +61,8 @@ workspace = {}`
 			return err
 		}
 	}
-	if err := cargo(dir, "build", "--target", RustTarget); err != nil {
-		return err
-	}
-	return cargo(Root(), "fetch")
-})
+	return cargo(dir, "build", "--target", target)
+}
 
 func cargo(dir string, args ...string) error {
 	cmd := exec.Command("cargo", args...)
@@ -72,8 +82,8 @@ func RustPlugin(t testing.TB, dir string) []byte {
 	defer buildMu.Unlock()
 	if built[dir] == nil {
 		target := filepath.Join(Root(), "target")
-		Check(t, cargo(filepath.Join(Root(), dir), "build", "--release", "--target", RustTarget, "--target-dir", target))
-		wasm, err := os.ReadFile(filepath.Join(target, RustTarget, "release", strings.ReplaceAll(filepath.Base(dir), "-", "_")+".wasm"))
+		Check(t, cargo(filepath.Join(Root(), dir), "build", "--release", "--target", rustTarget, "--target-dir", target))
+		wasm, err := os.ReadFile(filepath.Join(target, rustTarget, "release", strings.ReplaceAll(filepath.Base(dir), "-", "_")+".wasm"))
 		Check(t, err)
 		built[dir] = wasm
 	}

@@ -1,0 +1,3 @@
+config:
+  capacity: 10
+  per_second: 1
