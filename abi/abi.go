@@ -82,6 +82,8 @@ const (
 	MaxLogSize = 1 << 20
 	// MinLogLineCost is the least that a line counts towards MaxLogSize.
 	MinLogLineCost = 64
+	// MaxHTTPSize bounds the record of an HTTP request, and the body of its response.
+	MaxHTTPSize = 4 << 20
 	// MaxMetrics bounds the distinct metric names of a pool.
 	MaxMetrics = 100
 )

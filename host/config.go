@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"path/filepath"
 	"reflect"
 	"strconv"
 	"strings"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -32,7 +34,8 @@ type Config struct {
 	// Listen is a host and port. Empty means no listener: use Node.Handler.
 	Listen         string   `yaml:"listen" help:"the address of the HTTP API"`
 	Token          string   `yaml:"token" help:"the admin token; generated if unset"`
-	Engine         string   `yaml:"engine" help:"the WebAssembly engine"`
+	Engine         string   `yaml:"engine" help:"the WebAssembly engine of pools that name none: wazero or wasmtime"`
+	FolderRoots    []string `yaml:"folder_roots" help:"the folders under which pools may be granted others to read"`
 	DataGroups     int      `yaml:"data_groups" help:"Raft groups for containers' state; fixed at the first start"`
 	MaxBody        Size     `yaml:"max_body" help:"the largest body of a call"`
 	MinFreeDisk    Size     `yaml:"min_free_disk" help:"the free space below which writes are refused"`
@@ -69,7 +72,7 @@ const (
 // withDefaults fills the zero fields and checks the rest.
 func (c Config) withDefaults() (Config, error) {
 	// It needs no cgo, so one binary runs everywhere.
-	c.Engine = cmp.Or(c.Engine, "wazero")
+	c.Engine = cmp.Or(c.Engine, sandbox.Wazero)
 	// Enough groups to spread over a small cluster, and few enough to batch well.
 	c.DataGroups = cmp.Or(c.DataGroups, 8)
 	// All that a plugin can take.
@@ -103,8 +106,6 @@ func (c Config) withDefaults() (Config, error) {
 
 func (c Config) check() error {
 	switch {
-	case c.Engine != "wazero":
-		return fmt.Errorf("engine is %q, and this build has only wazero", c.Engine)
 	case c.DataGroups < 1 || c.DataGroups > maxDataGroups:
 		return fmt.Errorf("data_groups is %d; it must be from 1 to %d", c.DataGroups, maxDataGroups)
 	case c.MaxBody > abi.MaxInputSize:
@@ -120,7 +121,12 @@ func (c Config) check() error {
 			return fmt.Errorf("%s is %s; it can't be negative", s.Key, s)
 		}
 	}
-	return c.checkCluster()
+	for _, root := range c.FolderRoots {
+		if !filepath.IsAbs(root) {
+			return fmt.Errorf("folder_roots has %q; write an absolute path", root)
+		}
+	}
+	return cmp.Or(sandbox.CheckEngine(c.Engine), c.checkCluster())
 }
 
 func (c Config) checkCluster() error {

@@ -127,6 +127,7 @@ func TestRequests(t *testing.T) {
 		"GET /v1/status", "GET /v1/modules", "PUT /v1/modules/echo", "GET /v1/modules/echo", "DELETE /v1/modules/echo",
 		"POST /v1/modules/echo/rollback", "GET /v1/pools", "PUT /v1/pools/open", "GET /v1/pools/open", "DELETE /v1/pools/open",
 		"GET /v1/pools/open/logs", "POST /v1/pools/echo/call/m", "POST /v1/pools/missing/call/m", "GET /nowhere",
+		"GET /v1/cluster", "GET /v1/cluster/secret", "POST /v1/pools/echo/containers/0/migrate",
 	} {
 		method, path, _ := strings.Cut(route, " ")
 		for _, token := range []string{"", "wrong"} {

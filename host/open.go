@@ -27,7 +27,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if err := n.listen(dir); err != nil {
 		return err
 	}
-	var options sandbox.Options
+	options := sandbox.Options{Engine: n.config.Engine}
 	var db store.Store = store.NewMemory()
 	if dir != nil {
 		options.CacheDir = dir.Path("cache")

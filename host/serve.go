@@ -42,7 +42,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 	pools := pool.New(pool.Config{
 		Node: m.Node, Generation: m.Generation, Control: m.control, Table: table, Groups: m.groups, Engine: engine,
 		MailboxSize: config.MailboxSize, IdleTimeout: time.Duration(config.IdleTimeout), RetryTimeout: time.Duration(config.RetryTimeout),
-		InstanceMemory: int64(config.InstanceMemory), Logger: config.Logger,
+		FolderRoots: config.FolderRoots, InstanceMemory: int64(config.InstanceMemory), Logger: config.Logger,
 	})
 	n.onClose("pools", func() error { pools.Close(); return nil })
 	members := cluster.New(cluster.Config{
@@ -59,7 +59,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 	n.onDrain("containers", members.Leave)
 
 	deployer := deploy.New(deploy.Config{
-		DataGroups: m.DataGroups, Control: m.control, Pools: pools, Engine: engine, Spread: members.Spread, Logger: config.Logger,
+		DataGroups: m.DataGroups, Control: m.control, Pools: pools, Engine: engine, FolderRoots: config.FolderRoots, Spread: members.Spread, Logger: config.Logger,
 	})
 	server := api.New(api.Config{
 		Deploy: deployer, Router: router, Cluster: members, Token: n.Token(), Secret: m.secret,

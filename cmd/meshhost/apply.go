@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/meshhost/meshhost/host/client"
+	"github.com/meshhost/meshhost/plugins"
 )
 
 func applyCommand() *cobra.Command {
@@ -37,7 +38,8 @@ func apply(s session) error {
 	for _, pool := range manifest.Pools {
 		for _, reference := range []string{pool.Module, cmp.Or(pool.PlacementModule, pool.Module)} {
 			name, _, _ := strings.Cut(reference, "@")
-			if !slices.ContainsFunc(manifest.Modules, func(m client.ManifestModule) bool { return m.Name == name }) {
+			_, stock := plugins.Placement(pool.PlacementModule)
+			if (!stock || reference == pool.Module) && !slices.ContainsFunc(manifest.Modules, func(m client.ManifestModule) bool { return m.Name == name }) {
 				if _, err := s.Module(s.ctx, name); err != nil {
 					return fmt.Errorf("pool %s: %w", pool.Name, err)
 				}

@@ -1,7 +1,11 @@
 package main
 
 import (
+	"context"
+	"fmt"
+	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -12,7 +16,7 @@ import (
 
 func moduleCommand() *cobra.Command {
 	return group("module", "Load, list and roll back modules",
-		remote("load [NAME] FILE|DIR", "Upload a .wasm file, or build and upload a folder", cobra.RangeArgs(1, 2), loadModule),
+		remote("load [NAME] FILE|DIR", "Upload a .wasm file or the module of an Extism manifest, or build and upload a folder", cobra.RangeArgs(1, 2), loadModule),
 		remote("list", "List the modules", cobra.NoArgs, listModules),
 		remote("get NAME", "List a module's versions", cobra.ExactArgs(1), getModule),
 		remote("rollback NAME", "Go back to the version before the current one", cobra.ExactArgs(1), func(s session) error {
@@ -26,14 +30,34 @@ func moduleCommand() *cobra.Command {
 
 func loadModule(s session) error {
 	name, path := s.args[0], s.args[len(s.args)-1]
+	extension := strings.ToLower(filepath.Ext(path))
+	isManifest := slices.Contains([]string{".json", ".yaml", ".yml"}, extension)
 	if len(s.args) == 1 {
-		name = pluginName(strings.TrimSuffix(filepath.Clean(path), ".wasm"))
+		if name = filepath.Clean(path); isManifest || extension == ".wasm" {
+			name = name[:len(name)-len(extension)]
+		}
+		name = pluginName(name)
 	}
-	wasm, err := readModule(s.ctx, path)
+	read := readModule
+	if isManifest {
+		read = readManifestModule
+	}
+	wasm, err := read(s.ctx, path)
 	if err != nil {
 		return err
 	}
 	return s.showVersion(s.PutModule(s.ctx, name, wasm))
+}
+
+func readManifestModule(ctx context.Context, path string) ([]byte, error) {
+	manifest, err := client.ReadExtismManifest(path)
+	if err != nil {
+		return nil, err
+	}
+	if !manifest.Spec(client.PoolSpec{}).Equal(client.PoolSpec{}) {
+		fmt.Fprintln(os.Stderr, "The manifest's config, limits and grants belong to a pool: pass it to `meshhost pool create` with --manifest.")
+	}
+	return manifest.Module(ctx)
 }
 
 func (s session) showVersion(v client.ModuleVersion, err error) error {

@@ -34,6 +34,8 @@ func poolCommand() *cobra.Command {
 func addSpecFlags(cmd *cobra.Command) *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringP("file", "f", "", "a YAML or JSON spec, which the other flags override")
+	flags.String("manifest", "", "an Extism manifest to take config, limits and grants from")
+	flags.String("engine", "", "wazero or wasmtime; by default each node's own")
 	flags.String("module", "", "NAME to follow or NAME@VERSION to pin; by default the pool's name")
 	flags.String("placement-module", "", "the module whose schedule_recover places a dead node's containers")
 	flags.Int("containers", 0, "the number of containers, fixed once the pool is made")
@@ -61,13 +63,19 @@ func (s session) putPool(spec client.PoolSpec) (err error) {
 			return err
 		}
 	}
+	if file := text(s.cmd, "manifest"); file != "" {
+		manifest, err := client.ReadExtismManifest(file)
+		if err != nil {
+			return err
+		}
+		spec = manifest.Spec(spec)
+	}
+	for flag, field := range map[string]*string{"module": &spec.Module, "placement-module": &spec.PlacementModule, "engine": &spec.Engine} {
+		if flags.Changed(flag) {
+			*field = text(s.cmd, flag)
+		}
+	}
 	// The getters fail only for a flag that is not defined.
-	if flags.Changed("module") {
-		spec.Module = text(s.cmd, "module")
-	}
-	if flags.Changed("placement-module") {
-		spec.PlacementModule = text(s.cmd, "placement-module")
-	}
 	if flags.Changed("containers") {
 		spec.Containers, _ = flags.GetInt("containers")
 	}
@@ -120,9 +128,11 @@ func (s session) showPool(p client.Pool, err error) error {
 		{"name", p.Name}, {"id", p.ID}, {"module", p.Module}, {"version", p.Version}, {"containers", p.Containers},
 		{"instances", p.Instances}, {"public", p.Public}, {"timeout", p.Limits.Timeout}, {"memory", p.Limits.Memory},
 	}
-	if p.PlacementModule != "" {
-		rows = append(rows, row{"placement module", p.PlacementModule})
-	}
+	names := func(pairs map[string]string) string { return strings.Join(slices.Sorted(maps.Keys(pairs)), " ") }
+	rows = append(rows, slices.DeleteFunc([]row{
+		{"placement module", p.PlacementModule}, {"engine", p.Engine}, {"allow http", strings.Join(p.Allow.HTTP, " ")},
+		{"allow folders", names(p.Allow.Folders)}, {"allow env", names(p.Allow.Env)}, {"allow secrets", names(p.Allow.Secrets)},
+	}, func(r row) bool { return r[1] == "" })...)
 	owned := map[uint64][]string{}
 	for _, at := range p.Placement {
 		owned[at.Node] = append(owned[at.Node], strconv.Itoa(at.Container))

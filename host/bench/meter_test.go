@@ -29,14 +29,14 @@ func BenchmarkMeter(b *testing.B) {
 	const metered, unmetered, interruptible, engines = 0, 1, 2, 3
 	wasm := testkit.Plugin(b, "host/bench/testdata/compute")
 	run := [engines]computeFunc{
-		metered:       computeInSandbox(b, wasm),
+		metered:       computeInSandbox(b, wasm, sandbox.Wazero),
 		unmetered:     computeOnWazero(b, wasm, false),
 		interruptible: computeOnWazero(b, wasm, true),
 	}
 	for workload, name := range computeWorkloads {
 		b.Run(name, func(b *testing.B) {
 			var speedups, costs []float64
-			for round := 0; b.Loop(); round++ {
+			for round := range 9 {
 				var took [engines]float64
 				var results [engines]uint32
 				for turn := range engines {
@@ -63,25 +63,8 @@ func BenchmarkMeter(b *testing.B) {
 	}
 }
 
-func computeInSandbox(b *testing.B, wasm []byte) computeFunc {
-	engine, err := sandbox.NewEngine(sandbox.Options{})
-	if err != nil {
-		b.Fatal(err)
-	}
-	module, err := engine.Compile(b.Context(), wasm)
-	if err != nil {
-		b.Fatal(err)
-	}
-	defer module.Close()
-	// Closing waits for the engine's clean-up, which would disturb the first rounds.
-	if err := engine.Close(); err != nil {
-		b.Fatal(err)
-	}
-	instance, err := module.Instantiate(sandbox.Limits{Timeout: time.Minute, Memory: 256 << 20}, nil)
-	if err != nil {
-		b.Fatal(err)
-	}
-	b.Cleanup(instance.Close)
+func computeInSandbox(b *testing.B, wasm []byte, engine string) computeFunc {
+	instance := instantiate(b, wasm, engine)
 	return func(workload int) (uint32, error) {
 		result, err := instance.Invoke(abi.Call, make([]byte, workload), nil)
 		if err != nil {

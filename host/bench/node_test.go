@@ -114,17 +114,12 @@ func BenchmarkCalls(b *testing.B) {
 func BenchmarkFootprint(b *testing.B) {
 	nodes := startCounter(b, 1)
 	n := nodes[0]
-	measure := func() (residentMB, diskMB float64) {
-		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", n.Pid))
-		if err != nil {
-			b.Skip("needs /proc")
-		}
+	measure := func() (resident, diskMB float64) {
 		// du leaves out the holes in Badger's files. It fails if one vanishes under it, and still sums.
 		usage, _ := testkit.Command(n.dir, "du", "-sk", filepath.Join(n.dir, "meshhost-data")).Output()
-		resident, _ := strconv.ParseFloat(string(regexp.MustCompile(`VmRSS:\s*(\d+)`).FindSubmatch(status)[1]), 64)
 		disk, err := strconv.ParseFloat(string(regexp.MustCompile(`^\d+`).Find(usage)), 64)
 		testkit.Check(b, err)
-		return resident * 1024 / 1e6, disk * 1024 / 1e6
+		return residentMB(b, n.Pid), disk * 1024 / 1e6
 	}
 	adds := newLoad(nodes, "add", 64)
 	adds.run(b, connections) // starts the instances

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/meshhost/meshhost/host/internal/testkit"
+	"github.com/meshhost/meshhost/host/internal/wasmtest"
 )
 
 // checkout copies what building a plugin needs, so that tests can edit it.
@@ -117,6 +118,14 @@ func TestClusterSession(t *testing.T) {
 		}
 	}
 	runSession(t, dir, relocate.Replace(blocks(t, "docs/cluster.md", "console")[0]))
+}
+
+func TestTheGrantsExample(t *testing.T) {
+	dir := t.TempDir()
+	write(t, filepath.Join(dir, "pool.yaml"), strings.Replace(blocks(t, "docs/grants.md", "yaml")[0], "/srv/shared/reports", dir, 1))
+	write(t, filepath.Join(dir, "report.wasm"), string(wasmtest.Echo()))
+	meshhost(t, dir, "serve", "--folder-roots", dir).URL()
+	runSession(t, dir, "$ meshhost module load report.wasm\n$ meshhost pool create report -f pool.yaml\nallow folders /data\nallow secrets api_key\n")
 }
 
 func TestGoBlocks(t *testing.T) {

@@ -43,6 +43,9 @@ func hostLog(level int32, text unsafe.Pointer, size int32) int32
 //go:wasmimport meshhost_v1 metric_record
 func metricRecord(kind int32, name unsafe.Pointer, nameSize int32, value float64) int32
 
+//go:wasmimport meshhost_v1 http_request
+func httpRequest(request unsafe.Pointer, requestSize int32, buf unsafe.Pointer, size int32) int32
+
 //go:wasmexport meshhost_abi_1_0
 func exportVersion() {}
 
@@ -170,4 +173,16 @@ func (wasmHost) Log(level abi.Level, text string) {
 
 func (wasmHost) Metric(kind abi.MetricKind, name string, value float64) abi.Code {
 	return abi.Code(metricRecord(int32(kind), textAt(name), int32(len(name)), value))
+}
+
+func (wasmHost) Fetch(request abi.HTTPRequest) (response abi.HTTPResponse, code abi.Code) {
+	asked := abi.Marshal(&request)
+	size := httpRequest(bytesAt(asked), int32(len(asked)), bytesAt(inbox[:]), inboxSize)
+	if size < 0 {
+		return response, abi.Code(size)
+	}
+	if data, _ := collect(size); abi.Unmarshal(data, &response) != nil {
+		code = abi.CodeFailed
+	}
+	return response, code
 }

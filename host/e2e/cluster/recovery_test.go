@@ -49,6 +49,18 @@ func TestPlacementCallbacksAndTheirFallback(t *testing.T) {
 	c.expect("2", "last", lost, "add", "")
 }
 
+func TestStockPlacementByName(t *testing.T) {
+	c := processes(t, 2, patient)
+	c.add(flags{"label": "zone=a"}).start()
+	c.node(1).deploy("tally", wasmtest.Tally(), client.PoolSpec{Containers: 6, PlacementModule: "same-zone"})
+	_, err := c.node(1).PutPool(c.Context(), "other", client.PoolSpec{Module: "tally", PlacementModule: "nearest"})
+	c.refused(err, client.NotFound, "least-loaded")
+	c.node(1).crash()
+	if c.node(2).awaitRecovery("tally", 1); c.node(2).owners("tally") != "323323" {
+		t.Errorf("the containers went to %s", c.node(2).owners("tally"))
+	}
+}
+
 func TestTheLeaderDiesDuringRecovery(t *testing.T) {
 	if testing.Short() {
 		t.Skip("compiles Go guests")

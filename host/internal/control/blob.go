@@ -10,6 +10,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
+	"github.com/meshhost/meshhost/plugins"
 )
 
 // A module goes through the log in chunks, one per turn, so that calls don't
@@ -51,6 +52,14 @@ func (g Group) PutBlob(ctx context.Context, digest string, wasm []byte) error {
 		number++
 	}
 	return nil
+}
+
+// Wasm gives the bytes of an uploaded or a stock module.
+func (g Group) Wasm(code Code) ([]byte, error) {
+	if wasm, found := plugins.Placement(code.Module); found && code.Digest == stockDigest {
+		return wasm, nil
+	}
+	return g.Blob(code.Digest)
 }
 
 // Blob gives a module's bytes, checked against their digest.

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/wire"
+	"github.com/meshhost/meshhost/plugins"
 )
 
 // Catalog is the control state at one revision. Nothing in it is ever changed
@@ -149,8 +150,23 @@ func (c *Catalog) CodeOf(p *Pool) Code {
 
 // PlacerOf gives the code whose schedule_recover places a pool's containers.
 func (c *Catalog) PlacerOf(p *Pool) Code {
-	code, _ := c.Resolve(cmp.Or(p.Spec.PlacementModule, p.Spec.Module))
+	code, _ := c.resolvePlacer(p.Spec)
 	return code
+}
+
+// stockDigest marks the Code of a module that ships inside the binary.
+const stockDigest = "stock"
+
+// resolvePlacer prefers an uploaded module, so that a new stock name changes no pool.
+func (c *Catalog) resolvePlacer(spec wire.PoolSpec) (Code, error) {
+	code, err := c.Resolve(cmp.Or(spec.PlacementModule, spec.Module))
+	if err == nil || spec.PlacementModule == "" {
+		return code, err
+	}
+	if _, found := plugins.Placement(spec.PlacementModule); found {
+		return Code{Module: spec.PlacementModule, Digest: stockDigest}, nil
+	}
+	return code, fmt.Errorf("placement_module: %w, or name one of %s", err, strings.Join(plugins.PlacementNames(), ", "))
 }
 
 // Users gives the sorted names of the pools that use any version of a module.

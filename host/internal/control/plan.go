@@ -111,10 +111,11 @@ func (c *Catalog) PutPool(name string, spec wire.PoolSpec, dataGroups int) (Chan
 	if err := cmp.Or(wire.CheckName("pool", name), checkSpec(spec)); err != nil {
 		return Change{}, err
 	}
-	for _, reference := range []string{spec.Module, cmp.Or(spec.PlacementModule, spec.Module)} {
-		if _, err := c.Resolve(reference); err != nil {
-			return Change{}, err
-		}
+	if _, err := c.Resolve(spec.Module); err != nil {
+		return Change{}, err
+	}
+	if _, err := c.resolvePlacer(spec); err != nil {
+		return Change{}, err
 	}
 	if old != nil {
 		if spec.Containers != old.Spec.Containers {

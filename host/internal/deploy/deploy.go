@@ -20,10 +20,11 @@ import (
 
 // Config is what a Service works on.
 type Config struct {
-	DataGroups int
-	Control    control.Group
-	Pools      *pool.Runtime
-	Engine     *sandbox.Engine
+	DataGroups  int
+	Control     control.Group
+	Pools       *pool.Runtime
+	FolderRoots []string
+	Engine      *sandbox.Engine
 	// Spread has every node load what was committed, and upgrade the named pools.
 	Spread func(ctx context.Context, upgrading []string)
 	Logger *slog.Logger
@@ -130,20 +131,22 @@ func (s *Service) rehearse(ctx context.Context, before, after *control.Catalog, 
 		if before.Pools[name] == record && before.CodeOf(record) == code {
 			continue
 		}
-		if modules[code.Digest] == nil {
+		engine := sandbox.Available(record.Spec.Engine)
+		key := code.Digest + engine
+		if modules[key] == nil {
 			wasm := e.wasm
 			if code.Digest != e.digest {
 				if wasm, err = s.Control.Blob(code.Digest); err != nil {
 					return nil, err
 				}
 			}
-			module, err := s.Engine.Compile(ctx, wasm)
+			module, err := s.Engine.Compile(ctx, wasm, engine)
 			if err != nil {
 				return nil, err
 			}
-			modules[code.Digest] = module
+			modules[key] = module
 		}
-		upgrades, err := s.Pools.Rehearse(ctx, record, code, modules[code.Digest])
+		upgrades, err := s.Pools.Rehearse(ctx, record, code, modules[key])
 		if err != nil {
 			return nil, err
 		}

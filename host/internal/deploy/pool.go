@@ -1,11 +1,14 @@
 package deploy
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
 
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/grant"
+	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -13,6 +16,10 @@ import (
 // its instances keep running.
 func (s *Service) PutPool(ctx context.Context, name string, spec wire.PoolSpec) (wire.Pool, error) {
 	catalog, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
+		spec, err := s.checkSpec(spec, c.Pools[name])
+		if err != nil {
+			return edit{}, err
+		}
 		change, err := c.PutPool(name, spec, s.DataGroups)
 		if old := c.Pools[name]; err == nil && old != nil && old.Spec.Equal(change.Pools[name].Spec) {
 			return edit{}, nil
@@ -23,6 +30,14 @@ func (s *Service) PutPool(ctx context.Context, name string, spec wire.PoolSpec) 
 		return wire.Pool{}, err
 	}
 	return s.placedPool(catalog, name)
+}
+
+// checkSpec checks what depends on this node, and fills in the secrets that are kept from old.
+func (s *Service) checkSpec(spec wire.PoolSpec, old *control.Pool) (_ wire.PoolSpec, err error) {
+	if spec.Allow, err = grant.Unmasked(spec.Allow, cmp.Or(old, &control.Pool{}).Spec.Allow); err != nil {
+		return spec, err
+	}
+	return spec, cmp.Or(sandbox.CheckEngine(cmp.Or(spec.Engine, sandbox.Wazero)), grant.Check(spec, s.FolderRoots))
 }
 
 // DeletePool removes a pool and erases its state.
@@ -63,6 +78,7 @@ func (s *Service) placedPool(catalog *control.Catalog, name string) (wire.Pool, 
 func (s *Service) describePool(catalog *control.Catalog, record *control.Pool) wire.Pool {
 	code := catalog.CodeOf(record)
 	out := wire.Pool{Name: record.Name, ID: record.ID.String(), PoolSpec: record.Spec, Version: code.Version, Digest: code.Digest}
+	out.Allow = grant.Masked(out.Allow)
 	if running, err := s.Pools.Pool(record.Name); err == nil {
 		running.Describe(&out)
 	}

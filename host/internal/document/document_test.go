@@ -87,7 +87,7 @@ var mistakes = map[string]string{
 	"module: a\n# caf\xe9":                              "line 2 is neither UTF-8",
 	"{\n\"module\": \"a\"\n\"public\": true}":           "line 3: this is not valid JSON",
 	"config: &a {b: *a}":                                "line 1: the document is nested more than 64 deep",
-	"allow:\n  http: [a]":                               "line 2: allow is not supported by this release",
+	"skills:\n  - a":                                    "line 2: skills is not supported by this release",
 	"skills: [a]":                                       "skills is not supported by this release",
 	"subscribe: news":                                   "subscribe is not supported by this release",
 	aliasBomb():                                         "expands to more than 200000 values",

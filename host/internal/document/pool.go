@@ -22,7 +22,6 @@ type Pool struct {
 	wire.PoolSpec `yaml:",inline"`
 	Name          string `yaml:"name"`
 
-	Allow     unsupported `yaml:"allow"`
 	Skills    unsupported `yaml:"skills"`
 	Subscribe unsupported `yaml:"subscribe"`
 

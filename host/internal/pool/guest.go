@@ -10,6 +10,7 @@ import (
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/grant"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -24,17 +25,18 @@ type release struct {
 	pool   *control.Pool
 	code   control.Code
 	module *sandbox.Module
+	grants *grant.Set
 	err    error // why module is nil
 	users  atomic.Int32
 }
 
 // newRelease compiles code. Its caller is the release's first user.
 func (r *Runtime) newRelease(ctx context.Context, pool *control.Pool, code control.Code) *release {
-	rel := &release{pool: pool, code: code}
+	rel := &release{pool: pool, code: code, grants: grant.New(pool.Name, pool.Spec.Allow, r.config.FolderRoots)}
 	rel.users.Store(1)
-	wasm, err := r.config.Control.Blob(code.Digest)
+	wasm, err := r.config.Control.Wasm(code)
 	if err == nil {
-		rel.module, err = r.config.Engine.Compile(ctx, wasm)
+		rel.module, err = r.config.Engine.Compile(ctx, wasm, sandbox.Available(pool.Spec.Engine))
 	}
 	if err != nil {
 		rel.err = fmt.Errorf("loading %s: %w", code, err)
@@ -43,12 +45,13 @@ func (r *Runtime) newRelease(ctx context.Context, pool *control.Pool, code contr
 }
 
 func (rel *release) limits() sandbox.Limits {
-	return sandbox.Limits{Timeout: time.Duration(rel.pool.Spec.Limits.Timeout), Memory: int64(rel.pool.Spec.Limits.Memory)}
+	return sandbox.Limits{Timeout: time.Duration(rel.pool.Spec.Limits.Timeout), Memory: int64(rel.pool.Spec.Limits.Memory), Grants: rel.grants.Grants}
 }
 
 func (rel *release) drop() {
 	if rel.users.Add(-1) == 0 && rel.module != nil {
 		rel.module.Close()
+		rel.grants.Close()
 	}
 }
 
@@ -62,7 +65,7 @@ type guest struct {
 	output      *output
 	instance    *sandbox.Instance
 	charged     int64 // its part of the node's instance memory
-	broken      bool  // it trapped, so it can't be entered again
+	broken      bool  // it trapped or exited, so it can't be entered again
 }
 
 func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, out *output) (*guest, error) {
@@ -70,9 +73,9 @@ func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, o
 		return nil, err
 	}
 	g := &guest{runtime: r, release: rel, container: container, output: out, statePrefix: newContainerID(rel.pool.ID, container).key(partState)}
-	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, text) })
+	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, rel.grants.Hide(text)) })
 	if err != nil {
-		return nil, err
+		return nil, rel.grants.HideIn(err)
 	}
 	g.instance = instance
 	g.charge(instance.MemorySize())
@@ -103,11 +106,14 @@ func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (ou
 	t := &transaction{guest: g, call: call, base: state}
 	result, err := g.instance.Invoke(callback, call.Input, t)
 	if err != nil {
-		g.broken = true
+		g.broken, err = true, g.grants.HideIn(err)
 		g.output.log(g.container, abi.LevelError, cmp.Or(call.Method, callback.String())+": "+clip(err.Error()))
 		return outcome{}, err
 	}
 	g.charge(g.instance.MemorySize())
+	if g.broken = result.Spent; result.Status != abi.StatusOK && result.Status != abi.StatusReroute && len(result.Output) > 0 {
+		result.Output = []byte(g.grants.Hide(string(result.Output))) // it goes into an error
+	}
 	switch result.Status {
 	case abi.StatusOK:
 		return outcome{handled: true, output: result.Output, changes: t.changes}, nil

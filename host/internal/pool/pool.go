@@ -1,8 +1,10 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -10,7 +12,9 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/grant"
 	"github.com/meshhost/meshhost/host/internal/replica"
+	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -165,8 +169,13 @@ func (p *Pool) wake(ctx context.Context, record *control.Pool, number int, evenI
 // Describe adds what only the running pool knows.
 func (p *Pool) Describe(into *wire.Pool) {
 	into.Metrics = p.output.metricValues()
-	if rel := p.current.Load(); rel != nil && rel.err != nil {
-		into.Warnings = append(into.Warnings, rel.err.Error())
+	if rel := p.current.Load(); rel != nil {
+		config, spec := p.runtime.config, rel.pool.Spec
+		for _, err := range []error{rel.err, sandbox.CheckEngine(cmp.Or(spec.Engine, sandbox.Wazero)), grant.CheckFolders(spec.Allow, config.FolderRoots)} {
+			if err != nil {
+				into.Warnings = append(into.Warnings, fmt.Sprintf("on node %d: %v", config.Node, err))
+			}
+		}
 	}
 	for i := range p.containers {
 		c := p.containers[i].Load()

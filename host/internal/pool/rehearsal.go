@@ -6,6 +6,7 @@ import (
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/grant"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -16,7 +17,8 @@ import (
 // each container that other code wrote. It reports whether the code has an
 // upgrade callback for them. Calls go on meanwhile.
 func (r *Runtime) Rehearse(ctx context.Context, record *control.Pool, code control.Code, module *sandbox.Module) (upgrades bool, err error) {
-	rel := &release{pool: record, code: code, module: module}
+	rel := &release{pool: record, code: code, module: module, grants: grant.New(record.Name, record.Spec.Allow, r.config.FolderRoots)}
+	defer rel.grants.Close()
 	if _, err := r.rehearse(rel, 0, abi.Init, nil, emptyState{}); err != nil {
 		return false, err
 	}

@@ -33,6 +33,8 @@ type Config struct {
 	MailboxSize      int
 	IdleTimeout      time.Duration
 	InstanceMemory   int64
+	// FolderRoots are the folders under which pools may be granted others.
+	FolderRoots []string
 	// RetryTimeout is for how long an entry node may repeat a call.
 	RetryTimeout time.Duration
 	Logger       *slog.Logger

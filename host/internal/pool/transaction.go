@@ -65,7 +65,7 @@ func (t *transaction) Context(field abi.Field, dst []byte) ([]byte, bool) {
 func (t *transaction) Config() map[string]string { return t.guest.pool.Spec.Config }
 
 func (t *transaction) Metric(kind abi.MetricKind, name string, value float64) error {
-	return t.guest.output.record(kind, name, value)
+	return t.guest.output.record(kind, t.guest.grants.Hide(name), value)
 }
 
 func (t *transaction) Get(key []byte) ([]byte, bool, error) {

@@ -14,7 +14,8 @@ import (
 
 // cacheEntries gives the files of compiled code.
 func cacheEntries(t *testing.T, dir string) []string {
-	files, err := filepath.Glob(filepath.Join(dir, "*", "wazero-*", "*"))
+	pattern := map[string]string{"": "wazero-*/*", Wasmtime: "*.cwasm"}[Available(Wasmtime)]
+	files, err := filepath.Glob(filepath.Join(dir, "*", pattern))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -2,6 +2,7 @@ package sandbox
 
 import (
 	"bytes"
+	"cmp"
 	"strings"
 	"unicode/utf8"
 
@@ -13,6 +14,7 @@ import (
 type console struct {
 	spent          int // of abi.MaxLogSize
 	stdout, stderr stream
+	lastError      string // the last line of stderr that was not blank
 }
 
 // stream gathers printed bytes into lines.
@@ -81,6 +83,7 @@ func (in *Instance) endLine(s *stream) bool {
 		return true
 	}
 	in.emit(abi.LevelError, line)
+	in.console.lastError = cmp.Or(strings.TrimSpace(excerpt(string(line))), in.console.lastError)
 	if in.panicText == "" && (bytes.HasPrefix(line, []byte("panic: ")) || bytes.HasPrefix(line, []byte("fatal error: "))) {
 		in.panicText = strings.TrimSpace(excerpt(string(line)))
 	}

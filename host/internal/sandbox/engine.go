@@ -1,9 +1,10 @@
-// Package sandbox runs plugins on wazero. It validates, meters and compiles a
-// module, and gives each instance the ABI's host functions and a WASI without
-// files or network, within limits on time, memory, stack, output and logs.
+// Package sandbox runs plugins on wazero or wasmtime. It validates, meters and
+// compiles a module, and gives each instance its host functions and what it was
+// granted, within limits on time, memory, stack, output and logs.
 package sandbox
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"runtime"
@@ -14,30 +15,67 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
+// The names of the engines.
+const (
+	Wazero   = "wazero"
+	Wasmtime = "wasmtime"
+)
+
+// compilers has those of this build.
+var compilers = map[string]compiler{Wazero: compileWazero}
+
+// CheckEngine refuses the name of an engine that this build lacks.
+func CheckEngine(name string) error {
+	switch {
+	case compilers[name] != nil:
+		return nil
+	case name == Wasmtime:
+		return wire.Errorf(wire.Invalid, "engine is wasmtime, and this build has only wazero; with a C compiler, build one that has both: go build -tags wasmtime ./cmd/meshhost")
+	}
+	return wire.Errorf(wire.Invalid, "engine is %.40q; it must be wazero or wasmtime", name)
+}
+
+// Available gives an engine's name if this build has it, and otherwise "". Limits and
+// errors are the same on all, so a node can stand in for one that has another build.
+func Available(name string) string {
+	if compilers[name] == nil {
+		return ""
+	}
+	return name
+}
+
 // Options configures an Engine.
 type Options struct {
 	// CacheDir keeps compiled code between runs. If it is empty no file is used.
 	CacheDir string
+	// Engine is the one to use unless another is named. Empty means wazero.
+	Engine string
 }
 
 // Engine compiles modules. It is safe for concurrent use.
 type Engine struct {
+	preferred string
 	cache     *diskCache    // nil without a CacheDir
 	slots     chan struct{} // one for each compilation that is running
 	compiling sync.WaitGroup
 
 	mu     sync.Mutex
-	shared map[digest]*shared
+	shared map[sharedKey]*shared
 	closed bool
 }
 
 type digest [sha256.Size]byte
 
+type sharedKey struct {
+	digest digest
+	engine string
+}
+
 // shared is the one compilation of some bytes. Modules, instances, callers of
 // Compile and the goroutine that compiles each hold a reference to it.
 type shared struct {
 	engine     *Engine
-	digest     digest
+	key        sharedKey
 	references int // guarded by engine.mu
 
 	done    chan struct{} // closed once program or err is set
@@ -56,8 +94,9 @@ var errClosed = wire.Errorf(wire.Unavailable, "the sandbox is closed")
 func NewEngine(options Options) (*Engine, error) {
 	e := &Engine{
 		// One core is left for calls.
-		slots:  make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1)),
-		shared: map[digest]*shared{},
+		slots:     make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1)),
+		preferred: cmp.Or(options.Engine, Wazero),
+		shared:    map[sharedKey]*shared{},
 	}
 	if options.CacheDir != "" {
 		var err error
@@ -81,7 +120,12 @@ func (e *Engine) Close() error {
 // Compile validates, meters and compiles wasm, or shares the code of a module
 // with the same bytes. If ctx ends first it returns ctx's error, and a
 // compilation that has begun runs on, so wasm must not be changed afterwards.
-func (e *Engine) Compile(ctx context.Context, wasm []byte) (*Module, error) {
+// An empty engine means that of the Options.
+func (e *Engine) Compile(ctx context.Context, wasm []byte, engine string) (*Module, error) {
+	engine = cmp.Or(engine, e.preferred)
+	if err := CheckEngine(engine); err != nil {
+		return nil, err
+	}
 	if len(wasm) > abi.MaxModuleSize {
 		return nil, wire.Errorf(wire.TooLarge, "the module has %d bytes, over the limit of %s; strip its debug information or split it",
 			len(wasm), wire.Size(abi.MaxModuleSize))
@@ -89,7 +133,7 @@ func (e *Engine) Compile(ctx context.Context, wasm []byte) (*Module, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	s, err := e.share(wasm)
+	s, err := e.share(wasm, engine)
 	if err != nil {
 		return nil, err
 	}
@@ -107,17 +151,17 @@ func (e *Engine) Compile(ctx context.Context, wasm []byte) (*Module, error) {
 }
 
 // share gives a reference to the compilation of wasm, starting it if need be.
-func (e *Engine) share(wasm []byte) (*shared, error) {
-	d := digest(sha256.Sum256(wasm))
+func (e *Engine) share(wasm []byte, engine string) (*shared, error) {
+	key := sharedKey{sha256.Sum256(wasm), engine}
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.closed {
 		return nil, errClosed
 	}
-	s := e.shared[d]
+	s := e.shared[key]
 	if s == nil {
-		s = &shared{engine: e, digest: d, references: 1, done: make(chan struct{})}
-		e.shared[d] = s
+		s = &shared{engine: e, key: key, references: 1, done: make(chan struct{})}
+		e.shared[key] = s
 		e.compiling.Go(func() { s.compile(wasm) })
 	}
 	s.references++
@@ -134,7 +178,7 @@ func (s *shared) compile(wasm []byte) {
 		close(s.done)
 		return
 	}
-	s.program, s.err = load(wasm, e.cache)
+	s.program, s.err = load(wasm, s.key.engine, e.cache)
 	s.release()
 	close(s.done)
 	if large {
@@ -152,7 +196,7 @@ func (s *shared) abandon() bool {
 		return false
 	}
 	s.references--
-	delete(e.shared, s.digest)
+	delete(e.shared, s.key)
 	return true
 }
 
@@ -173,7 +217,7 @@ func (s *shared) release() {
 	s.references--
 	last := s.references == 0
 	if last {
-		delete(e.shared, s.digest)
+		delete(e.shared, s.key)
 	}
 	e.mu.Unlock()
 	if last && s.program != nil {

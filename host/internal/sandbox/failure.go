@@ -1,6 +1,7 @@
 package sandbox
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -24,11 +25,26 @@ var (
 	errAborted = errors.New("aborted")
 )
 
-// engineTraps rewords those of wazero's traps that do not explain themselves.
-var engineTraps = map[string]trap{
-	"stack overflow":              errStackOverflow,
-	"unreachable":                 "it reached an unreachable instruction",
-	"out of bounds memory access": "wild pointer: an access is outside its memory",
+// engineTrap is a fault of the guest that its engine found, in wazero's words.
+type engineTrap struct{ reason, function string }
+
+func (t engineTrap) Error() string { return t.reason }
+
+const (
+	reasonStack       = "stack overflow"
+	reasonUnreachable = "unreachable"
+	reasonMemory      = "out of bounds memory access"
+)
+
+// rewordings is for the reasons that do not explain themselves.
+var rewordings = map[string]trap{
+	reasonStack:       errStackOverflow,
+	reasonUnreachable: "it reached an unreachable instruction",
+	reasonMemory:      "wild pointer: an access is outside its memory",
+}
+
+func notInstantiable(err error) error {
+	return badModule("the module cannot be instantiated: %s; build it again", excerpt(firstLine(err.Error())))
 }
 
 // doom makes the callback fail with err, unless it has failed already.
@@ -66,7 +82,7 @@ func (in *Instance) code(err error) int64 {
 	return int64(abi.CodeFailed)
 }
 
-// explain gives the error of a callback that was doomed or that wazero ended with err.
+// explain gives the error of a callback that was doomed or that its engine ended with err.
 func (in *Instance) explain(stage string, err error) error {
 	if t, ok := errors.AsType[trap](in.failure); ok {
 		return in.trapped(stage, t)
@@ -77,20 +93,13 @@ func (in *Instance) explain(stage string, err error) error {
 	if in.failure != nil {
 		return in.failure
 	}
-	// wazero's traps have no exported types, so they are told by their text.
-	head, trace, _ := strings.Cut(err.Error(), "\nwasm stack trace:\n\t")
-	reason, isTrap := strings.CutPrefix(head, "wasm error: ")
-	t, known := engineTraps[reason]
-	if !known && !isTrap {
-		return wire.Errorf(wire.Internal, "the host failed in the plugin's %s: %s", stage, excerpt(firstLine(head)))
+	found, isTrap := errors.AsType[engineTrap](err)
+	if !isTrap {
+		return wire.Errorf(wire.Internal, "the host failed in the plugin's %s: %s", stage, excerpt(err.Error()))
 	}
-	if !known {
-		t = trap(reason)
-	}
-	// A frame reads "module.function(types)". Modules have no name here, and a
-	// function without one is "$index".
-	if function, _, _ := strings.Cut(strings.TrimPrefix(firstLine(trace), "."), "("); function != "" && function[0] != '$' && in.panicText == "" {
-		t = trapf("%s, in %s", t, function)
+	t := cmp.Or(rewordings[found.reason], trap(excerpt(found.reason)))
+	if found.function != "" && in.panicText == "" {
+		t = trapf("%s, in %s", t, found.function)
 	}
 	return in.trapped(stage, t)
 }

@@ -18,9 +18,10 @@ var (
 	hasty   = Limits{Timeout: 50 * time.Millisecond, Memory: 64 << 20}
 )
 
+// newEngine runs on wasmtime in a build that has it.
 func newEngine(t testing.TB, cacheDir string) *Engine {
 	t.Helper()
-	e, err := NewEngine(Options{CacheDir: cacheDir})
+	e, err := NewEngine(Options{CacheDir: cacheDir, Engine: Available(Wasmtime)})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -30,7 +31,7 @@ func newEngine(t testing.TB, cacheDir string) *Engine {
 
 func mustCompile(t testing.TB, e *Engine, wasm []byte) *Module {
 	t.Helper()
-	m, err := e.Compile(t.Context(), wasm)
+	m, err := e.Compile(t.Context(), wasm, "")
 	if err != nil {
 		t.Fatal(err)
 	}

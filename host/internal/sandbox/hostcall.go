@@ -100,8 +100,9 @@ func (in *Instance) resultRead(a arguments) int64 {
 
 var errOutputFlood = wire.Errorf(wire.TooLarge, "the plugin wrote more output than the limit of %s", wire.Size(abi.MaxOutputSize))
 
-func (in *Instance) outputWrite(a arguments) int64 {
-	data := in.bytes(a, 0)
+func (in *Instance) outputWrite(a arguments) int64 { return in.appendOutput(in.bytes(a, 0)) }
+
+func (in *Instance) appendOutput(data []byte) int64 {
 	if len(data) > abi.MaxOutputSize-len(in.output) {
 		return in.code(errOutputFlood)
 	}
@@ -135,7 +136,7 @@ func (in *Instance) configGet(a arguments) int64 {
 	if code := in.envCode(); code != 0 {
 		return code
 	}
-	value, ok := in.env.Config()[string(key)]
+	value, ok := in.config(key)
 	if !ok {
 		return int64(abi.CodeNotFound)
 	}
@@ -242,10 +243,4 @@ func isMetricName(name []byte) bool {
 		}
 	}
 	return true
-}
-
-func (in *Instance) httpRequest(a arguments) int64 {
-	in.bytes(a, 0)
-	in.buffer(a, 2)
-	return int64(abi.CodeDenied)
 }

@@ -1,23 +1,19 @@
 package sandbox
 
 import (
-	"context"
 	"time"
-
-	"github.com/tetratelabs/wazero"
-	"github.com/tetratelabs/wazero/api"
-	"github.com/tetratelabs/wazero/experimental"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// Limits bounds an instance. Both must be positive.
+// Limits bounds an instance. Timeout and Memory must be positive.
 type Limits struct {
 	// Timeout is the wall-clock time that one callback may take.
 	Timeout time.Duration
 	// Memory is the size in bytes to which linear memory may grow.
 	Memory int64
+	Grants Grants
 }
 
 // LogFunc receives a guest's log lines and printed output, on the goroutine
@@ -28,6 +24,8 @@ type LogFunc func(level abi.Level, text string)
 type Result struct {
 	Status abi.Status
 	Output []byte
+	// Spent says that the instance has run to its end, and must be closed.
+	Spent bool
 }
 
 // Env is the world as one callback sees it. Byte arguments alias guest memory,
@@ -51,12 +49,14 @@ const minStartTimeout = 2 * time.Second
 
 // Instance is a running module. One goroutine at a time may use it.
 type Instance struct {
-	shared  *shared // nil once closed
-	module  api.Module
-	ctx     context.Context
-	memory  *memory
-	timeout time.Duration
-	log     LogFunc
+	shared   *shared // nil once closed
+	machine  machine
+	memory   *memory
+	timeout  time.Duration
+	log      LogFunc
+	grants   Grants
+	files    []*descriptor // from firstFolder on; nil where one was closed
+	prepared bool          // the program's prelude has run
 
 	callbacks [abi.NumCallbacks]entry // each is resolved on first use
 	stack     [1]uint64
@@ -66,10 +66,11 @@ type Instance struct {
 
 // call is the state of the callback that is running.
 type call struct {
-	env    Env // nil while the instance starts
-	input  []byte
-	output []byte
-	held   []byte // for result_read; nil if there is none
+	env         Env // nil while the instance starts
+	input       []byte
+	output      []byte
+	inputOffset int64  // of a command's standard input
+	held        []byte // for result_read; nil if there is none
 
 	limit     time.Duration
 	began     time.Duration // on the clock of now
@@ -78,19 +79,10 @@ type call struct {
 
 	console   console
 	panicText string
+	errorText string // an Extism plugin's own
+	exitCode  uint32
 	// failure is the first reason why the callback cannot succeed.
 	failure error
-}
-
-// entry is an exported function. Looking one up allocates its native stack.
-type entry struct {
-	function api.Function
-	native   nativeStack
-}
-
-func (in *Instance) entry(export string) entry {
-	function := in.module.ExportedFunction(export)
-	return entry{function, nativeStackOf(function)}
 }
 
 // Instantiate makes an instance and runs its start function and _initialize,
@@ -104,8 +96,8 @@ func (m *Module) Instantiate(limits Limits, log LogFunc) (*Instance, error) {
 	if !m.shared.acquire() {
 		return nil, wire.Errorf(wire.Unavailable, "the module is closed")
 	}
-	in := &Instance{shared: m.shared, timeout: limits.Timeout, log: log, memory: &memory{}}
-	in.ctx = context.WithValue(context.Background(), instanceKey{}, in)
+	in := &Instance{shared: m.shared, timeout: limits.Timeout, log: log, memory: &memory{}, grants: limits.Grants}
+	in.grantFolders()
 	if err := in.start(p, limits); err != nil {
 		in.Close()
 		return nil, err
@@ -114,21 +106,13 @@ func (m *Module) Instantiate(limits Limits, log LogFunc) (*Instance, error) {
 }
 
 func (in *Instance) start(p *program, limits Limits) (err error) {
-	if err := in.memory.open(p.minMemory, limits.Memory); err != nil {
-		return wire.Errorf(wire.Overloaded, "the node cannot reserve %s of memory for the plugin: %v", wire.Size(limits.Memory), err)
+	if in.machine, err = p.instantiate(in, limits); err != nil {
+		return err
 	}
-	// With no name, the instance cannot be imported.
-	config := wazero.NewModuleConfig().WithName("").WithStartFunctions()
-	module, err := p.runtime.InstantiateModule(experimental.WithMemoryAllocator(in.ctx, in.memory), p.code, config)
-	if err != nil {
-		return badModule("the module cannot be instantiated: %s; build it again", excerpt(firstLine(err.Error())))
-	}
-	in.module = module
-
 	in.begin(nil, nil, max(limits.Timeout, minStartTimeout))
 	defer in.finish()
 	for _, export := range p.starters {
-		if err := in.run(in.entry(export), "start-up"); err != nil {
+		if err := in.run(in.machine.entry(export), "start-up"); err != nil {
 			return err
 		}
 	}
@@ -144,11 +128,14 @@ func (in *Instance) Invoke(cb abi.Callback, input []byte, env Env) (Result, erro
 	if cb >= abi.NumCallbacks || !in.shared.program.callbacks[cb] {
 		return Result{Status: abi.StatusUnhandled}, nil
 	}
-	if in.callbacks[cb].function == nil {
-		in.callbacks[cb] = in.entry(cb.Export())
-	}
 	in.begin(env, input, in.timeout)
 	defer in.finish()
+	if p := in.shared.program; p.kind != kindPlugin {
+		return in.invokeExport(p)
+	}
+	if in.callbacks[cb].call == nil {
+		in.callbacks[cb] = in.machine.entry(cb.Export())
+	}
 	in.stack[0] = uint64(len(input))
 	if err := in.run(in.callbacks[cb], cb.String()); err != nil {
 		return Result{}, err
@@ -172,7 +159,7 @@ func (in *Instance) finish() { in.call = call{} }
 
 func (in *Instance) run(e entry, stage string) error {
 	in.native = e.native
-	err := e.function.CallWithStack(in.ctx, in.stack[:])
+	err := e.call()
 	in.flush()
 	if in.native.overflowed() {
 		in.doom(errStackOverflow)
@@ -184,15 +171,24 @@ func (in *Instance) run(e entry, stage string) error {
 }
 
 // MemorySize gives the size of linear memory in bytes.
-func (in *Instance) MemorySize() int64 { return int64(len(in.memory.data)) }
+func (in *Instance) MemorySize() int64 {
+	size := len(in.memory.data)
+	if m, ok := in.machine.(*extismMachine); ok {
+		size += len(m.kernel.data)
+	}
+	return int64(size)
+}
 
 // Close frees the instance's memory at once. It must not overlap Invoke.
 func (in *Instance) Close() {
 	if in.shared == nil {
 		return
 	}
-	if in.module != nil {
-		_ = in.module.Close(in.ctx) // it can fail only in closing files, and there are none
+	if in.machine != nil {
+		in.machine.close()
+	}
+	for _, d := range in.files {
+		d.close()
 	}
 	in.memory.Free()
 	in.shared.release()

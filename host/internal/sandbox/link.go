@@ -1,14 +1,12 @@
 package sandbox
 
 import (
-	"context"
-
-	"github.com/tetratelabs/wazero"
-	"github.com/tetratelabs/wazero/api"
-
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/sandbox/meter"
 )
+
+// The codes of value types in a meter.Signature.
+const typeI32, typeI64, typeF64 = 0x7f, 0x7e, 0x7c
 
 // arguments are a host function's parameters.
 type arguments []uint64
@@ -24,7 +22,7 @@ type hostFunction struct {
 	run       handler
 }
 
-// hostModules holds every function that a module can import, by module and name.
+// hostModules holds the functions that any engine supplies, by module and name.
 var hostModules = map[string]map[string]hostFunction{
 	abi.ImportModule:   abiFunctions(),
 	wasiModule:         wasiFunctions(),
@@ -33,7 +31,7 @@ var hostModules = map[string]map[string]hostFunction{
 
 // signature reads a type in the notation of abi.Function.
 func signature(params, results string) meter.Signature {
-	codes := map[rune]api.ValueType{'i': api.ValueTypeI32, 'I': api.ValueTypeI64, 'F': api.ValueTypeF64}
+	codes := map[rune]byte{'i': typeI32, 'I': typeI64, 'F': typeF64}
 	convert := func(letters string) string {
 		var types []byte
 		for _, letter := range letters {
@@ -44,27 +42,9 @@ func signature(params, results string) meter.Signature {
 	return meter.Signature{Params: convert(params), Results: convert(results)}
 }
 
-// instanceKey finds the calling Instance in a host function's context.
-type instanceKey struct{}
-
-// link adds the host's modules to a runtime.
-func link(ctx context.Context, runtime wazero.Runtime) error {
-	for module, functions := range hostModules {
-		builder := runtime.NewHostModuleBuilder(module)
-		for name, f := range functions {
-			builder.NewFunctionBuilder().WithGoFunction(f, []byte(f.signature.Params), []byte(f.signature.Results)).Export(name)
-		}
-		if _, err := builder.Instantiate(ctx); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// Call implements api.GoFunction. Fuel does not measure the host's work, so
-// every call looks at the clock.
-func (f hostFunction) Call(ctx context.Context, stack []uint64) {
-	in := ctx.Value(instanceKey{}).(*Instance)
+// serve runs the function and leaves its result in stack. Fuel does not measure
+// the host's work, so every call looks at the clock.
+func (f hostFunction) serve(in *Instance, stack []uint64) {
 	in.tick()
 	stack[0] = uint64(f.run(in, stack)) // each function has a parameter or a result
 }

@@ -5,6 +5,8 @@ import (
 	"math"
 
 	"github.com/tetratelabs/wazero/experimental"
+
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 const (
@@ -19,19 +21,22 @@ type memory struct {
 	data    []byte
 	limit   int64
 	refused bool // the running callback tried to grow past the limit
+	// refresh, if set, brings data up to date with a memory that the engine grows by itself.
+	refresh func()
 }
 
 // open makes the memory ahead of wazero, which cannot be told of a failure.
 func (m *memory) open(size, limit int64) (err error) {
 	m.limit = min(limit, maxMemory)
 	if size > m.limit {
-		return errors.New("that is more than an instance can address")
+		err = errors.New("that is more than an instance can address")
+	} else if err = m.region.reserve(int(max(m.limit, pageSize))); err == nil {
+		m.data, err = m.region.grow(int(size))
 	}
-	if err := m.region.reserve(int(max(m.limit, pageSize))); err != nil {
-		return err
+	if err != nil {
+		return wire.Errorf(wire.Overloaded, "the node cannot reserve %s of memory for the plugin: %v", wire.Size(limit), err)
 	}
-	m.data, err = m.region.grow(int(size))
-	return err
+	return nil
 }
 
 // Allocate implements experimental.MemoryAllocator.
@@ -53,13 +58,16 @@ func (m *memory) Reallocate(size uint64) []byte {
 
 // Free implements experimental.LinearMemory. It may be called more than once.
 func (m *memory) Free() {
-	m.data = nil
+	m.data, m.refresh = nil, nil
 	m.region.free()
 }
 
 // view gives a range of memory, and whether it lies inside.
 func (m *memory) view(pointer uint32, size uint64) ([]byte, bool) {
 	end := uint64(pointer) + size
+	if end > uint64(len(m.data)) && m.refresh != nil {
+		m.refresh()
+	}
 	if end > uint64(len(m.data)) {
 		return nil, false
 	}

@@ -1,98 +1,128 @@
 package sandbox
 
 import (
-	"context"
 	"crypto/sha256"
 	"fmt"
-
-	"github.com/tetratelabs/wazero"
-	"github.com/tetratelabs/wazero/api"
+	"slices"
+	"strings"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/sandbox/meter"
-	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// program is a compiled module in a wazero runtime of its own. A runtime never
-// forgets a function type and is tied to one cache folder, so sharing one would
-// leak with each upload and let one bad cache entry fail every module.
-type program struct {
-	runtime wazero.Runtime
-	cache   wazero.CompilationCache // nil without a disk cache
-	code    wazero.CompiledModule
+// kind is the contract that a module is written to.
+type kind int
 
+const (
+	kindPlugin  kind = iota // meshhost's ABI
+	kindExtism              // Extism's
+	kindCommand             // WASI's: standard input to standard output
+)
+
+// code is a module as an engine has compiled it.
+type code interface {
+	// instantiate leaves the guest's memory in in.memory, and runs none of its code.
+	instantiate(in *Instance, limits Limits) (machine, error)
+	close()
+}
+
+// machine is an instance as its engine sees it.
+type machine interface {
+	entry(export string) entry
+	close()
+}
+
+// entry is an exported function. call passes and returns a value in Instance.stack.
+// A fault of the guest is an engineTrap.
+type entry struct {
+	call   func() error
+	native nativeStack
+}
+
+// compiler turns a metered module into code. cacheDir may be empty.
+type compiler func(metered *meter.Module, cacheDir string) (code, error)
+
+// program is a compiled module, and what is known of it.
+type program struct {
+	code
+	kind      kind
 	callbacks [abi.NumCallbacks]bool
+	methods   []string // of the other two kinds, sorted
 	starters  []string // exports to run, in order, in a new instance
+	// prelude is the export that readies a language's runtime for any method but _start.
+	prelude   string
 	minMemory int64
 }
 
 // load validates, meters and compiles a module. cache may be nil.
-func load(wasm []byte, cache *diskCache) (*program, error) {
-	metered, err := validate(wasm)
+func load(wasm []byte, engine string, cache *diskCache) (*program, error) {
+	metered, kind, err := validate(wasm)
 	if err != nil {
 		return nil, err
 	}
+	p, compile := describeProgram(metered, kind), compilers[engine]
+	if kind == kindExtism {
+		engine, compile = Wazero, compileExtism
+	}
 	if cache != nil {
-		var p *program
-		if cache.with(sha256.Sum256(metered.Wasm), func(dir string) (err error) {
-			p, err = compile(metered, dir)
+		key := sha256.Sum256(metered.Wasm)
+		if cache.with(sha256.Sum256(append(key[:], engine...)), func(dir string) (err error) {
+			p.code, err = compileSafely(compile, metered, dir)
 			return err
 		}) == nil {
 			return p, nil
 		}
 		// The fault may be the disk's. An invalid module soon fails again.
 	}
-	p, err := compile(metered, "")
-	if err != nil {
-		return nil, wire.Errorf(wire.BadModule, "the module is not valid WebAssembly 2.0: %s; build it again", excerpt(firstLine(err.Error())))
+	if p.code, err = compileSafely(compile, metered, ""); err != nil {
+		return nil, badModule("the module is not valid WebAssembly 2.0: %s; build it again", excerpt(strings.Join(strings.Fields(err.Error()), " ")))
 	}
 	return p, nil
 }
 
-func compile(metered *meter.Module, cacheDir string) (_ *program, err error) {
-	ctx := context.Background()
-	p := &program{minMemory: int64(metered.MinPages) * pageSize}
-	config := wazero.NewRuntimeConfig().WithCoreFeatures(api.CoreFeaturesV2).WithDebugInfoEnabled(false)
-	if cacheDir != "" {
-		if p.cache, err = wazero.NewCompilationCacheWithDir(cacheDir); err != nil {
-			return nil, err
-		}
-		config = config.WithCompilationCache(p.cache)
-	}
-	p.runtime = wazero.NewRuntimeWithConfig(ctx, config)
+// compileSafely keeps an upload that finds a bug in a compiler from taking the node down.
+func compileSafely(compile compiler, metered *meter.Module, cacheDir string) (_ code, err error) {
 	defer func() {
-		// No upload may take the node down, even one that finds a bug in the compiler.
 		if r := recover(); r != nil {
 			err = fmt.Errorf("the compiler failed: %v", r)
 		}
-		if err != nil {
-			p.close()
-		}
 	}()
-	if p.code, err = p.runtime.CompileModule(ctx, metered.Wasm); err != nil {
-		return nil, err
-	}
-	if err := link(ctx, p.runtime); err != nil {
-		return nil, err
-	}
-
-	exports := p.code.ExportedFunctions()
-	for cb := range abi.NumCallbacks {
-		p.callbacks[cb] = exports[cb.Export()] != nil
-	}
-	if metered.Start != "" {
-		p.starters = append(p.starters, metered.Start)
-	}
-	if exports[initializeExport] != nil {
-		p.starters = append(p.starters, initializeExport)
-	}
-	return p, nil
+	return compile(metered, cacheDir)
 }
 
-// close can fail only in closing files, and no guest has any.
-func (p *program) close() {
-	_ = p.runtime.Close(context.Background())
-	if p.cache != nil {
-		_ = p.cache.Close(context.Background())
+func describeProgram(m *meter.Module, kind kind) *program {
+	p := &program{kind: kind, minMemory: int64(m.MinPages) * pageSize}
+	if m.Start != "" {
+		p.starters = append(p.starters, m.Start)
 	}
+	nullary := func(name string) bool {
+		e, found := findExport(m, name)
+		return found && e.Kind == meter.KindFunction && e.Signature == meter.Signature{}
+	}
+	if kind == kindPlugin {
+		for cb := range abi.NumCallbacks {
+			_, p.callbacks[cb] = findExport(m, cb.Export())
+		}
+		if nullary(initializeExport) {
+			p.starters = append(p.starters, initializeExport)
+		}
+		return p
+	}
+	p.callbacks[abi.Call] = true
+	for _, e := range m.Exports {
+		internal := e.Name == initializeExport || strings.HasPrefix(e.Name, "__") || strings.HasPrefix(e.Name, "asyncify_")
+		if s := e.Signature; e.Kind == meter.KindFunction && !internal && (s == meter.Signature{} || s == signature("", "i")) {
+			p.methods = append(p.methods, e.Name)
+		}
+	}
+	slices.Sort(p.methods)
+	// The Extism library starts Haskell's runtime by itself.
+	if _, haskell := findExport(m, "hs_init"); !haskell || kind != kindExtism {
+		for _, name := range []string{"__wasm_call_ctors", initializeExport} {
+			if nullary(name) {
+				p.prelude = name
+			}
+		}
+	}
+	return p
 }

@@ -2,6 +2,7 @@ package sandbox
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -23,24 +24,45 @@ var hostVersion = abi.Version{Major: abi.Major, Minor: abi.Minor}
 
 func badModule(format string, args ...any) error { return wire.Errorf(wire.BadModule, format, args...) }
 
-// validate meters a module and checks it against the ABI.
-func validate(wasm []byte) (*meter.Module, error) {
+// validate meters a module and checks it against its contract.
+func validate(wasm []byte) (*meter.Module, kind, error) {
 	if err := checkFormat(wasm); err != nil {
-		return nil, err
+		return nil, 0, err
 	}
-	m, err := meter.Rewrite(wasm)
+	m, err := meter.Rewrite(wasm, redirectExtism)
 	if errors.Is(err, meter.ErrTruncated) {
-		return nil, badModule("the module is truncated: it ends after %d bytes; upload the whole file", len(wasm))
+		return nil, 0, badModule("the module is truncated: it ends after %d bytes; upload the whole file", len(wasm))
 	} else if err != nil {
-		return nil, badModule("the module cannot be loaded: %v; build it again as plain WebAssembly 2.0, within the limits of docs/sandbox.md", err)
+		return nil, 0, badModule("the module cannot be loaded: %v; build it again as plain WebAssembly 2.0, within the limits of docs/sandbox.md", err)
 	}
 	// In this order, a cause is reported before its consequences.
-	for _, check := range []func(*meter.Module) error{checkBuildMode, checkNewerABI, checkImports, checkExports} {
-		if err := check(m); err != nil {
-			return nil, err
-		}
+	switch kindOf(m) {
+	case kindExtism:
+		return m, kindExtism, checkImports(m, "an Extism plugin may import only the functions of "+extismModule+" and "+wasiModule,
+			map[string]map[string]hostFunction{extismModule: extismFunctions, wasiModule: hostModules[wasiModule]})
+	case kindCommand:
+		return m, kindCommand, cmp.Or(checkImports(m, "a command may import only the functions of "+wasiModule, hostModules),
+			checkMemory(m), checkFunction(m, commandExport, meter.Signature{}))
+	default:
+		return m, kindPlugin, cmp.Or(checkBuildMode(m), checkNewerABI(m),
+			checkImports(m, "a plugin may import only the functions of "+abi.ImportModule+" (docs/abi.md) and "+wasiModule, hostModules), checkExports(m))
 	}
-	return m, nil
+}
+
+// kindOf takes a module that shows any sign of the ABI for a plugin, so that one
+// which was built wrongly is told so.
+func kindOf(m *meter.Module) kind {
+	imports := func(prefix string) bool {
+		return slices.ContainsFunc(m.Imports, func(e meter.Extern) bool { return strings.HasPrefix(e.Module, prefix) })
+	}
+	_, starts := findExport(m, commandExport)
+	switch {
+	case imports(extismModule):
+		return kindExtism
+	case !starts || imports("meshhost_v") || imports("gojs"), slices.ContainsFunc(m.Exports, func(e meter.Extern) bool { return strings.HasPrefix(e.Name, "meshhost_") }):
+		return kindPlugin
+	}
+	return kindCommand
 }
 
 func checkFormat(wasm []byte) error {
@@ -109,11 +131,11 @@ func checkNewerABI(m *meter.Module) error {
 	return nil
 }
 
-func checkImports(m *meter.Module) error {
+func checkImports(m *meter.Module, rule string, supplied map[string]map[string]hostFunction) error {
 	var faults []string
 	for _, e := range m.Imports {
 		name := fmt.Sprintf("%.64s.%.64s", e.Module, e.Name)
-		switch want, known := hostModules[e.Module][e.Name]; {
+		switch want, known := supplied[e.Module][e.Name]; {
 		case e.Kind != meter.KindFunction:
 			faults = append(faults, fmt.Sprintf("imported %s %s, which the module must define itself", e.Kind, name))
 		case !known:
@@ -125,8 +147,14 @@ func checkImports(m *meter.Module) error {
 	if faults == nil {
 		return nil
 	}
-	return badModule("the module has imports that this node cannot supply: %s; a plugin may import only the functions of %s (docs/abi.md) and %s",
-		strings.Join(faults, "; "), abi.ImportModule, wasiModule)
+	return badModule("the module has imports that this node cannot supply: %s; %s", strings.Join(faults, "; "), rule)
+}
+
+func checkMemory(m *meter.Module) error {
+	if e, ok := findExport(m, abi.MemoryExport); !ok || e.Kind != meter.KindMemory {
+		return badModule("the module exports no memory; export its linear memory as %q", abi.MemoryExport)
+	}
+	return nil
 }
 
 func checkExports(m *meter.Module) error {
@@ -136,8 +164,8 @@ func checkExports(m *meter.Module) error {
 	}) {
 		return badModule("the module declares no ABI version; build it with a meshhost SDK, or export a function named %s", hostVersion.Export())
 	}
-	if e, ok := findExport(m, abi.MemoryExport); !ok || e.Kind != meter.KindMemory {
-		return badModule("the module exports no memory; export its linear memory as %q", abi.MemoryExport)
+	if err := checkMemory(m); err != nil {
+		return err
 	}
 	for cb := range abi.NumCallbacks {
 		if err := checkFunction(m, cb.Export(), signature("i", "i")); err != nil {
@@ -163,7 +191,7 @@ func checkFunction(m *meter.Module, name string, want meter.Signature) error {
 // describe prints a signature as "(i32, i32) -> (i32)".
 func describe(s meter.Signature) string {
 	const longest = 12
-	names := map[byte]string{0x7f: "i32", 0x7e: "i64", 0x7d: "f32", 0x7c: "f64", 0x7b: "v128", 0x70: "funcref", 0x6f: "externref"}
+	names := map[byte]string{typeI32: "i32", typeI64: "i64", 0x7d: "f32", typeF64: "f64", 0x7b: "v128", 0x70: "funcref", 0x6f: "externref"}
 	list := func(types string) string {
 		var words []string
 		for i := range min(len(types), longest) {

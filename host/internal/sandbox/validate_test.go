@@ -55,15 +55,15 @@ func TestBadModules(t *testing.T) {
 		"callback type": {with(func(m *wt.Module) { m.Export(abi.Init.Export(), wt.KindFunction, m.Func("", "", "")) }),
 			[]string{"meshhost_init has the type () -> ()", "(i32) -> (i32)"}},
 		"callback kind": {with(func(m *wt.Module) { m.Export(abi.Call.Export(), wt.KindMemory, 0) }), []string{"meshhost_call is a memory"}},
-		"ill typed":     {with(func(m *wt.Module) { m.Func("", "", "", wt.I32Add) }), []string{"not valid", "i32.add"}},
+		"ill typed":     {with(func(m *wt.Module) { m.Func("", "", "", wt.I32Add) }), []string{"not valid", "i32"}},
 		"huge table":    {with(func(m *wt.Module) { m.Table(1 << 30) }), []string{"over the limit"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			_, err := e.Compile(t.Context(), c.wasm)
+			_, err := e.Compile(t.Context(), c.wasm, "")
 			wantError(t, err, wire.BadModule, c.want...)
 		})
 	}
-	_, err := e.Compile(t.Context(), make([]byte, abi.MaxModuleSize+1))
+	_, err := e.Compile(t.Context(), make([]byte, abi.MaxModuleSize+1), "")
 	wantError(t, err, wire.TooLarge, "64MiB")
 	if len(e.shared) != 0 || len(cacheEntries(t, e.cache.dir)) != 0 {
 		t.Error("a refused module left something behind")

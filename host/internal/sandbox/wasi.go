@@ -1,12 +1,15 @@
 package sandbox
 
 import (
+	"bytes"
 	"encoding/binary"
 	"math"
 	"time"
+
+	"github.com/meshhost/meshhost/abi"
 )
 
-// wasiModule is WASI preview 1 for a process that has only standard streams.
+// wasiModule is WASI preview 1 for a process that has standard streams, and folders to read.
 // wazero's implementation is not used because its loops over a guest's vectors
 // and paths cannot be interrupted, and it allocates by numbers the guest picks.
 const wasiModule = "wasi_snapshot_preview1"
@@ -40,8 +43,12 @@ func wasiFunctions() map[string]hostFunction {
 	}
 	always := func(errno int64) handler { return func(*Instance, arguments) int64 { return errno } }
 
-	add((*Instance).emptyList, "ii", "args_sizes_get", "environ_sizes_get")
-	add(always(errnoSuccess), "ii", "args_get", "environ_get")
+	for prefix, list := range map[string]func(*Grants) []string{
+		"args": func(g *Grants) []string { return g.Args }, "environ": func(g *Grants) []string { return g.Environment },
+	} {
+		add(func(in *Instance, a arguments) int64 { return in.listSizes(list(&in.grants), a) }, "ii", prefix+"_sizes_get")
+		add(func(in *Instance, a arguments) int64 { return in.listGet(list(&in.grants), a) }, "ii", prefix+"_get")
+	}
 	add((*Instance).clockResolution, "ii", "clock_res_get")
 	add((*Instance).clockTime, "iIi", "clock_time_get")
 	add((*Instance).randomFill, "ii", "random_get")
@@ -49,37 +56,80 @@ func wasiFunctions() map[string]hostFunction {
 	add(always(errnoSuccess), "", "sched_yield")
 	add(always(errnoNoSys), "i", "proc_raise")
 	add((*Instance).fdWrite, "iiii", "fd_write")
-	add((*Instance).fdRead, "iiii", "fd_read")
-	add(describeStream(24, 0), "ii", "fd_fdstat_get")
-	add(describeStream(64, 16), "ii", "fd_filestat_get")
-	add((*Instance).fdAccept, "ii", "fd_fdstat_set_flags")
-	add((*Instance).fdAccept, "i", "fd_close", "fd_sync", "fd_datasync")
+	add(streamOrFile((*Instance).readInput, (*Instance).fileRead), "iiii", "fd_read")
+	add(streamOrFile(describeStream(24, 0), (*Instance).fileFlags), "ii", "fd_fdstat_get")
+	add(streamOrFile(describeStream(64, 16), (*Instance).fileStat), "ii", "fd_filestat_get")
+	add(streamOrFile(always(errnoSuccess), (*Instance).fileClose), "i", "fd_close")
+	accept := streamOrFile(always(errnoSuccess), func(*Instance, *descriptor, arguments) int64 { return errnoSuccess })
+	add(accept, "ii", "fd_fdstat_set_flags")
+	add(accept, "i", "fd_sync", "fd_datasync")
+	add(accept, "iIIi", "fd_advise")
 
-	// No descriptor is a file, a folder or a socket.
+	add(onFile((*Instance).prestat), "ii", "fd_prestat_get")
+	add(onFile((*Instance).prestatName), "iii", "fd_prestat_dir_name")
+	add(onFile((*Instance).pathOpen), "iiiiiIIii", "path_open")
+	add(onFile((*Instance).pathStat), "iiiii", "path_filestat_get")
+	add(onFile((*Instance).readLink), "iiiiii", "path_readlink")
+	add(onFile((*Instance).fileReadAt), "iiiIi", "fd_pread")
+	add(onFile((*Instance).readFolder), "iiiIi", "fd_readdir")
+	add(onFile((*Instance).fileSeek), "iIii", "fd_seek")
+	add(onFile((*Instance).fileTell), "ii", "fd_tell")
+
+	readOnly := refuseChange(0)
+	add(readOnly, "iI", "fd_filestat_set_size")
+	add(readOnly, "iii", "path_create_directory", "path_remove_directory", "path_unlink_file")
+	add(readOnly, "iII", "fd_allocate", "fd_fdstat_set_rights")
+	add(readOnly, "iIIi", "fd_filestat_set_times")
+	add(readOnly, "iiiIi", "fd_pwrite")
+	add(refuseChange(2), "iiiii", "path_symlink")
+	add(readOnly, "iiiiii", "path_rename")
+	add(readOnly, "iiiiiii", "path_link")
+	add(readOnly, "iiiiIIi", "path_filestat_set_times")
+
+	// No descriptor is a socket, or can be renumbered.
 	none := always(errnoBadFile)
-	add(none, "ii", "fd_prestat_get", "fd_renumber", "fd_tell", "sock_shutdown")
-	add(none, "iI", "fd_filestat_set_size")
-	add(none, "iii", "fd_prestat_dir_name", "path_create_directory", "path_remove_directory", "path_unlink_file", "sock_accept")
-	add(none, "iII", "fd_allocate", "fd_fdstat_set_rights")
-	add(none, "iIii", "fd_seek")
-	add(none, "iIIi", "fd_advise", "fd_filestat_set_times")
-	add(none, "iiiIi", "fd_pread", "fd_pwrite", "fd_readdir")
-	add(none, "iiiii", "path_filestat_get", "path_symlink", "sock_send")
-	add(none, "iiiiii", "path_readlink", "path_rename", "sock_recv")
-	add(none, "iiiiiii", "path_link")
-	add(none, "iiiiIIi", "path_filestat_set_times")
-	add(none, "iiiiiIIii", "path_open")
+	add(none, "ii", "fd_renumber", "sock_shutdown")
+	add(none, "iii", "sock_accept")
+	add(none, "iiiii", "sock_send")
+	add(none, "iiiiii", "sock_recv")
 	return functions
 }
 
+func streamOrFile(stream handler, file func(*Instance, *descriptor, arguments) int64) handler {
+	other := onFile(file)
+	return func(in *Instance, a arguments) int64 {
+		if a.u32(0) <= fdStderr {
+			return stream(in, a)
+		}
+		return other(in, a)
+	}
+}
+
 func (in *Instance) procExit(a arguments) int64 {
+	if in.shared.program.kind != kindPlugin && in.env != nil {
+		in.exitCode = a.u32(0)
+		in.doom(errExited)
+	}
 	in.doom(trapf("it exited with code %d", a.u32(0)))
 	panic(errAborted)
 }
 
-func (in *Instance) emptyList(a arguments) int64 {
-	clear(in.span(a.u32(0), 4))
-	clear(in.span(a.u32(1), 4))
+func (in *Instance) listSizes(list []string, a arguments) int64 {
+	size := 0
+	for _, item := range list {
+		size += len(item) + 1
+	}
+	le.PutUint32(in.span(a.u32(0), 4), uint32(len(list)))
+	le.PutUint32(in.span(a.u32(1), 4), uint32(size))
+	return errnoSuccess
+}
+
+func (in *Instance) listGet(list []string, a arguments) int64 {
+	at := a.u32(1)
+	for i, item := range list {
+		le.PutUint32(in.span(a.u32(0), uint64(4*len(list)))[4*i:], at)
+		at += uint32(copy(in.span(at, uint64(len(item)+1)), item+"\x00"))
+	}
 	return errnoSuccess
 }
 
@@ -110,35 +160,26 @@ func (in *Instance) clockTime(a arguments) int64 {
 	return errnoSuccess
 }
 
-func (in *Instance) fdAccept(a arguments) int64 {
-	if a.u32(0) > fdStderr {
-		return errnoBadFile
-	}
-	return errnoSuccess
-}
-
 // describeStream makes a function that fills a record of the given size with
 // zeros, but for the file type at typeOffset.
 func describeStream(size uint64, typeOffset int) handler {
-	const characterDevice = 2
 	return func(in *Instance, a arguments) int64 {
-		if a.u32(0) > fdStderr {
-			return errnoBadFile
-		}
 		record := in.span(a.u32(1), size)
 		clear(record)
-		record[typeOffset] = characterDevice
+		record[typeOffset] = typeDevice
 		return errnoSuccess
 	}
 }
 
-// fdRead finds standard input empty.
-func (in *Instance) fdRead(a arguments) int64 {
+// readInput gives a command the call's body. For others standard input is empty.
+func (in *Instance) readInput(a arguments) int64 {
+	var input []byte
 	if a.u32(0) != fdStdin {
 		return errnoBadFile
+	} else if in.shared.program.kind == kindCommand {
+		input = in.input
 	}
-	clear(in.span(a.u32(3), 4))
-	return errnoSuccess
+	return in.readVector(a, 3, bytes.NewReader(input), &in.inputOffset)
 }
 
 func (in *Instance) fdWrite(a arguments) int64 {
@@ -157,7 +198,11 @@ func (in *Instance) fdWrite(a arguments) int64 {
 	var written uint32
 	for vector := in.span(a.u32(1), 8*uint64(a.u32(2))); len(vector) > 0; vector = vector[8:] {
 		data := in.span(le.Uint32(vector), uint64(le.Uint32(vector[4:])))
-		if !in.print(s, data) {
+		if s == &in.console.stdout && in.shared.program.kind == kindCommand {
+			if in.appendOutput(data) != int64(abi.CodeOK) {
+				return errnoTooBig
+			}
+		} else if !in.print(s, data) {
 			return errnoTooBig
 		}
 		written += uint32(len(data))

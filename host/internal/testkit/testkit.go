@@ -82,3 +82,12 @@ func Eventually(t testing.TB, what string, condition func() bool) {
 		}
 	}
 }
+
+// ExtismFile gives the path of a file of Extism's library, in the module cache.
+func ExtismFile(t testing.TB, name string) string {
+	cmd := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/extism/go-sdk")
+	cmd.Dir = Root()
+	dir, err := cmd.Output()
+	Check(t, err)
+	return filepath.Join(strings.TrimSpace(string(dir)), name)
+}

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"maps"
+	"slices"
 	"time"
 )
 
@@ -53,12 +54,33 @@ type PoolSpec struct {
 	// PlacementModule names, as Module does, whose schedule_recover places the
 	// containers of a dead node. Empty means the pool's own module.
 	PlacementModule string `json:"placement_module,omitempty" yaml:"placement_module"`
+	// Engine is wazero or wasmtime. Empty means each node's own.
+	Engine string `json:"engine,omitempty" yaml:"engine"`
+	Allow  Allow  `json:"allow,omitzero" yaml:"allow"`
+}
+
+// Allow is a pool's grants. What it does not name is denied.
+type Allow struct {
+	// HTTP lists host patterns, addresses and networks.
+	HTTP []string `json:"http,omitempty" yaml:"http"`
+	// Folders maps a path in the guest to one on the nodes, to read.
+	Folders map[string]string `json:"folders,omitempty" yaml:"folders"`
+	Env     map[string]string `json:"env,omitempty" yaml:"env"`
+	// Secrets are read like config. Descriptions show each as HiddenSecret.
+	Secrets map[string]string `json:"secrets,omitempty" yaml:"secrets"`
+}
+
+// HiddenSecret stands for a secret's value in replies and logs. In a spec it keeps the value that the pool has.
+const HiddenSecret = "(hidden)"
+
+func (a Allow) equal(b Allow) bool {
+	return slices.Equal(a.HTTP, b.HTTP) && maps.Equal(a.Folders, b.Folders) && maps.Equal(a.Env, b.Env) && maps.Equal(a.Secrets, b.Secrets)
 }
 
 // Equal reports whether two specs ask for the same.
 func (s PoolSpec) Equal(other PoolSpec) bool {
 	return s.Module == other.Module && s.Containers == other.Containers && s.Public == other.Public && s.Limits == other.Limits &&
-		s.PlacementModule == other.PlacementModule && maps.Equal(s.Config, other.Config)
+		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.Allow.equal(other.Allow) && maps.Equal(s.Config, other.Config)
 }
 
 // PluginConfig is what a plugin reads with config_get.

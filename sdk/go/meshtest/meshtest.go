@@ -11,6 +11,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/meshhost/meshhost/abi"
 	meshhost "github.com/meshhost/meshhost/sdk/go"
@@ -24,6 +25,8 @@ type Host struct {
 	State   map[string][]byte
 	Logs    []string // each as "level: text"
 	Metrics map[string]float64
+	// Fetch stands in for the network. While it is nil, requests are denied.
+	Fetch func(meshhost.Request) (meshhost.Response, error)
 
 	started        bool
 	version, calls int
@@ -187,4 +190,24 @@ func (t *transaction) Metric(kind abi.MetricKind, name string, value float64) ab
 	}
 	t.host.Metrics[name] = value
 	return abi.CodeOK
+}
+
+func (t *transaction) Fetch(asked abi.HTTPRequest) (answer abi.HTTPResponse, code abi.Code) {
+	if t.host.Fetch == nil {
+		return answer, abi.CodeDenied
+	}
+	request := meshhost.Request{Method: cmp.Or(asked.Method, "GET"), URL: asked.URL, Headers: map[string]string{}, Body: asked.Body}
+	for _, header := range asked.Headers {
+		request.Headers[header.Key] = string(header.Value)
+	}
+	response, err := t.host.Fetch(request)
+	if err != nil {
+		code, _ = errors.AsType[abi.Code](err)
+		return answer, cmp.Or(code, abi.CodeFailed)
+	}
+	for name, value := range response.Headers {
+		answer.Headers = append(answer.Headers, abi.Pair{Key: strings.ToLower(name), Value: []byte(value)})
+	}
+	answer.Status, answer.Body = int64(response.Status), response.Body
+	return answer, abi.CodeOK
 }

@@ -85,3 +85,20 @@ func TestClusterCallbacks(t *testing.T) {
 		}
 	}
 }
+
+func TestFetchIsDeniedUntilFaked(t *testing.T) {
+	meshhost.Handle("fetch", func(c *meshhost.Context, url []byte) ([]byte, error) {
+		response, err := c.Fetch(meshhost.Request{URL: string(url), Headers: map[string]string{"A": "b"}})
+		return fmt.Appendf(nil, "%d %s %s", response.Status, response.Headers["echo"], response.Body), err
+	})
+	host := meshtest.New()
+	if _, err := host.Call("fetch", "", "u"); err == nil || err.Error() != meshhost.ErrDenied.Error() {
+		t.Errorf("without a fake: %v", err)
+	}
+	host.Fetch = func(r meshhost.Request) (meshhost.Response, error) {
+		return meshhost.Response{Status: 201, Headers: map[string]string{"Echo": r.Headers["A"]}, Body: []byte(r.Method + r.URL)}, nil
+	}
+	if got, err := host.Call("fetch", "", "u"); got != "201 b GETu" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}

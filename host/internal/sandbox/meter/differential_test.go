@@ -52,7 +52,7 @@ func (m *machine) start(t *testing.T, module *meter.Module) api.Module {
 
 func rewrite(t *testing.T, wasm []byte) *meter.Module {
 	t.Helper()
-	module, err := meter.Rewrite(wasm)
+	module, err := meter.Rewrite(wasm, nil)
 	if err != nil {
 		t.Fatal(err)
 	}

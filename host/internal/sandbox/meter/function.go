@@ -148,6 +148,9 @@ func (f *function) instruction() instruction {
 		r.memoryIndex()
 		f.path.span += leafSpan
 		f.countCall(Signature{})
+		f.code = appendU32(append(append(f.code, r.since(mark)...), opGlobalSet), f.grownGlobal())
+		f.code = appendU32(append(f.code, opGlobalGet), f.grownGlobal())
+		return in
 	case opMisc:
 		f.misc()
 		return in

@@ -20,6 +20,10 @@ const (
 	RefillName   = "refill"
 )
 
+// GrownExport is an added global that holds the result of the last memory.grow,
+// for an engine that does not report a refusal.
+const GrownExport = RefillModule + ".grown"
+
 // Fuel is the number of checks to allow between refills. It makes a refill
 // about 1% of the tightest loop, and keeps the longest stretch between two
 // refills to some millions of instructions.
@@ -113,7 +117,8 @@ type vector struct {
 // counts are those of the original module.
 type rewriter struct {
 	Module
-	out [numSections]*vector
+	out      [numSections]*vector
+	redirect func(module, name string) string
 
 	types             []Signature
 	functions         []uint32 // the type of each, imports first
@@ -127,14 +132,15 @@ type rewriter struct {
 }
 
 // Rewrite meters a module. Custom sections are dropped, but for function names.
-func Rewrite(wasm []byte) (*Module, error) {
+// redirect, unless nil, gives the module that each import is to come from.
+func Rewrite(wasm []byte, redirect func(module, name string) string) (*Module, error) {
 	if !bytes.HasPrefix(wasm, []byte(Header)) {
 		if bytes.HasPrefix([]byte(Header), wasm) {
 			return nil, ErrTruncated
 		}
 		return nil, errors.New("no WebAssembly header")
 	}
-	w := &rewriter{declared: map[uint32]bool{}, references: map[uint32]uint32{}}
+	w := &rewriter{redirect: redirect, declared: map[uint32]bool{}, references: map[uint32]uint32{}}
 	var names []byte
 	next := 0
 	for file := (reader{data: wasm[len(Header):]}); len(file.data) > 0; {
@@ -197,6 +203,8 @@ func (w *rewriter) assemble(names []byte) {
 
 	w.add(sectionGlobal, typeI32, 1, opI32Const, 0, opEnd) // the fuel
 	w.add(sectionGlobal, typeI32, 1, opI32Const, 0, opEnd) // a bulk instruction's length
+	w.add(sectionGlobal, typeI32, 1, opI32Const, 0, opEnd)
+	w.add(sectionExport, appendU32(append(appendName(nil, GrownExport), byte(KindGlobal)), w.grownGlobal())...)
 	referred := make([]uint32, len(w.references))
 	for function, global := range w.references {
 		referred[global-w.firstReference()] = function
@@ -218,7 +226,8 @@ func (w *rewriter) assemble(names []byte) {
 
 func (w *rewriter) fuelGlobal() uint32     { return w.globals }
 func (w *rewriter) lengthGlobal() uint32   { return w.globals + 1 }
-func (w *rewriter) firstReference() uint32 { return w.globals + 2 }
+func (w *rewriter) grownGlobal() uint32    { return w.globals + 2 }
+func (w *rewriter) firstReference() uint32 { return w.globals + 3 }
 
 // shift gives a function's new index: the refill import comes before every
 // function that the module defines.

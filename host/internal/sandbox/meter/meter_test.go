@@ -91,7 +91,7 @@ func TestRefusals(t *testing.T) {
 			m.Func("", "", "", bytes.Repeat(wt.Call(0), 10_000))
 		}), "too complex"},
 	} {
-		if _, err := meter.Rewrite(c.wasm); err == nil || !strings.Contains(err.Error(), c.want) {
+		if _, err := meter.Rewrite(c.wasm, nil); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s: got %v, want %q", name, err, c.want)
 		}
 	}
@@ -111,7 +111,7 @@ func TestCutModules(t *testing.T) {
 	wasm := wt.Echo()
 	for n := range wasm {
 		// A cut between the first sections leaves a whole module that exports nothing.
-		if m, err := meter.Rewrite(wasm[:n]); !errors.Is(err, meter.ErrTruncated) && (err != nil || m.Exports != nil) {
+		if m, err := meter.Rewrite(wasm[:n], nil); !errors.Is(err, meter.ErrTruncated) && (err != nil || m.Exports != nil) {
 			t.Errorf("%d bytes: %v", n, err)
 		}
 	}

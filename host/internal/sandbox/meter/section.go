@@ -45,8 +45,10 @@ func readKind(r *reader) Kind {
 }
 
 func (w *rewriter) readImports(r *reader) {
-	w.keep(r, sectionImport, "imports", maxImports, func() {
-		e := Extern{Module: r.name(), Name: r.name(), Kind: readKind(r)}
+	for n := r.count("imports", maxImports); n > 0 && r.err == nil; n-- {
+		e := Extern{Module: r.name()}
+		mark := r.data
+		e.Name, e.Kind = r.name(), readKind(r)
 		if e.Module == RefillModule {
 			r.failf("the import module %s is reserved for the host", RefillModule)
 		}
@@ -63,8 +65,11 @@ func (w *rewriter) readImports(r *reader) {
 		case KindGlobal:
 			w.declareGlobal(r)
 		}
-		w.Imports = append(w.Imports, e)
-	})
+		if w.Imports = append(w.Imports, e); w.redirect != nil {
+			e.Module = w.redirect(e.Module, e.Name)
+		}
+		w.add(sectionImport, append(appendName(nil, e.Module), r.since(mark)...)...)
+	}
 }
 
 func (w *rewriter) declareFunction(r *reader) Signature {
@@ -173,6 +178,9 @@ func (w *rewriter) readExports(r *reader) {
 		spaces := [...]int{KindFunction: len(w.functions), KindTable: int(w.tables), KindMemory: 1, KindGlobal: int(w.globals)}
 		if r.err != nil {
 			return
+		}
+		if e.Name == GrownExport {
+			r.failf("the export %s is reserved for the host", GrownExport)
 		}
 		index, ok := r.index(e.Kind.String(), spaces[e.Kind])
 		if ok && e.Kind == KindFunction {

@@ -14,6 +14,7 @@ type Host interface {
 	Scan(start, end string, limit int) abi.Page
 	Log(level abi.Level, text string)
 	Metric(kind abi.MetricKind, name string, value float64) abi.Code
+	Fetch(request abi.HTTPRequest) (abi.HTTPResponse, abi.Code)
 }
 
 // Dispatch runs one of the plugin's callbacks. The SDK sets it.

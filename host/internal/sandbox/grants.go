@@ -1,0 +1,73 @@
+package sandbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/meshhost/meshhost/abi"
+)
+
+// Grants is what an instance may reach beyond its state. The zero value grants nothing.
+type Grants struct {
+	// Args and Environment are WASI's; the second as KEY=VALUE.
+	Args, Environment []string
+	Folders           []Folder
+	// Secrets are read like the config, but are not listed with it.
+	Secrets map[string]string
+	// Fetch makes an HTTP request. Its error wraps the abi.Code for the guest.
+	Fetch func(context.Context, abi.HTTPRequest) (abi.HTTPResponse, error)
+}
+
+// Folder is one that a guest may read.
+type Folder struct {
+	// Name is its path as the guest sees it.
+	Name string
+	// Open is called for each use, so that an idle instance holds no descriptor.
+	Open func() (*os.Root, error)
+}
+
+func (in *Instance) config(key []byte) (string, bool) {
+	if value, found := in.env.Config()[string(key)]; found {
+		return value, true
+	}
+	value, found := in.grants.Secrets[string(key)]
+	return value, found
+}
+
+// fetch makes a request within what is left of the callback's time.
+func (in *Instance) fetch(request abi.HTTPRequest) (abi.HTTPResponse, error) {
+	if in.grants.Fetch == nil {
+		return abi.HTTPResponse{}, fmt.Errorf("HTTP is %w: the pool has no allow.http", abi.CodeDenied)
+	}
+	// The transport may still be reading the body after it has returned.
+	request.Body = slices.Clone(request.Body)
+	ctx, cancel := context.WithTimeout(context.Background(), in.limit-(now()-in.began))
+	defer cancel()
+	response, err := in.grants.Fetch(ctx, request)
+	in.lastYield = now()
+	in.tick()
+	return response, err
+}
+
+func (in *Instance) httpRequest(a arguments) int64 {
+	data, buf := in.bytes(a, 0), in.buffer(a, 2)
+	var request abi.HTTPRequest
+	switch code := in.envCode(); {
+	case code != 0:
+		return code
+	case in.grants.Fetch == nil: // whatever it asks
+	case len(data) > abi.MaxHTTPSize:
+		return int64(abi.CodeTooLarge)
+	case abi.Unmarshal(data, &request) != nil:
+		return int64(abi.CodeInvalid)
+	}
+	response, err := in.fetch(request)
+	if code, failed := errors.AsType[abi.Code](err); failed {
+		in.logLine(abi.LevelWarn, []byte(err.Error())) // the code alone does not tell its author why
+		return int64(code)
+	}
+	return in.yield(buf, abi.Marshal(&response))
+}

@@ -1,0 +1,59 @@
+// Command is a plain WASI program for tests. Its input is a verb and an argument.
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+)
+
+var runs int
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	return value
+}
+
+func main() {
+	verb, argument, _ := strings.Cut(string(must(io.ReadAll(os.Stdin))), " ")
+	switch runs++; verb {
+	case "upper":
+		fmt.Print(strings.ToUpper(argument), runs)
+	case "exit":
+		fmt.Print("dropped")
+		fmt.Fprint(os.Stderr, "giving up\n\n")
+		os.Exit(must(strconv.Atoi(argument)))
+	case "env":
+		fmt.Print(os.Args, os.Environ())
+	case "read":
+		os.Stdout.Write(must(os.ReadFile(argument)))
+	case "tail":
+		file, part := must(os.Open(argument)), make([]byte, 2)
+		must(file.Seek(-3, io.SeekEnd))
+		must(file.ReadAt(part, 1))
+		fmt.Printf("%s %s %d", must(io.ReadAll(file)), part, must(file.Stat()).Size())
+	case "list":
+		entries := must(os.ReadDir(argument))
+		fmt.Print(len(entries), entries[:min(len(entries), 3)])
+	case "write":
+		must(0, os.WriteFile(argument, nil, 0o600))
+	case "remove":
+		must(0, os.Remove(argument))
+	case "hoard":
+		for {
+			must(os.Open(argument))
+		}
+	case "flood":
+		for {
+			fmt.Print(strings.Repeat("x", 1<<20))
+		}
+	case "spin":
+		for {
+		}
+	}
+}
