@@ -2,6 +2,10 @@
 default:
     @just --list
 
+# Get the toolchains for plugins in Rust and AssemblyScript
+setup:
+    .ci/setup
+
 # Build bin/meshhost
 build:
     CGO_ENABLED=0 go build -o bin/meshhost ./cmd/meshhost
