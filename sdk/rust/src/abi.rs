@@ -19,6 +19,8 @@ pub enum Callback {
     Expand,
     ScheduleRecover,
     Aggregate,
+    Timer,
+    Message,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,4 +1,4 @@
-//! What a handler can ask of the host, apart from state and HTTP.
+//! What a handler can ask of the host, apart from state, HTTP, messages and timers.
 
 use std::time::{Duration, SystemTime};
 

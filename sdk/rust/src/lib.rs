@@ -35,11 +35,13 @@ mod export;
 mod http;
 #[cfg(feature = "serde")]
 mod json;
+mod message;
 mod plugin;
 mod record;
 mod state;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
+mod timer;
 #[cfg(target_family = "wasm")]
 #[allow(unsafe_code)]
 mod wasm;
@@ -54,8 +56,10 @@ pub use abi::Code;
 pub use cluster::{Node, Recovery, Reply, Reroute};
 pub use context::Context;
 pub use http::{Request, Response};
+pub use message::{Message, Outgoing, Publication};
 pub use plugin::{Plugin, VersionChange};
 pub use state::Scan;
+pub use timer::Timer;
 #[cfg(target_family = "wasm")]
 #[doc(hidden)]
 pub use {abi::Callback, wasm::enter};

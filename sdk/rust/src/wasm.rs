@@ -12,7 +12,7 @@ use crate::context::must;
 use crate::plugin::panic_text;
 use crate::record::Value;
 use crate::state::Page;
-use crate::{Code, Context, Plugin, Request, Response};
+use crate::{Code, Context, Outgoing, Plugin, Publication, Request, Response};
 
 #[link(wasm_import_module = "meshhost_v1")]
 unsafe extern "C" {
@@ -38,6 +38,10 @@ unsafe extern "C" {
     safe fn clock_now() -> u64;
     fn random_fill(buf: *mut u8, len: usize) -> i32;
     fn metric_record(kind: i32, name: *const u8, name_len: usize, value: f64) -> i32;
+    fn send(outgoing: *const u8, len: usize) -> i32;
+    fn publish(publication: *const u8, len: usize) -> i32;
+    fn timer_set(name: *const u8, name_len: usize, due: i64, data: *const u8, len: usize) -> i32;
+    fn timer_cancel(name: *const u8, name_len: usize) -> i32;
     fn http_request(request: *const u8, len: usize, buf: *mut u8, cap: usize) -> i32;
 }
 
@@ -158,6 +162,25 @@ impl Link {
 
     pub fn metric(&self, kind: Metric, name: &str, value: f64) -> Result<(), Code> {
         check(unsafe { metric_record(kind as i32, name.as_ptr(), name.len(), value) }).map(drop)
+    }
+
+    pub fn send(&self, message: Outgoing) -> Result<(), Code> {
+        let record = message.encode();
+        check(unsafe { send(record.as_ptr(), record.len()) }).map(drop)
+    }
+
+    pub fn publish(&self, publication: Publication) -> Result<(), Code> {
+        let record = publication.encode();
+        check(unsafe { publish(record.as_ptr(), record.len()) }).map(drop)
+    }
+
+    pub fn set_timer(&self, name: &str, due: i64, payload: &[u8]) -> Result<(), Code> {
+        let data = payload.as_ptr();
+        check(unsafe { timer_set(name.as_ptr(), name.len(), due, data, payload.len()) }).map(drop)
+    }
+
+    pub fn cancel_timer(&self, name: &str) -> Result<(), Code> {
+        check(unsafe { timer_cancel(name.as_ptr(), name.len()) }).map(drop)
     }
 
     pub fn fetch(&self, request: &Request) -> Result<Response, Code> {

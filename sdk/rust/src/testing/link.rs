@@ -4,13 +4,15 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
+use super::effects::Effects;
 use super::limits::*;
 use super::{Failure, Host};
 use crate::abi::{Callback, Field, Level, Metric};
 use crate::context::must;
 use crate::record::text;
 use crate::state::Page;
-use crate::{Code, Request, Response};
+use crate::timer::time_at;
+use crate::{Code, Outgoing, Publication, Request, Response, Timer};
 
 pub struct Link {
     host: RefCell<Host>,
@@ -20,6 +22,7 @@ pub struct Link {
     writes: RefCell<BTreeMap<Vec<u8>, Write>>,
     write_size: Cell<usize>,
     log_size: Cell<usize>,
+    effects: RefCell<Effects>,
     /// The first limit that was passed. It fails the callback whatever follows.
     doom: OnceCell<Failure>,
 }
@@ -40,17 +43,20 @@ impl Link {
             writes: RefCell::default(),
             write_size: Cell::default(),
             log_size: Cell::default(),
+            effects: RefCell::default(),
             doom: OnceCell::new(),
         }
     }
 
-    /// Fails a doomed callback, undoes the writes of a failed one, and gives the host back.
+    /// Fails a doomed callback, commits or undoes what it did, and gives the host back.
     pub(super) fn end<T>(self, result: &mut Result<T, Failure>) -> Host {
         if let Some(doom) = self.doom.into_inner() {
             *result = Err(doom);
         }
         let mut host = self.host.into_inner();
-        if result.is_err() {
+        if result.is_ok() {
+            self.effects.into_inner().commit(&mut host);
+        } else {
             for (key, write) in self.writes.into_inner() {
                 set(&mut host, key, write.before);
             }
@@ -184,6 +190,35 @@ impl Link {
             Metric::Gauge => value,
         };
         Ok(())
+    }
+
+    fn need_grant(&self) -> Result<(), Code> {
+        self.need_state()?;
+        self.host.borrow().refuse_messages.map_or(Ok(()), Err)
+    }
+
+    pub fn send(&self, message: Outgoing) -> Result<(), Code> {
+        self.need_grant()?;
+        self.effects.borrow_mut().send(message)
+    }
+
+    pub fn publish(&self, publication: Publication) -> Result<(), Code> {
+        self.need_grant()?;
+        self.effects.borrow_mut().publish(publication)
+    }
+
+    pub fn set_timer(&self, name: &str, due: i64, payload: &[u8]) -> Result<(), Code> {
+        self.need_state()?;
+        self.effects.borrow_mut().set_timer(Timer {
+            name: name.into(),
+            due: time_at(due),
+            payload: payload.into(),
+        })
+    }
+
+    pub fn cancel_timer(&self, name: &str) -> Result<(), Code> {
+        self.need_state()?;
+        self.effects.borrow_mut().cancel_timer(name)
     }
 
     pub fn fetch(&self, request: &Request) -> Result<Response, Code> {

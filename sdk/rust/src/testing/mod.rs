@@ -1,8 +1,10 @@
 //! A fake host, so that a plugin's own tests run natively with `cargo test`.
 //!
 //! It is one container, with the real host's transactions and its limits on
-//! calls, state, output, logs and metrics. It does not limit time or memory.
+//! calls, state, output, logs, metrics and the size of messages and timers. It
+//! does not limit time or memory.
 
+mod effects;
 mod failure;
 mod limits;
 mod link;
@@ -18,7 +20,8 @@ use crate::abi::{Callback, Status};
 use crate::plugin::panic_text;
 use crate::record::{Single, Value, text};
 use crate::{
-    Code, Context, Node, Plugin, Recovery, Reply, Request, Reroute, Response, VersionChange,
+    Code, Context, Message, Node, Outgoing, Plugin, Publication, Recovery, Reply, Request, Reroute,
+    Response, Timer, VersionChange,
 };
 
 pub use failure::Failure;
@@ -37,6 +40,14 @@ pub struct Host {
     pub logs: Vec<String>,
     /// Counters and gauges.
     pub metrics: BTreeMap<String, f64>,
+    /// What committed calls sent, in order. Nothing delivers it.
+    pub sent: Vec<Outgoing>,
+    /// What committed calls published to topics and appended to streams, in order.
+    pub published: Vec<Publication>,
+    /// The timers that are set, by name.
+    pub timers: BTreeMap<String, Timer>,
+    /// If set, the error of every send, publish and append, such as [`Code::Denied`].
+    pub refuse_messages: Option<Code>,
     /// The clock, which moves only when the test moves it.
     pub now: SystemTime,
 
@@ -56,6 +67,10 @@ impl Host {
             state: BTreeMap::new(),
             logs: Vec::new(),
             metrics: BTreeMap::new(),
+            sent: Vec::new(),
+            published: Vec::new(),
+            timers: BTreeMap::new(),
+            refuse_messages: None,
             now: SystemTime::UNIX_EPOCH + Duration::from_secs(1_893_456_000),
             plugin: Rc::new(plugin),
             server: Box::new(|_| Err(Code::Denied)),
@@ -92,10 +107,38 @@ impl Host {
         let (key, body) = (key.as_ref(), body.as_ref());
         Failure::if_over("the call's key", key.len(), MAX_CALL_KEY_SIZE)?;
         Failure::if_over("the call's body", body.len(), MAX_INPUT_SIZE)?;
-        if !self.started {
-            self.start(&[Callback::Init], &())?;
-        }
+        self.init_once()?;
         self.run(Callback::Call, method, key, body)
+    }
+
+    /// Runs the message callback and gives its reply, or `None` if there is no
+    /// such callback.
+    pub fn deliver(&mut self, message: &Message) -> Result<Option<Vec<u8>>, Failure> {
+        self.init_once()?;
+        handled(self.run(Callback::Message, "", &message.key, &message.encode()))
+    }
+
+    /// Fires the timers that are due at [`now`](Self::now), earliest first, and
+    /// counts them. Those that they set wait for the next time. It stops at one
+    /// that fails, which stays set.
+    pub fn fire_timers(&mut self) -> Result<usize, Failure> {
+        self.init_once()?;
+        let mut due: Vec<_> = self.timers.values().cloned().collect();
+        due.retain(|timer| timer.due <= self.now);
+        due.sort_by_key(|timer| timer.due);
+        let mut fired = 0;
+        for timer in due {
+            if self.timers.get(&timer.name) != Some(&timer) {
+                continue; // an earlier one cancelled or replaced it
+            }
+            self.timers.remove(&timer.name);
+            if let Err(failure) = self.callback::<()>(Callback::Timer, "", &timer) {
+                self.timers.insert(timer.name.clone(), timer);
+                return Err(failure);
+            }
+            fired += 1;
+        }
+        Ok(fired)
     }
 
     /// Runs what would run after the node started again.
@@ -152,6 +195,13 @@ impl Host {
         self.callback(Callback::Aggregate, method, &Single { value })
     }
 
+    fn init_once(&mut self) -> Result<(), Failure> {
+        if self.started {
+            return Ok(());
+        }
+        self.start(&[Callback::Init], &())
+    }
+
     /// Runs the first of the callbacks that the plugin handles.
     fn start(&mut self, choices: &[Callback], input: &impl Value) -> Result<(), Failure> {
         for &callback in choices {
@@ -163,17 +213,13 @@ impl Host {
         Ok(())
     }
 
-    /// Gives `None` if the plugin does not handle the callback.
     fn callback<Out: Value>(
         &mut self,
         callback: Callback,
         method: &str,
         input: &impl Value,
     ) -> Result<Option<Out>, Failure> {
-        match self.run(callback, method, b"", &input.encode()) {
-            Err(Failure::NoMethod(_)) => Ok(None),
-            output => Ok(Some(decode(&output?))),
-        }
+        handled(self.run(callback, method, b"", &input.encode()))
     }
 
     fn run(
@@ -196,6 +242,14 @@ impl Host {
             .and_then(outcome);
         *self = c.link.end(&mut result);
         result
+    }
+}
+
+/// Gives `None` if the plugin does not handle the callback.
+fn handled<Out: Value>(result: Result<Vec<u8>, Failure>) -> Result<Option<Out>, Failure> {
+    match result {
+        Err(Failure::NoMethod(_)) => Ok(None),
+        output => Ok(Some(decode(&output?))),
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod abuse;
 mod cluster;
+mod messaging;
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, UNIX_EPOCH};
@@ -34,9 +35,20 @@ fn add(c: &Context, amount: i64) -> String {
     count
 }
 
+/// Splits at the first two spaces.
+fn words(body: &[u8]) -> [&[u8]; 3] {
+    let mut words = body.splitn(3, |&byte| byte == b' ');
+    std::array::from_fn(|_| words.next().unwrap_or_default())
+}
+
+/// Adds an entry and a semicolon to a value of the state.
+fn extend(c: &Context, key: &str, entry: &[u8]) {
+    let old = c.get(key).unwrap_or_default();
+    c.put(key, [&old, entry, b";"].concat());
+}
+
 fn event(c: &Context, name: &str) -> Result {
-    let old = c.get("events").unwrap_or_default();
-    c.put("events", [&old, name.as_bytes(), b";"].concat());
+    extend(c, "events", name.as_bytes());
     Ok(())
 }
 
@@ -94,23 +106,20 @@ fn random(c: &Context, _: &[u8]) -> Result<[u8; 26]> {
 
 /// The body is `METHOD URL BODY`.
 fn fetch(c: &Context, body: &[u8]) -> Result<Vec<u8>> {
-    let mut words = body.splitn(3, |&byte| byte == b' ');
-    let mut word = || words.next().unwrap_or_default();
-    let request = Request::new(text(word()), text(word()));
-    Ok(
-        match c.fetch(&request.header("X-Probe", "1").body(word())) {
-            Ok(response) => {
-                let header = response.header("x-reply").unwrap_or_default();
-                let head = format!("{} {header} ", response.status);
-                [head.into_bytes(), response.body].concat()
-            }
-            Err(code) => format!("refused: {code}").into_bytes(),
-        },
-    )
+    let [method, url, body] = words(body);
+    let request = Request::new(text(method), text(url));
+    Ok(match c.fetch(&request.header("X-Probe", "1").body(body)) {
+        Ok(response) => {
+            let header = response.header("x-reply").unwrap_or_default();
+            let head = format!("{} {header} ", response.status);
+            [head.into_bytes(), response.body].concat()
+        }
+        Err(code) => format!("refused: {code}").into_bytes(),
+    })
 }
 
 fn plugin() -> Plugin {
-    cluster::register(abuse::register(Plugin::new()))
+    messaging::register(cluster::register(abuse::register(Plugin::new())))
         .on_init(|c| event(c, "init"))
         .on_restart(|c| event(c, "restart"))
         .on_upgrade(|c, change| {
