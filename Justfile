@@ -24,7 +24,7 @@ ci:
 
 # Run the benchmarks; use an otherwise idle machine
 bench:
-    go test ./host/bench -run '^$' -bench . -benchtime 1x -timeout 30m
+    go test -tags wasmtime ./host/bench -run '^$' -bench . -benchtime 1x -timeout 30m
 
 # Run each fuzz target for a while
 fuzz time="30s":

@@ -82,6 +82,10 @@ const (
 	MaxLogSize = 1 << 20
 	// MinLogLineCost is the least that a line counts towards MaxLogSize.
 	MinLogLineCost = 64
+	// MaxMessageSize bounds the body of a message.
+	MaxMessageSize = 1 << 20
+	// MaxTimerPayload bounds what a timer carries.
+	MaxTimerPayload = 64 << 10
 	// MaxHTTPSize bounds the record of an HTTP request, and the body of its response.
 	MaxHTTPSize = 4 << 20
 	// MaxMetrics bounds the distinct metric names of a pool.

@@ -56,6 +56,9 @@ type Config struct {
 	RetryQueue    int               `yaml:"retry_queue" help:"the calls that may wait for a node"`
 	Neighbourhood int               `yaml:"neighbourhood" help:"the containers that one message of a fan-out is for"`
 
+	Bus     Bus     `yaml:"bus"`
+	Streams Streams `yaml:"streams"`
+
 	// Logger takes the node's own log. Nil discards it.
 	Logger *slog.Logger
 
@@ -98,6 +101,12 @@ func (c Config) withDefaults() (Config, error) {
 	c.RetryQueue = cmp.Or(c.RetryQueue, 4096)
 	// A body crosses the network once for this many calls, which then run side by side.
 	c.Neighbourhood = cmp.Or(c.Neighbourhood, 32)
+	// A reader, or a peer, can be away for a night.
+	c.Bus.Retention, c.Bus.Expiry = cmp.Or(c.Bus.Retention, Duration(24*time.Hour)), cmp.Or(c.Bus.Expiry, Duration(24*time.Hour))
+	// Some hundreds of thousands of small messages.
+	c.Bus.InboxSize, c.Bus.OutboxSize = cmp.Or(c.Bus.InboxSize, 256<<20), cmp.Or(c.Bus.OutboxSize, 64<<20)
+	// A stream is history that late joiners read, so it lasts longer.
+	c.Streams.Retention, c.Streams.Size = cmp.Or(c.Streams.Retention, Duration(7*24*time.Hour)), cmp.Or(c.Streams.Size, 256<<20)
 	c.ClusterSecret = strings.TrimSpace(c.ClusterSecret)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.Token = strings.TrimSpace(c.Token)

@@ -42,6 +42,7 @@ func TestTheZeroConfigHasNoFilesAndNoListener(t *testing.T) {
 		Engine: "wazero", DataGroups: 8, MaxBody: 4 << 20, MinFreeDisk: 256 << 20, InstanceMemory: 1 << 30, MailboxSize: 1024,
 		IdleTimeout: Duration(5 * time.Minute), DrainTimeout: Duration(10 * time.Second), Logger: got.Logger,
 		JoinTimeout: Duration(10 * time.Second), Probe: Probe{Profile: "lan", Helpers: 3}, RetryTimeout: Duration(30 * time.Second), RetryQueue: 4096, Neighbourhood: 32,
+		Bus: Bus{Duration(24 * time.Hour), 256 << 20, 64 << 20, Duration(24 * time.Hour)}, Streams: Streams{Duration(168 * time.Hour), 256 << 20},
 	}
 	if !reflect.DeepEqual(got, want) || got.Logger == nil {
 		t.Errorf("got %+v", got)

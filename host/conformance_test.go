@@ -77,7 +77,7 @@ func TestConformance(t *testing.T) {
 				n.upload("probe", wasm)
 				for name, test := range map[string]func(guest){
 					"state": conformState, "context": conformContext, "limits": conformLimits,
-					"routing": conformRouting, "http": conformHTTP, "secrets": conformSecrets,
+					"routing": conformRouting, "http": conformHTTP, "secrets": conformSecrets, "messages": conformMessages,
 				} {
 					t.Run(name, func(t *testing.T) { test(guest{node{n.Client, n.host, t}, name, wasm}) })
 				}

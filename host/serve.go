@@ -7,8 +7,10 @@ import (
 	"github.com/meshhost/meshhost/host/internal/address"
 	"github.com/meshhost/meshhost/host/internal/api"
 	"github.com/meshhost/meshhost/host/internal/cluster"
+	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/datadir"
 	"github.com/meshhost/meshhost/host/internal/deploy"
+	"github.com/meshhost/meshhost/host/internal/metrics"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
@@ -39,6 +41,11 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 	if err != nil {
 		return err
 	}
+	counters := metrics.New()
+	messaging, err := n.openMessaging(db, m, counters)
+	if err != nil {
+		return err
+	}
 	pools := pool.New(pool.Config{
 		Node: m.Node, Generation: m.Generation, Control: m.control, Table: table, Groups: m.groups, Engine: engine,
 		MailboxSize: config.MailboxSize, IdleTimeout: time.Duration(config.IdleTimeout), RetryTimeout: time.Duration(config.RetryTimeout),
@@ -53,6 +60,10 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 		Node: m.Node, Generation: m.Generation, Pools: pools, Table: table, Mesh: m.mesh, Isolated: members.Isolated,
 		RetryTimeout: time.Duration(config.RetryTimeout), RetryQueue: config.RetryQueue, Neighbourhood: config.Neighbourhood,
 	})
+	messaging.Router = router
+	carrier := courier.Start(messaging)
+	n.onClose("subscriptions", func() error { carrier.Close(); return nil })
+	pools.SetCarrier(carrier.Carry)
 	members.Start()
 	n.onClose("cluster", func() error { members.Close(); return nil })
 	n.onDrain("calls from other nodes", func(ctx context.Context) error { router.Close(ctx); return ctx.Err() })
@@ -62,7 +73,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 		DataGroups: m.DataGroups, Control: m.control, Pools: pools, Engine: engine, FolderRoots: config.FolderRoots, Spread: members.Spread, Logger: config.Logger,
 	})
 	server := api.New(api.Config{
-		Deploy: deployer, Router: router, Cluster: members, Token: n.Token(), Secret: m.secret,
+		Deploy: deployer, Router: router, Cluster: members, Courier: carrier, Metrics: counters, Token: n.Token(), Secret: m.secret,
 		MaxBody: int64(config.MaxBody), Generation: m.Generation, Logger: config.Logger,
 		Status: func() wire.Status {
 			c := m.control.Catalog()

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"os"
@@ -15,25 +14,35 @@ import (
 )
 
 func callCommand() *cobra.Command {
-	cmd := remote("call POOL METHOD [BODY]", "Call a method and print its reply", cobra.RangeArgs(2, 3), call)
+	cmd := addBodyFlag(remote("call POOL METHOD [BODY]", "Call a method and print its reply", cobra.RangeArgs(2, 3), call))
 	cmd.Flags().StringP("key", "k", "", "the key that picks the container")
 	cmd.Flags().String("to", "", "local, dynamic, broadcast, direct_id:N, direct_hash:N, range:OFFSET:COUNT or physical:N")
-	cmd.Flags().StringP("file", "f", "", "take the body from a file, or - for standard input")
 	cmd.Flags().String("idempotency-key", "", "makes a repeat return the first reply instead of running again")
 	return cmd
 }
 
+func addBodyFlag(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().StringP("file", "f", "", "take the body from a file, or - for standard input")
+	return cmd
+}
+
+// body gives the argument at that index, or the content of --file, or nothing.
+func (s session) body(index int) ([]byte, error) {
+	switch file := text(s.cmd, "file"); {
+	case file != "" && len(s.args) > index:
+		return nil, errors.New("give the body or --file, not both")
+	case file != "":
+		return client.ReadFile(file, abi.MaxInputSize)
+	case len(s.args) > index:
+		return []byte(s.args[index]), nil
+	}
+	return nil, nil
+}
+
 func call(s session) (err error) {
 	request := client.Call{Pool: s.args[0], Method: s.args[1], Key: text(s.cmd, "key"), To: text(s.cmd, "to"), IdempotencyKey: text(s.cmd, "idempotency-key")}
-	switch file := text(s.cmd, "file"); {
-	case file != "" && len(s.args) == 3:
-		return errors.New("give the body or --file, not both")
-	case file != "":
-		if request.Body, err = client.ReadFile(file, abi.MaxInputSize); err != nil {
-			return err
-		}
-	case len(s.args) == 3:
-		request.Body = []byte(s.args[2])
+	if request.Body, err = s.body(2); err != nil {
+		return err
 	}
 	reply, err := s.Call(s.ctx, request)
 	if err != nil {
@@ -63,10 +72,8 @@ func call(s session) (err error) {
 func (s session) showResults(results []client.Result) error {
 	rows, failed := []row{{"CONTAINER", "NODE", "OUTPUT"}}, 0
 	for _, r := range results {
-		output := "base64:" + base64.StdEncoding.EncodeToString(r.OutputBase64)
-		if r.Output != nil {
-			output = *r.Output
-		} else if r.Error != nil {
+		output := bodyText(client.Payload{Body: r.Output, BodyBase64: r.OutputBase64})
+		if r.Error != nil {
 			output = fmt.Sprintf("error: %s (%s)", r.Error.Message, r.Error.Code)
 			failed++
 		}

@@ -131,6 +131,7 @@ func (s session) showPool(p client.Pool, err error) error {
 	names := func(pairs map[string]string) string { return strings.Join(slices.Sorted(maps.Keys(pairs)), " ") }
 	rows = append(rows, slices.DeleteFunc([]row{
 		{"placement module", p.PlacementModule}, {"engine", p.Engine}, {"allow http", strings.Join(p.Allow.HTTP, " ")},
+		{"allow send", strings.Join(p.Allow.Send, " ")}, {"allow publish", strings.Join(p.Allow.Publish, " ")}, {"subscribe", strings.Join(p.Subscribe, " ")},
 		{"allow folders", names(p.Allow.Folders)}, {"allow env", names(p.Allow.Env)}, {"allow secrets", names(p.Allow.Secrets)},
 	}, func(r row) bool { return r[1] == "" })...)
 	owned := map[uint64][]string{}

@@ -55,7 +55,7 @@ func startCounter(b *testing.B, size int) (nodes []counterNode) {
 		n := counterNode{dir: b.TempDir()}
 		n.Process = testkit.Start(b, testkit.Command(n.dir, testkit.Binary, args...))
 		var err error
-		n.client, err = client.New(client.Options{URL: n.URL(), Token: token})
+		n.client, err = client.New(client.Options{URL: n.URL(), Token: token, HTTPClient: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: connections}}})
 		testkit.Check(b, err)
 		nodes, args = append(nodes, n), append(args, "--join", n.Await(`peers=(\S+)\n`))
 	}

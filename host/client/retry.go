@@ -25,8 +25,8 @@ const (
 )
 
 type request struct {
-	method, path, idempotencyKey string
-	body                         []byte
+	method, path, idempotencyKey, accept string
+	body                                 []byte
 	// repeatable says that sending it again does no harm even if it has run.
 	repeatable bool
 	// only is the one node to send it to, if any.
@@ -104,9 +104,25 @@ func (c *Client) attempt(ctx context.Context, url string, r request) ([]byte, ht
 }
 
 func (c *Client) exchange(ctx context.Context, url string, r request) ([]byte, http.Header, error) {
+	response, err := c.open(ctx, url, r)
+	if response == nil {
+		return nil, nil, err
+	} else if err != nil {
+		return nil, response.Header, err
+	}
+	defer response.Body.Close()
+	data, err := io.ReadAll(response.Body)
+	return data, response.Header, err
+}
+
+// open leaves the body of a success to its caller. With the node's error it gives the response too, closed.
+func (c *Client) open(ctx context.Context, url string, r request) (*http.Response, error) {
 	out, err := http.NewRequestWithContext(ctx, r.method, url+r.path, bytes.NewReader(r.body))
 	if err != nil {
-		return nil, nil, err
+		return nil, err
+	}
+	if r.accept != "" {
+		out.Header.Set("Accept", r.accept)
 	}
 	if c.options.Token != "" {
 		out.Header.Set("Authorization", "Bearer "+c.options.Token)
@@ -116,16 +132,14 @@ func (c *Client) exchange(ctx context.Context, url string, r request) ([]byte, h
 	}
 	response, err := c.options.HTTPClient.Do(out)
 	if err != nil {
-		return nil, nil, fmt.Errorf("no answer from the node at %s: %w", url, cmp.Or(errors.Unwrap(err), err))
+		return nil, fmt.Errorf("no answer from the node at %s: %w", url, cmp.Or(errors.Unwrap(err), err))
+	} else if response.StatusCode < 300 {
+		return response, nil
 	}
-	defer func() { _ = response.Body.Close() }() // only read
-	data, err := io.ReadAll(response.Body)
-	if err != nil || response.StatusCode < 300 {
-		return data, response.Header, err
-	}
+	defer response.Body.Close()
 	var failure wire.ErrorBody
-	if json.Unmarshal(data, &failure) != nil || failure.Error == nil {
-		return nil, nil, fmt.Errorf("%s answered %s, which is not how a meshhost node answers", url, response.Status)
+	if data, err := io.ReadAll(response.Body); err != nil || json.Unmarshal(data, &failure) != nil || failure.Error == nil {
+		return nil, fmt.Errorf("%s answered %s, which is not how a meshhost node answers", url, response.Status)
 	}
-	return nil, response.Header, failure.Error
+	return response, failure.Error
 }

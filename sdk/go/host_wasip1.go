@@ -46,6 +46,18 @@ func metricRecord(kind int32, name unsafe.Pointer, nameSize int32, value float64
 //go:wasmimport meshhost_v1 http_request
 func httpRequest(request unsafe.Pointer, requestSize int32, buf unsafe.Pointer, size int32) int32
 
+//go:wasmimport meshhost_v1 send
+func hostSend(record unsafe.Pointer, size int32) int32
+
+//go:wasmimport meshhost_v1 publish
+func hostPublish(record unsafe.Pointer, size int32) int32
+
+//go:wasmimport meshhost_v1 timer_set
+func timerSet(name unsafe.Pointer, nameSize int32, due int64, payload unsafe.Pointer, size int32) int32
+
+//go:wasmimport meshhost_v1 timer_cancel
+func timerCancel(name unsafe.Pointer, size int32) int32
+
 //go:wasmexport meshhost_abi_1_0
 func exportVersion() {}
 
@@ -79,10 +91,16 @@ func exportScheduleRecover(size int32) int32 { return enter(abi.ScheduleRecover,
 //go:wasmexport meshhost_aggregate
 func exportAggregate(size int32) int32 { return enter(abi.Aggregate, size) }
 
+//go:wasmexport meshhost_timer
+func exportTimer(size int32) int32 { return enter(abi.Timer, size) }
+
+//go:wasmexport meshhost_message
+func exportMessage(size int32) int32 { return enter(abi.Message, size) }
+
 // Linters don't know that the host calls these.
 var _ = []any{
 	exportVersion, exportCall, exportInit, exportRestart, exportRecover, exportUpgrade,
-	exportMigrate, exportWorkRemaining, exportExpand, exportScheduleRecover, exportAggregate,
+	exportMigrate, exportWorkRemaining, exportExpand, exportScheduleRecover, exportAggregate, exportTimer, exportMessage,
 }
 
 func enter(callback abi.Callback, size int32) int32 {
@@ -186,3 +204,19 @@ func (wasmHost) Fetch(request abi.HTTPRequest) (response abi.HTTPResponse, code 
 	}
 	return response, code
 }
+
+func (wasmHost) Send(message abi.Outgoing) abi.Code {
+	record := abi.Marshal(&message)
+	return abi.Code(hostSend(bytesAt(record), int32(len(record))))
+}
+
+func (wasmHost) Publish(message abi.Publication) abi.Code {
+	record := abi.Marshal(&message)
+	return abi.Code(hostPublish(bytesAt(record), int32(len(record))))
+}
+
+func (wasmHost) SetTimer(t abi.DueTimer) abi.Code {
+	return abi.Code(timerSet(textAt(t.Name), int32(len(t.Name)), t.Due, bytesAt(t.Payload), int32(len(t.Payload))))
+}
+
+func (wasmHost) CancelTimer(name string) { must(timerCancel(textAt(name), int32(len(name)))) }

@@ -142,7 +142,7 @@ func (n *node) seedCache() {
 		compiled.dir = filepath.Join(filepath.Dir(testkit.Binary), "compiled")
 		p := testkit.Start(t, testkit.Command(t.TempDir(), testkit.Binary, "serve", "--data", compiled.dir, "--token", "token"))
 		c := must(client.New(client.Options{URL: p.URL(), Token: "token"}))(n.c)
-		for _, wasm := range [][]byte{testkit.Probe(t), testkit.Plugin(t, "examples/placement")} {
+		for _, wasm := range [][]byte{testkit.Probe(t), testkit.Plugin(t, "examples/placement"), testkit.Plugin(t, "examples/accounts")} {
 			must(c.PutModule(t.Context(), "m", wasm))(n.c)
 		}
 		p.Crash()

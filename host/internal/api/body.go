@@ -64,6 +64,13 @@ func reply(c echo.Context, value any, err error) error {
 	return err
 }
 
+func noContent(c echo.Context, err error) error {
+	if err != nil {
+		return err
+	}
+	return c.NoContent(http.StatusNoContent)
+}
+
 func writeError(w http.ResponseWriter, err error) {
 	body := wire.AsError(err)
 	switch body.Code {

@@ -1,8 +1,6 @@
 package api
 
 import (
-	"net/http"
-
 	"github.com/labstack/echo/v4"
 
 	"github.com/meshhost/meshhost/abi"
@@ -29,10 +27,7 @@ func (s *Server) rollback(c echo.Context) error {
 }
 
 func (s *Server) deleteModule(c echo.Context) error {
-	if err := s.Deploy.DeleteModule(c.Request().Context(), c.Param("name")); err != nil {
-		return err
-	}
-	return c.NoContent(http.StatusNoContent)
+	return noContent(c, s.Deploy.DeleteModule(c.Request().Context(), c.Param("name")))
 }
 
 func (s *Server) listPools(c echo.Context) error { return reply(c, s.Deploy.ListPools(), nil) }
@@ -54,8 +49,5 @@ func (s *Server) putPool(c echo.Context) error {
 }
 
 func (s *Server) deletePool(c echo.Context) error {
-	if err := s.Deploy.DeletePool(c.Request().Context(), c.Param("name")); err != nil {
-		return err
-	}
-	return c.NoContent(http.StatusNoContent)
+	return noContent(c, s.Deploy.DeletePool(c.Request().Context(), c.Param("name")))
 }

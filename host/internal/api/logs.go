@@ -31,8 +31,9 @@ func (s *Server) logs(c echo.Context) error {
 	if err != nil || wait < 0 || wait > maxLogWait {
 		return wire.Errorf(wire.Invalid, "wait is %.40q; it must be from 0s to %s", c.QueryParam("wait"), maxLogWait)
 	}
-	ctx, cancel := context.WithTimeout(c.Request().Context(), wait)
+	ctx, done := s.untilDraining(c)
+	defer done()
+	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	defer context.AfterFunc(s.draining, cancel)()
 	return reply(c, wire.LogPage{Lines: p.Logs(ctx, after, limit)}, nil)
 }

@@ -11,13 +11,16 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/labstack/echo/v4"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/meshhost/meshhost/host/internal/cluster"
+	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/deploy"
+	"github.com/meshhost/meshhost/host/internal/metrics"
 	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -26,6 +29,8 @@ import (
 type Config struct {
 	Deploy        *deploy.Service
 	Router        *route.Router
+	Courier       *courier.Service
+	Metrics       *metrics.Set
 	Cluster       *cluster.Service
 	Token, Secret string
 	MaxBody       int64
@@ -39,6 +44,7 @@ type Server struct {
 	Config
 	echo      *echo.Echo
 	tokenHash [sha256.Size]byte
+	followers atomic.Int64
 	bodies    *semaphore.Weighted
 	// Header values that every reply shares.
 	generation, node []string
@@ -79,6 +85,19 @@ func New(config Config) *Server {
 	e.DELETE("/v1/pools/:name", s.deletePool, s.admin)
 	e.GET("/v1/pools/:name/logs", s.logs, s.admin)
 	e.POST("/v1/pools/:name/containers/:id/migrate", s.migrate, s.admin)
+
+	e.POST("/v1/bus/send", s.busSend, s.admin)
+	e.POST("/v1/bus/request", s.busRequest, s.admin)
+	e.POST("/v1/bus/reply", s.busReply, s.admin)
+	e.GET("/v1/bus/messages", s.busMessages, s.admin)
+	e.GET("/v1/bus/outbox", s.outbox, s.admin)
+	e.POST("/v1/bus/outbox/retry", s.hurryOutbox, s.admin)
+	e.POST("/v1/bus/dead/:name/retry", s.settleLetter, s.admin)
+	e.DELETE("/v1/bus/dead/:name", s.settleLetter, s.admin)
+	e.GET("/v1/streams", s.listStreams, s.admin)
+	e.POST("/v1/streams/:name/messages", s.appendMessage, s.admin)
+	e.GET("/v1/streams/:name/messages", s.streamMessages, s.admin)
+	e.GET("/metrics", echo.WrapHandler(config.Metrics.Handler()), s.admin)
 	return s
 }
 
@@ -118,6 +137,13 @@ func (s *Server) Drain(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+// untilDraining gives the context for a request that waits, which must not hold up a stop.
+func (s *Server) untilDraining(c echo.Context) (context.Context, func()) {
+	ctx, cancel := context.WithCancel(c.Request().Context())
+	stop := context.AfterFunc(s.draining, cancel)
+	return ctx, func() { stop(); cancel() }
 }
 
 // NotRunning answers for a node that can't serve: it lives, and is not ready.

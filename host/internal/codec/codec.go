@@ -5,6 +5,7 @@ package codec
 import (
 	"encoding/binary"
 	"errors"
+	"math"
 )
 
 // ErrMalformed reports bytes that end before their fields do.
@@ -41,14 +42,16 @@ func (d *Decoder) Uint() uint64 {
 	return n
 }
 
-// Bytes takes a length-prefixed field, without copying it.
-func (d *Decoder) Bytes() []byte {
-	n := d.Uint()
-	if n > uint64(len(d.Rest)) {
+// Take takes a field of that size, without copying it.
+func (d *Decoder) Take(size int) []byte {
+	if size > len(d.Rest) {
 		d.Rest, d.Err = nil, ErrMalformed
 		return nil
 	}
-	field := d.Rest[:n:n]
-	d.Rest = d.Rest[n:]
+	field := d.Rest[:size:size]
+	d.Rest = d.Rest[size:]
 	return field
 }
+
+// Bytes takes a length-prefixed field, without copying it.
+func (d *Decoder) Bytes() []byte { return d.Take(int(min(d.Uint(), math.MaxInt32))) }

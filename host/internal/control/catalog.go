@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/meshhost/meshhost/host/internal/wire"
 	"github.com/meshhost/meshhost/plugins"
 )
@@ -73,6 +75,11 @@ type Pool struct {
 	Containers []Address     `json:"containers"`
 	// Joined is the catalog's count of that name when the pool was made.
 	Joined int `json:"joined"`
+}
+
+// ContainerOf gives the container of a key. It must never change.
+func (p *Pool) ContainerOf(key string) int {
+	return int(xxhash.Sum64String(key) % uint64(len(p.Containers)))
 }
 
 // Address says where a container's state and its owner are.

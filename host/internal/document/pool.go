@@ -22,8 +22,7 @@ type Pool struct {
 	wire.PoolSpec `yaml:",inline"`
 	Name          string `yaml:"name"`
 
-	Skills    unsupported `yaml:"skills"`
-	Subscribe unsupported `yaml:"subscribe"`
+	Skills unsupported `yaml:"skills"`
 
 	ID        ignored `yaml:"id"`
 	Version   ignored `yaml:"version"`

@@ -3,6 +3,7 @@ package grant
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"path"
 	"slices"
@@ -111,14 +112,14 @@ func Unmasked(allow, old wire.Allow) (wire.Allow, error) {
 // Check refuses a spec's grants if they are malformed, or if this node can't honour them.
 func Check(spec wire.PoolSpec, roots []string) error {
 	allow := spec.Allow
-	size := len(strings.Join(allow.HTTP, ""))
+	size := len(strings.Join(slices.Concat(allow.HTTP, allow.Send, allow.Publish), ""))
 	for _, pairs := range []map[string]string{allow.Folders, allow.Env, allow.Secrets} {
 		for key, value := range pairs {
 			size += len(key) + len(value)
 		}
 	}
-	if size > maxSize || max(len(allow.HTTP), len(allow.Folders), len(allow.Env), len(allow.Secrets)) > maxEntries {
-		return wire.Errorf(wire.TooLarge, "allow may have %d entries of each kind, and %s in all", maxEntries, wire.Size(maxSize))
+	if size > maxSize || max(len(allow.HTTP), len(allow.Folders), len(allow.Env), len(allow.Secrets), len(allow.Send), len(allow.Publish), len(spec.Subscribe)) > maxEntries {
+		return wire.Errorf(wire.TooLarge, "subscribe and each kind of allow may have %d entries, and allow %s in all", maxEntries, wire.Size(maxSize))
 	}
 	for key, value := range allow.Env {
 		if key == "" || strings.ContainsAny(key, "=\x00") || strings.Contains(value, "\x00") {
@@ -130,6 +131,11 @@ func Check(spec wire.PoolSpec, roots []string) error {
 			return wire.Errorf(wire.Invalid, "%.80q is both in config and in allow.secrets; plugins read both by the same names", name)
 		}
 	}
+	for _, pattern := range allow.Send {
+		if err := wire.CheckName("pool", strings.TrimSuffix(pattern, "*")); err != nil && pattern != "*" {
+			return fmt.Errorf("allow.send: %w", err)
+		}
+	}
 	_, err := parseRules(allow.HTTP)
-	return cmp.Or(err, CheckFolders(allow, roots))
+	return cmp.Or(err, allow.Publish.Check(), spec.Subscribe.Check(), CheckFolders(allow, roots))
 }

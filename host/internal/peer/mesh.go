@@ -22,12 +22,14 @@ import (
 // Lane is a kind of traffic.
 type Lane int
 
-// The first three lanes are links: lasting connections that carry one-way
+// The lanes before Snapshots are links: lasting connections that carry one-way
 // messages from the node that dialled. The others take a connection per use.
 const (
 	Probes Lane = iota
 	Raft
 	Calls
+	Bus
+	Streams
 	Snapshots
 	Requests
 
@@ -38,7 +40,7 @@ const (
 // source, so that one stranger can't keep members out.
 const (
 	maxHandshakes          = 1024
-	maxHandshakesPerSource = 128
+	maxHandshakesPerSource = 256
 )
 
 // Config describes a node to its Mesh.

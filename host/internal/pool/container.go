@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,6 +29,10 @@ type container struct {
 	waiting  atomic.Int32
 	lastUsed atomic.Int64           // by Runtime.now
 	heldBack atomic.Pointer[string] // why it runs an older version
+
+	choresMu sync.Mutex
+	shipping map[string]bool // the destinations that have a goroutine, and whether it must look again
+	alarm    alarm
 
 	// These belong to whoever has the turn.
 	address control.Address // the one that ledger was claimed for
@@ -120,7 +125,7 @@ func (c *container) call(ctx context.Context, call Call) (Reply, error) {
 
 func (c *container) takeTurn(ctx context.Context, call Call) (Reply, gate, error) {
 	var r receipt
-	if call.ID != "" {
+	if call.ID != "" && !call.Parcels {
 		r = newReceipt(c.id, call)
 	}
 	if err := c.enter(ctx); err != nil {
@@ -138,7 +143,7 @@ func (c *container) takeTurn(ctx context.Context, call Call) (Reply, gate, error
 		return Reply{}, gate{}, err // nobody listens, and nothing was written
 	}
 	// An error waits at the gate too: its text may tell of what the call read.
-	return reply, c.ledger.append(changes), err
+	return reply, c.commit(changes), err
 }
 
 func (c *container) openLedger(ctx context.Context) (err error) {
@@ -150,7 +155,11 @@ func (c *container) openLedger(ctx context.Context) (err error) {
 			return ErrMoved
 		}
 		c.address = at
-		if c.ledger, err = claim(ctx, c.group, c.id, at.Epoch); err != nil {
+		if c.ledger, err = claim(ctx, c.group, c.id, at.Epoch); err == nil {
+			err = c.findChores()
+		}
+		if err != nil {
+			c.ledger = nil
 			return err
 		}
 	}
@@ -159,6 +168,10 @@ func (c *container) openLedger(ctx context.Context) (err error) {
 
 // execute gives a call's reply and the changes to commit for it.
 func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *store.Batch, error) {
+	if call.Parcels {
+		reply, err := c.takeParcels(ctx, call.Input)
+		return reply, nil, err
+	}
 	if call.ID != "" {
 		if output, found, err := r.find(c.ledger.reader()); found || err != nil {
 			return Reply{Output: output, Replayed: found}, nil, err
@@ -167,11 +180,13 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 	if err := c.prepare(ctx); err != nil {
 		return Reply{}, nil, err
 	}
-	result, err := c.guest.invoke(abi.Call, call, c.ledger.reader())
+	result, err := c.guest.invoke(call.Callback, call, c.ledger.reader())
 	if err != nil {
 		return Reply{}, nil, err
 	}
-	if !result.handled {
+	if !result.handled && call.Callback != abi.Call {
+		return Reply{}, nil, c.noCallback(call.Callback)
+	} else if !result.handled {
 		return Reply{}, nil, c.noMethod(call.Method, result.output)
 	}
 	// A call that wrote nothing can simply run again when an entry node repeats it.

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -16,6 +17,8 @@ const (
 	catchUpWait = 5 * time.Second
 	// wakers is how many containers run their due callbacks unasked at one time.
 	wakers = 4
+	// claimers is how many are claimed at one time. Their claims share Raft entries.
+	claimers = 64
 )
 
 // Refresh returns once the pools and addresses reflect every change that was
@@ -128,11 +131,33 @@ func (r *Runtime) followCatalog() {
 	r.follow(func(*control.Catalog) { _ = r.Sync(r.ctx) }) // it fails only once stopped
 	var last *control.Catalog
 	r.follow(func(catalog *control.Catalog) {
-		if r.Sync(r.ctx) == nil && last != nil {
-			r.tend(last, catalog)
+		if r.Sync(r.ctx) != nil {
+			return
 		}
+		before := cmp.Or(last, &control.Catalog{})
+		r.spawn(func() { r.resumeArrivals(before, catalog) })
+		r.tend(before, catalog)
 		last = catalog
 	})
+}
+
+// resumeArrivals resumes the containers that have become this node's.
+func (r *Runtime) resumeArrivals(before, after *control.Catalog) {
+	var group errgroup.Group
+	group.SetLimit(claimers)
+	for name, record := range after.Pools {
+		p, err := r.Pool(name)
+		old := before.Pools[name]
+		if err != nil || p.id != record.ID || old == record {
+			continue
+		}
+		for number, at := range record.Containers {
+			if at.Node == r.config.Node && (old == nil || old.ID != record.ID || old.Containers[number] != at) {
+				group.Go(func() error { p.resume(r.ctx, at, number); return nil })
+			}
+		}
+	}
+	_ = group.Wait() // none fails
 }
 
 func (r *Runtime) tend(before, after *control.Catalog) {
@@ -152,7 +177,7 @@ func (r *Runtime) tend(before, after *control.Catalog) {
 				}
 			} else if grown || at.Recovered > old.Containers[number].Epoch {
 				// Even a pool that was never called hears of a new node, in its first container.
-				group.Go(func() error { p.wake(r.ctx, record, number, grown && number == 0); return nil })
+				group.Go(func() error { p.wake(r.ctx, number, grown && number == 0); return nil })
 			}
 		}
 	}

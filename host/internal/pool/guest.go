@@ -61,6 +61,7 @@ type guest struct {
 	*release
 	container   int
 	epoch       uint64
+	id          containerID
 	statePrefix string
 	output      *output
 	instance    *sandbox.Instance
@@ -72,7 +73,8 @@ func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, o
 	if err := cmp.Or(rel.err, r.residents.makeRoom()); err != nil {
 		return nil, err
 	}
-	g := &guest{runtime: r, release: rel, container: container, output: out, statePrefix: newContainerID(rel.pool.ID, container).key(partState)}
+	id := newContainerID(rel.pool.ID, container)
+	g := &guest{runtime: r, id: id, release: rel, container: container, output: out, statePrefix: id.key(partState)}
 	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, rel.grants.Hide(text)) })
 	if err != nil {
 		return nil, rel.grants.HideIn(err)

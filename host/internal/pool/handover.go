@@ -90,7 +90,7 @@ func (c *container) transact(ctx context.Context, callback abi.Callback, input [
 	if !result.handled {
 		result.output = nil
 	}
-	return result.output, c.ledger.append(result.changes).wait(ctx)
+	return result.output, c.commit(result.changes).wait(ctx)
 }
 
 // Move gives the change of address that hands the container to a node.

@@ -207,7 +207,7 @@ func (c *container) step(g *guest, next life, input []byte, callbacks ...abi.Cal
 	}
 	changes.Put(c.id.key(partLife), record)
 	// The gate of whatever runs next in this turn covers these writes.
-	return c.ledger.append(changes).err
+	return c.commit(changes).err
 }
 
 func versionChange(from, to control.Code) []byte {

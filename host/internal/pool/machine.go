@@ -21,6 +21,14 @@ const (
 	partHead  = "h" // a head
 	partLife  = "l" // a life
 	partState = "s" // + the plugin's key
+
+	partTally   = "n" // a tally
+	partOutbox  = "o" // + destination + number: a message that is not delivered yet
+	partShipped = "p" // + destination: the number of the last that is
+	partMemo    = "m" // + destination: a Carrier's memo
+	partTimer   = "t" // + name: when it is next due
+	partDue     = "d" // + that time + name: the timer
+	partCursor  = "k" // + lane: a cursor
 )
 
 // A data group's commands start with one of these numbers.

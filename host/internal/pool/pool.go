@@ -9,8 +9,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/grant"
 	"github.com/meshhost/meshhost/host/internal/replica"
@@ -26,6 +24,7 @@ type Pool struct {
 	runtime    *Runtime
 	name       string
 	id         control.PoolID
+	first      *control.Pool // its record when it was made, for what never changes
 	output     *output
 	containers []atomic.Pointer[container] // made at first use
 
@@ -37,7 +36,7 @@ type Pool struct {
 
 func newPool(r *Runtime, record *control.Pool) *Pool {
 	return &Pool{
-		runtime: r, name: record.Name, id: record.ID,
+		runtime: r, name: record.Name, id: record.ID, first: record,
 		output:     newOutput(r.config.Generation),
 		containers: make([]atomic.Pointer[container], len(record.Containers)),
 	}
@@ -81,12 +80,12 @@ func (p *Pool) closedError() error {
 	return control.NoPool(p.name)
 }
 
-func (p *Pool) container(record *control.Pool, number int) *container {
+func (p *Pool) container(number int) *container {
 	slot := &p.containers[number]
 	if slot.Load() == nil {
 		slot.CompareAndSwap(nil, &container{
 			pool: p, number: number, id: newContainerID(p.id, number),
-			group: p.runtime.config.Groups.Group(record.Containers[number].Group),
+			group: p.runtime.config.Groups.Group(p.first.Containers[number].Group),
 			turn:  make(chan struct{}, 1),
 		})
 	}
@@ -109,9 +108,7 @@ func (p *Pool) ID() control.PoolID { return p.id }
 func (p *Pool) Containers() int { return len(p.containers) }
 
 // ContainerOf gives the container of a key.
-func (p *Pool) ContainerOf(key string) int {
-	return int(xxhash.Sum64String(key) % uint64(len(p.containers)))
-}
+func (p *Pool) ContainerOf(key string) int { return p.first.ContainerOf(key) }
 
 // Timeout gives the time limit of a callback.
 func (p *Pool) Timeout() time.Duration {
@@ -133,11 +130,7 @@ func (p *Pool) ownContainer(ctx context.Context, number int) (*container, error)
 	if err := p.runtime.AwaitCurrent(ctx); err != nil {
 		return nil, err
 	}
-	rel := p.current.Load()
-	if rel == nil {
-		return nil, p.closedError()
-	}
-	return p.container(rel.pool, number), nil
+	return p.container(number), nil
 }
 
 // Call runs a call on a container of this node, or returns ErrMoved.
@@ -152,16 +145,15 @@ func (p *Pool) Call(ctx context.Context, number int, call Call) (Reply, error) {
 // Upgrade takes each container of this node that has state to the current release,
 // one after another. One that fails keeps its old version and shows in the warnings.
 func (p *Pool) Upgrade(ctx context.Context) {
-	rel := p.current.Load()
-	for number := 0; rel != nil && number < len(p.containers); number++ {
+	for number := range p.containers {
 		if p.Owner(number).Node == p.runtime.config.Node {
-			p.wake(ctx, rel.pool, number, false)
+			p.wake(ctx, number, false)
 		}
 	}
 }
 
-func (p *Pool) wake(ctx context.Context, record *control.Pool, number int, evenIfNew bool) {
-	if err := p.container(record, number).wake(ctx, evenIfNew); err != nil && !errors.Is(err, ErrMoved) && ctx.Err() == nil {
+func (p *Pool) wake(ctx context.Context, number int, evenIfNew bool) {
+	if err := p.container(number).wake(ctx, evenIfNew); err != nil && !errors.Is(err, ErrMoved) && ctx.Err() == nil {
 		p.runtime.config.Logger.Warn("a container's callbacks are left to its next call", "pool", p.name, "container", number, "error", err)
 	}
 }

@@ -46,6 +46,9 @@ type Call struct {
 	// ID is the caller's idempotency key, if any.
 	ID    string
 	Input []byte
+	// Callback is the one to run. With Parcels, Input is several instead, and the reply is a Taken.
+	Callback abi.Callback
+	Parcels  bool
 	// Generated marks an ID that the entry node made, for its own retries.
 	Generated bool
 	// NotAfter, if set, is when a forwarded call is too old to start: the receipt
@@ -94,9 +97,11 @@ type Runtime struct {
 	current     chan struct{}
 	markCurrent func()
 
-	ctx   context.Context
-	stop  context.CancelFunc
-	tasks sync.WaitGroup
+	ctx     context.Context
+	stop    context.CancelFunc
+	tasks   sync.WaitGroup
+	spawnMu sync.RWMutex // orders spawn against stop
+	carrier atomic.Pointer[Carrier]
 }
 
 // New makes a Runtime with no pools. Sync gives it those of the catalog.
@@ -113,6 +118,9 @@ func New(config Config) *Runtime {
 	r.followCatalog()
 	return r
 }
+
+// SetCarrier must come before the first Refresh.
+func (r *Runtime) SetCarrier(carrier Carrier) { r.carrier.Store(&carrier) }
 
 // now is a monotonic clock in nanoseconds.
 func (r *Runtime) now() int64 { return int64(time.Since(r.started)) }
@@ -160,7 +168,9 @@ func (r *Runtime) Erase(ctx context.Context, id control.PoolID, group uint32) er
 // Close refuses further calls and frees every idle instance. One that is
 // running is freed when its callback ends.
 func (r *Runtime) Close() {
+	r.spawnMu.Lock()
 	r.stop()
+	r.spawnMu.Unlock()
 	r.tasks.Wait()
 	r.syncing <- struct{}{} // for good
 	for _, p := range *r.pools.Load() {

@@ -96,6 +96,10 @@ func (t *transaction) write(key []byte, change store.Change) error {
 	}
 	change.Key = t.guest.statePrefix + string(key)
 	t.batch().Add(change)
+	return t.checkWrites()
+}
+
+func (t *transaction) checkWrites() error {
 	switch count := t.changes.Len(); {
 	case count > abi.MaxWrites:
 		return wire.Errorf(wire.TooLarge, "the plugin wrote more than %d state keys in one call", abi.MaxWrites)

@@ -135,3 +135,8 @@ func (e *fakeEnv) Metric(_ abi.MetricKind, name string, value float64) error {
 	e.metrics[name] = value
 	return e.err
 }
+
+func (e *fakeEnv) Send(abi.Outgoing) error       { return abi.CodeDenied }
+func (e *fakeEnv) Publish(abi.Publication) error { return abi.CodeDenied }
+func (e *fakeEnv) SetTimer(abi.DueTimer) error   { return abi.CodeUnsupported }
+func (e *fakeEnv) CancelTimer(string) error      { return abi.CodeUnsupported }

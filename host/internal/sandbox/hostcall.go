@@ -28,10 +28,10 @@ func abiFunctions() map[string]hostFunction {
 		"clock_now":     func(*Instance, arguments) int64 { return time.Now().UnixNano() },
 		"random_fill":   (*Instance).randomFill,
 		"metric_record": (*Instance).metricRecord,
-		"send":          refuse(abi.CodeDenied, 0),
-		"publish":       refuse(abi.CodeDenied, 0),
-		"timer_set":     refuse(abi.CodeUnsupported, 0, 3),
-		"timer_cancel":  refuse(abi.CodeUnsupported, 0),
+		"send":          post(Env.Send),
+		"publish":       post(Env.Publish),
+		"timer_set":     (*Instance).timerSet,
+		"timer_cancel":  (*Instance).timerCancel,
 		"http_request":  (*Instance).httpRequest,
 	}
 	functions := map[string]hostFunction{}
@@ -39,16 +39,6 @@ func abiFunctions() map[string]hostFunction {
 		functions[f.Name] = hostFunction{signature(f.Params, f.Results), handlers[f.Name]}
 	}
 	return functions
-}
-
-// refuse makes a function that checks the ranges at the given arguments and returns code.
-func refuse(code abi.Code, ranges ...int) handler {
-	return func(in *Instance, a arguments) int64 {
-		for _, i := range ranges {
-			in.bytes(a, i)
-		}
-		return int64(code)
-	}
 }
 
 // envCode says whether the Env may be used. Once the callback is doomed it is left alone.

@@ -41,6 +41,10 @@ type Env interface {
 	Put(key, value []byte) error
 	Delete(key []byte) error
 	Scan(start, end []byte, limit int) (abi.Page, error)
+	Send(abi.Outgoing) error
+	Publish(abi.Publication) error
+	SetTimer(abi.DueTimer) error
+	CancelTimer(name string) error
 	Metric(kind abi.MetricKind, name string, value float64) error
 }
 

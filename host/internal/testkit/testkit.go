@@ -2,7 +2,10 @@
 package testkit
 
 import (
+	"cmp"
 	"math/rand/v2"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -90,4 +93,15 @@ func ExtismFile(t testing.TB, name string) string {
 	dir, err := cmd.Output()
 	Check(t, err)
 	return filepath.Join(strings.TrimSpace(string(dir)), name)
+}
+
+// Metric gives the value of a series, with its labels, that a handler serves; 0 if it has none.
+func Metric(t testing.TB, metrics http.Handler, series string) float64 {
+	page := httptest.NewRecorder()
+	metrics.ServeHTTP(page, httptest.NewRequest(http.MethodGet, "/metrics", nil))
+	_, rest, _ := strings.Cut(page.Body.String(), "\n"+series+" ")
+	line, _, _ := strings.Cut(rest, "\n")
+	value, err := strconv.ParseFloat(cmp.Or(line, "0"), 64)
+	Check(t, err)
+	return value
 }

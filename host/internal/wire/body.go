@@ -57,6 +57,8 @@ type PoolSpec struct {
 	// Engine is wazero or wasmtime. Empty means each node's own.
 	Engine string `json:"engine,omitempty" yaml:"engine"`
 	Allow  Allow  `json:"allow,omitzero" yaml:"allow"`
+	// Subscribe lists what the pool's message callback is given.
+	Subscribe Channels `json:"subscribe,omitempty" yaml:"subscribe"`
 }
 
 // Allow is a pool's grants. What it does not name is denied.
@@ -68,19 +70,24 @@ type Allow struct {
 	Env     map[string]string `json:"env,omitempty" yaml:"env"`
 	// Secrets are read like config. Descriptions show each as HiddenSecret.
 	Secrets map[string]string `json:"secrets,omitempty" yaml:"secrets"`
+	// Send lists pools, by name or by a start that ends in *.
+	Send    []string `json:"send,omitempty" yaml:"send"`
+	Publish Channels `json:"publish,omitempty" yaml:"publish"`
 }
 
 // HiddenSecret stands for a secret's value in replies and logs. In a spec it keeps the value that the pool has.
 const HiddenSecret = "(hidden)"
 
 func (a Allow) equal(b Allow) bool {
-	return slices.Equal(a.HTTP, b.HTTP) && maps.Equal(a.Folders, b.Folders) && maps.Equal(a.Env, b.Env) && maps.Equal(a.Secrets, b.Secrets)
+	return slices.Equal(a.HTTP, b.HTTP) && slices.Equal(a.Send, b.Send) && slices.Equal(a.Publish, b.Publish) &&
+		maps.Equal(a.Folders, b.Folders) && maps.Equal(a.Env, b.Env) && maps.Equal(a.Secrets, b.Secrets)
 }
 
 // Equal reports whether two specs ask for the same.
 func (s PoolSpec) Equal(other PoolSpec) bool {
 	return s.Module == other.Module && s.Containers == other.Containers && s.Public == other.Public && s.Limits == other.Limits &&
-		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.Allow.equal(other.Allow) && maps.Equal(s.Config, other.Config)
+		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.Allow.equal(other.Allow) &&
+		slices.Equal(s.Subscribe, other.Subscribe) && maps.Equal(s.Config, other.Config)
 }
 
 // PluginConfig is what a plugin reads with config_get.

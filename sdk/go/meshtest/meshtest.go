@@ -25,6 +25,10 @@ type Host struct {
 	State   map[string][]byte
 	Logs    []string // each as "level: text"
 	Metrics map[string]float64
+	// These have what committed calls posted, as though the pool had every grant.
+	Sent      []meshhost.Outgoing
+	Published []Publication
+	Timers    map[string]meshhost.Timer
 	// Fetch stands in for the network. While it is nil, requests are denied.
 	Fetch func(meshhost.Request) (meshhost.Response, error)
 
@@ -34,22 +38,27 @@ type Host struct {
 
 // New makes an empty container at version 1.
 func New() *Host {
-	return &Host{Config: map[string]string{}, State: map[string][]byte{}, Metrics: map[string]float64{}, version: 1}
+	return &Host{Config: map[string]string{}, State: map[string][]byte{}, Metrics: map[string]float64{}, Timers: map[string]meshhost.Timer{}, version: 1}
 }
 
 // Call runs a method, after the init callback if this is the first call. A panic
 // comes back as an error, and so does a meshhost.Reroute.
 func (h *Host) Call(method, key, body string) (string, error) {
-	if !h.started {
-		if err := h.callback(nil, abi.Init); err != nil {
-			return "", err
-		}
+	if err := h.start(); err != nil {
+		return "", err
 	}
 	output, handled, err := h.run(abi.Call, method, key, []byte(body))
 	if err == nil && !handled {
 		return "", fmt.Errorf("there is no method %q; the plugin has: %s", method, output)
 	}
 	return string(output), err
+}
+
+func (h *Host) start() error {
+	if h.started {
+		return nil
+	}
+	return h.callback(nil, abi.Init)
 }
 
 // Restart runs what would run after the node started again.
@@ -97,6 +106,9 @@ func (h *Host) run(callback abi.Callback, method, key string, input []byte) (out
 		return nil, true, cmp.Or(err, error(meshhost.Reroute(route)))
 	}
 	h.State = t.state
+	for _, commit := range t.posted {
+		commit()
+	}
 	return output, status == abi.StatusOK, nil
 }
 
@@ -108,6 +120,7 @@ type transaction struct {
 	written     map[string]int // the size of each change
 	size        int
 	failure     error
+	posted      []func()
 	stateless   bool
 }
 

@@ -14,6 +14,10 @@ type Host interface {
 	Scan(start, end string, limit int) abi.Page
 	Log(level abi.Level, text string)
 	Metric(kind abi.MetricKind, name string, value float64) abi.Code
+	Send(message abi.Outgoing) abi.Code
+	Publish(message abi.Publication) abi.Code
+	SetTimer(timer abi.DueTimer) abi.Code
+	CancelTimer(name string)
 	Fetch(request abi.HTTPRequest) (abi.HTTPResponse, abi.Code)
 }
 

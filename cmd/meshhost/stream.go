@@ -1,0 +1,61 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/meshhost/meshhost/host/client"
+)
+
+func streamCommand() *cobra.Command {
+	read := addReadFlags(remote("read NAME", "Print a stream's messages, each after its parents", cobra.ExactArgs(1), readStream))
+	read.Flags().Bool("ordered", false, "by Lamport time and id, which is the same on every node")
+	return group("stream", "Append to and read causal streams", read,
+		addBodyFlag(remote("append NAME [BODY]", "Add a message", cobra.RangeArgs(1, 2), appendToStream)),
+		remote("list", "List the streams", cobra.NoArgs, listStreams))
+}
+
+func appendToStream(s session) error {
+	body, err := s.body(1)
+	if err != nil {
+		return err
+	}
+	m, err := s.Append(s.ctx, s.args[0], body)
+	if err != nil {
+		return err
+	}
+	return show(s.cmd, m, row{m.ID})
+}
+
+func listStreams(s session) error {
+	streams, err := s.Streams(s.ctx)
+	if err != nil {
+		return err
+	}
+	rows := []row{{"NAME", "MESSAGES", "BYTES"}}
+	for _, stream := range streams {
+		rows = append(rows, row{stream.Name, stream.Messages, stream.Size})
+	}
+	return show(s.cmd, map[string][]client.Stream{"streams": streams}, rows...)
+}
+
+func readStream(s session) error {
+	ordered := text(s.cmd, "ordered") == "true"
+	if ordered && text(s.cmd, "follow") == "true" {
+		return errors.New("a late message can come before others in Lamport order, so --ordered can't --follow")
+	}
+	return printMessages(s, row{"ID", "LAMPORT", "FROM", "BODY"},
+		func(m client.StreamMessage) row {
+			return row{m.ID, m.Lamport, cmp.Or(m.Origin, fmt.Sprint(m.Sender)), bodyText(m.Payload)}
+		},
+		func(r client.Read) ([]client.StreamMessage, error) {
+			r.Ordered = ordered
+			return s.ReadStream(s.ctx, s.args[0], r)
+		},
+		func(after string, visit func(client.StreamMessage) error) error {
+			return s.FollowStream(s.ctx, s.args[0], after, visit)
+		})
+}

@@ -1,0 +1,2 @@
+allow:
+  send: [accounts]

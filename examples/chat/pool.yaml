@@ -1,0 +1,3 @@
+subscribe: ["stream:chat.*"]
+allow:
+  publish: ["stream:chat.*"]

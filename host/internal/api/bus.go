@@ -1,0 +1,129 @@
+package api
+
+import (
+	"cmp"
+	"net/http"
+	"time"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/bus"
+	"github.com/meshhost/meshhost/host/internal/courier"
+	"github.com/meshhost/meshhost/host/internal/document"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+const (
+	// maxMessageJSON fits the largest body with every byte escaped.
+	maxMessageJSON = 7 * abi.MaxMessageSize
+	requestTimeout = 10 * time.Second
+	// outboxSample is how many of each outbox's messages are listed.
+	outboxSample = 100
+)
+
+// withMessage reads a request's JSON into a value that has a wire.Payload.
+func withMessage[T interface{ Check() error }](s *Server, c echo.Context, part string, use func(T) error) error {
+	read := false
+	err := s.withBody(c, "the message", maxMessageJSON, func(text []byte) error {
+		var value T
+		read = true
+		if err := document.DecodeJSON(text, &value, true); err != nil {
+			return err
+		}
+		if err := value.Check(); err != nil {
+			return err
+		}
+		return use(value)
+	})
+	if !read && wire.CodeOf(err) == wire.TooLarge {
+		s.Metrics.Refuse(part, "too_large")
+	}
+	return err
+}
+
+func accepted(c echo.Context, id string, err error) error {
+	if err == nil {
+		writeJSON(c.Response(), http.StatusAccepted, wire.Outgoing{ID: id})
+	}
+	return err
+}
+
+func (s *Server) busSend(c echo.Context) error {
+	return withMessage(s, c, "bus", func(out wire.Outgoing) error {
+		m := bus.Message{ID: bus.NewID(), Topic: out.Topic, Body: out.Bytes()}
+		if out.To == nil {
+			return accepted(c, m.ID, s.Courier.Bus.Publish(m))
+		}
+		return accepted(c, m.ID, s.Courier.Bus.Send(*out.To, m))
+	})
+}
+
+func (s *Server) busRequest(c echo.Context) error {
+	return withMessage(s, c, "bus", func(out wire.Outgoing) error {
+		timeout := cmp.Or(time.Duration(out.Timeout), requestTimeout)
+		if out.To == nil || timeout > bus.MaxTimeout {
+			return wire.Errorf(wire.Invalid, "a request needs a node in to, and a timeout of %s at most", bus.MaxTimeout)
+		}
+		ctx, done := s.untilDraining(c)
+		defer done()
+		m, err := s.Courier.Bus.Ask(ctx, *out.To, bus.Message{ID: bus.NewID(), Topic: out.Topic, Body: out.Bytes()}, timeout)
+		return reply(c, wire.BusMessage{ID: m.Answers, From: *out.To, Topic: m.Topic, Payload: wire.NewPayload(m.Body)}, err)
+	})
+}
+
+func (s *Server) busReply(c echo.Context) error {
+	return withMessage(s, c, "bus", func(out wire.Outgoing) error { return accepted(c, out.ID, s.Courier.Bus.Answer(out.ID, out.Bytes())) })
+}
+
+func (s *Server) busMessages(c echo.Context) error {
+	b, topic := s.Courier.Bus, cmp.Or(c.QueryParam("topic"), "*")
+	return serveSource(s, c, source[wire.BusMessage]{
+		part: "bus", position: b.Position,
+		grown:    func() <-chan struct{} { return b.Tip().Grown },
+		describe: func(m wire.BusMessage) (string, int) { return m.ID, len(m.Bytes()) },
+		read: func(after uint64, limit int) (matching []wire.BusMessage, next uint64, err error) {
+			received, err := b.Read(after, defaultPage)
+			for i := 0; i < len(received) && len(matching) < limit; i++ {
+				if m := received[i]; wire.Matches(topic, m.Topic) {
+					matching = append(matching, wire.BusMessage{
+						ID: m.ID, From: m.From, Topic: m.Topic, Payload: wire.NewPayload(m.Body), Request: m.Kind == bus.Request, Seq: m.Position, Time: m.Time,
+					})
+				}
+				after = received[i].Position
+			}
+			return matching, after, err
+		},
+	})
+}
+
+func (s *Server) outbox(c echo.Context) error {
+	limit, err := pageLimit(c)
+	if err != nil {
+		return err
+	}
+	outboxes, err := s.Courier.Bus.Outbox(outboxSample)
+	letters, lettersErr := s.Courier.Bus.Letters(c.QueryParam("after"), limit)
+	spool := wire.Spool{Outboxes: outboxes, DeadLetters: []wire.DeadLetter{}}
+	for _, letter := range letters {
+		spool.DeadLetters = append(spool.DeadLetters, courier.Describe(letter))
+	}
+	return reply(c, spool, cmp.Or(err, lettersErr))
+}
+
+func (s *Server) hurryOutbox(c echo.Context) error {
+	s.Courier.Bus.Hurry()
+	return c.NoContent(http.StatusNoContent)
+}
+
+func (s *Server) settleLetter(c echo.Context) error {
+	letter, err := s.Courier.Bus.Letter(c.Param("name"))
+	switch {
+	case err != nil:
+	case c.Request().Method == http.MethodDelete:
+		err = s.Courier.Bus.Discard(letter)
+	default:
+		err = s.Courier.Retry(c.Request().Context(), letter)
+	}
+	return noContent(c, err)
+}

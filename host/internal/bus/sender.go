@@ -1,0 +1,178 @@
+package bus
+
+import (
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/feed"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+const (
+	frameCount, frameSize = 256, 1 << 20
+	receiptTimeout        = 3 * time.Second
+	minBackoff            = 50 * time.Millisecond
+	maxBackoff            = 5 * time.Second
+)
+
+// sender is the one goroutine that sends to a peer, a frame at a time. So sequences
+// rise in the order of sending, and messages arrive in the order of the outbox.
+type sender struct {
+	*Bus
+	peer                 uint64
+	wake, hurry, receipt chan struct{}
+	stored               atomic.Uint64 // the last sequence that the peer has confirmed
+}
+
+func (b *Bus) sender(peer uint64) *sender {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	s := b.senders[peer]
+	if s == nil {
+		s = &sender{Bus: b, peer: peer, wake: make(chan struct{}, 1), hurry: make(chan struct{}, 1), receipt: make(chan struct{}, 1)}
+		if b.senders[peer] = s; b.ctx.Err() == nil {
+			b.tasks.Go(s.run)
+		}
+	}
+	return s
+}
+
+func (b *Bus) noteReceipt(from, sequence uint64) {
+	s := b.sender(from)
+	s.stored.Store(sequence)
+	signal(s.receipt)
+}
+
+// Hurry ends the backoff for every peer.
+func (b *Bus) Hurry() {
+	for _, peer := range b.Peers() {
+		signal(b.sender(peer).hurry)
+	}
+}
+
+func (s *sender) run() {
+	for s.ctx.Err() == nil {
+		items, err := s.store.oldest(s.peer, frameCount, frameSize)
+		var pause <-chan time.Time
+		wake := s.wake
+		if len(items) > 0 && err == nil {
+			var backoff time.Duration
+			if backoff, err = s.attempt(items); err == nil && backoff == 0 {
+				continue
+			}
+			pause, wake = time.After(backoff), nil
+		}
+		if err != nil && !errors.Is(err, feed.ErrStopped) {
+			s.Logger.Warn("can't send from the outbox", "node", s.peer, "error", err)
+		}
+		if err != nil {
+			pause = time.After(maxBackoff)
+		}
+		select {
+		case <-s.ctx.Done():
+		case <-wake:
+		case <-s.hurry:
+		case <-pause:
+		}
+	}
+}
+
+// attempt sends the oldest items, and gives how long to wait before the next attempt.
+func (s *sender) attempt(items []item) (backoff time.Duration, err error) {
+	if slices.ContainsFunc(items, func(it item) bool { return time.Now().After(it.expires) }) {
+		if expired, err := s.expire(items); expired > 0 || err != nil {
+			return 0, err
+		}
+	}
+	sequences := make([]uint64, len(items))
+	if err := s.Writer.Do(func(t *feed.Turn) error {
+		for i := range sequences {
+			sequences[i] = s.store.next(t)
+		}
+		return nil
+	}); err != nil {
+		return 0, err
+	}
+	stored := s.transmit(items, sequences)
+	err = s.Writer.Do(func(t *feed.Turn) error {
+		for _, it := range items[:stored] {
+			s.store.remove(t, it, true)
+		}
+		if head := items[0]; stored == 0 {
+			backoff = min(minBackoff<<min(head.attempts, 10), maxBackoff)
+			backoff -= rand.N(backoff / 4)
+			head.attempts, head.notBefore = head.attempts+1, time.Now().Add(backoff)
+			s.store.update(t, head)
+		}
+		return nil
+	})
+	return backoff, err
+}
+
+// transmit counts the items that the peer has stored.
+func (s *sender) transmit(items []item, sequences []uint64) int {
+	frame := []byte{frameEnvelopes}
+	for i, it := range items {
+		frame = seal(s.Key, s.Cluster, s.peer, sequences[i], it.payload).encode(frame)
+	}
+	if s.Transmit(s.peer, frame) != nil {
+		return 0
+	}
+	for limit := time.After(receiptTimeout); ; {
+		select {
+		case <-s.receipt:
+			if i := slices.Index(sequences, s.stored.Load()); i >= 0 {
+				return i + 1
+			}
+		case <-limit:
+			return 0
+		case <-s.ctx.Done():
+			return 0
+		}
+	}
+}
+
+// expire counts the items that it takes out. A request or a reply is of no use any
+// more, and any other message becomes a dead letter if there is room for one.
+func (s *sender) expire(items []item) (expired int, err error) {
+	err = s.Writer.Do(func(t *feed.Turn) error {
+		for i, it := range items {
+			m := it.message()
+			letter := Letter{Peer: it.peer, Message: m, Reason: "it expired in the outbox"}
+			if time.Now().After(it.expires) && (m.Kind == Request || m.Kind == Reply || s.bury(t, letter) == nil) {
+				s.store.remove(t, it, i == expired)
+				expired++
+			}
+		}
+		return nil
+	})
+	return expired, err
+}
+
+// Outbox describes what waits for each peer, with up to limit of its oldest messages.
+func (b *Bus) Outbox(limit int) (outboxes []wire.Outbox, err error) {
+	outboxes = []wire.Outbox{}
+	for _, peer := range b.Peers() {
+		used := b.store.usage(peer)
+		items, err := b.store.oldest(peer, limit, feed.PageSize)
+		if err != nil {
+			return nil, err
+		}
+		outbox := wire.Outbox{To: peer, Count: used.count, Size: used.size}
+		for _, it := range items {
+			m := it.message()
+			spooled := wire.Spooled{ID: m.ID, Topic: m.Topic, Size: len(m.Body), Attempts: it.attempts, Expires: it.expires.UTC()}
+			if it.attempts > 0 {
+				spooled.NotBefore = it.notBefore.UTC()
+			}
+			outbox.Messages = append(outbox.Messages, spooled)
+		}
+		if len(items) > 0 {
+			outboxes = append(outboxes, outbox)
+		}
+	}
+	return outboxes, nil
+}

@@ -1,0 +1,176 @@
+package courier
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/bus"
+	"github.com/meshhost/meshhost/host/internal/codec"
+	"github.com/meshhost/meshhost/host/internal/dag"
+	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// Carry is the pool.Carrier. Whatever it does for a message, it may do again
+// after a crash, so each way of delivering takes a repeat for what it is.
+func (s *Service) Carry(ctx context.Context, shipment *pool.Shipment) (int, error) {
+	switch shipment.To.Source {
+	case wire.SourceContainer:
+		return s.toContainer(ctx, shipment)
+	case wire.SourceTopic:
+		return s.toTopic(ctx, shipment)
+	case wire.SourceStream:
+		return s.toStream(ctx, shipment)
+	}
+	for i, m := range shipment.Messages {
+		parcel, reason := splitLetter(m.Payload)
+		if err := s.bury(shipment.From.Name(), shipment.Container, parcel, reason); err != nil {
+			return i, err
+		}
+	}
+	return len(shipment.Messages), nil
+}
+
+func splitLetter(payload []byte) (parcel pool.Parcel, reason string) {
+	d := &codec.Decoder{Rest: payload}
+	parcel = pool.DecodeParcel(d)
+	return parcel, string(d.Rest)
+}
+
+func (s *Service) bury(name string, container int, parcel pool.Parcel, reason string) error {
+	return s.Bus.Bury(bus.Letter{Message: bus.Message{ID: parcel.ID}, Pool: name, Container: container, Parcel: parcel.Append(nil), Reason: reason})
+}
+
+// author names a container for good, and origin as users know it.
+func author(s *pool.Shipment) string { return fmt.Sprintf("%s/%d", s.From.ID(), s.Container) }
+func origin(s *pool.Shipment) string { return fmt.Sprintf("%s/%d", s.From.Name(), s.Container) }
+
+func messageID(s *pool.Shipment, m pool.Posted) string { return fmt.Sprintf("%s/%d", author(s), m.Seq) }
+
+func (s *Service) toContainer(ctx context.Context, shipment *pool.Shipment) (int, error) {
+	to, parcels := shipment.To, make([]pool.Parcel, len(shipment.Messages))
+	for i, m := range shipment.Messages {
+		var sent abi.Outgoing
+		if err := abi.Unmarshal(m.Payload, &sent); err != nil {
+			return 0, err
+		}
+		parcels[i] = newParcel("c"+author(shipment), m.Seq, abi.Delivery{
+			Source: to.Source, Topic: sent.Topic, ID: messageID(shipment, m), From: origin(shipment), Key: sent.Key, Body: sent.Body,
+		})
+	}
+	p, err := s.Router.Pools.FindPool(ctx, to.Name)
+	if err == nil && p.ID() != to.Pool {
+		if err := s.Router.Pools.Refresh(ctx); err != nil { // it may be this node that is behind
+			return 0, err
+		}
+		p, err = s.Router.Pools.Pool(to.Name)
+	}
+	if wire.CodeOf(err) == wire.NotFound || err == nil && p.ID() != to.Pool {
+		return 1, s.bury(to.Name, to.Container, parcels[0], "the pool was deleted")
+	} else if err != nil {
+		return 0, err
+	}
+	outputs, err := s.hand(ctx, p, to.Container, parcels)
+	return len(outputs), err
+}
+
+// toTopic hands subscribed pools the messages itself, so that they don't hang on this node's inbox.
+func (s *Service) toTopic(ctx context.Context, shipment *pool.Shipment) (int, error) {
+	topic, done := shipment.To.Name, len(shipment.Messages)
+	var parcels []pool.Parcel
+	var copies []bus.Message
+	for _, m := range shipment.Messages {
+		id := messageID(shipment, m)
+		copies = append(copies, bus.Message{ID: id, Kind: bus.Echo, Topic: topic, Body: m.Payload})
+		parcels = append(parcels, newParcel("t"+author(shipment)+" "+topic, m.Seq, abi.Delivery{
+			Source: wire.SourceTopic, Topic: topic, ID: id, From: origin(shipment), Key: topic, Body: m.Payload,
+		}))
+	}
+	var failures []error
+	for name, record := range s.Control.Catalog().Pools {
+		if !record.Spec.Subscribe.Has(wire.SourceTopic, topic) {
+			continue
+		}
+		var outputs [][]byte
+		p, err := s.Router.Pools.FindPool(ctx, name)
+		if err == nil {
+			outputs, err = s.hand(ctx, p, p.ContainerOf(topic), parcels)
+		}
+		done, failures = min(done, len(outputs)), append(failures, err)
+	}
+	if done > 0 {
+		if err := s.Bus.Publish(copies[:done]...); err != nil {
+			return 0, err
+		}
+	}
+	return done, errors.Join(failures...)
+}
+
+// plan is a stream shipment's memo. It fixes the parents and times of messages up to
+// a Seq before any is appended, so that whichever node appends one makes the same
+// content, which the stream takes once. With upTo 0 it names the last that was appended.
+type plan struct {
+	upTo, sender, lamport uint64
+	parents               []dag.Ref
+}
+
+func (p plan) encode() []byte {
+	data := codec.AppendUints(nil, p.upTo, p.sender, p.lamport)
+	for _, parent := range p.parents {
+		data = parent.Append(data)
+	}
+	return data
+}
+
+func decodePlan(memo []byte) (p plan, err error) {
+	d := &codec.Decoder{Rest: memo}
+	if len(memo) > 0 {
+		p = plan{upTo: d.Uint(), sender: d.Uint(), lamport: d.Uint()}
+	}
+	for len(d.Rest) > 0 {
+		p.parents = append(p.parents, dag.DecodeRef(d))
+	}
+	return p, d.Err
+}
+
+// toStream counts on most nodes holding the parents before the plan commits, and
+// the messages before they leave the outbox. So losing a node strands neither.
+func (s *Service) toStream(ctx context.Context, shipment *pool.Shipment) (int, error) {
+	name, others := shipment.To.Name, len(s.Control.Voters())/2
+	p, err := decodePlan(shipment.Memo)
+	heads, lamport, headsErr := s.Streams.Heads(name, author(shipment))
+	if err = cmp.Or(err, headsErr); err != nil {
+		return 0, err
+	}
+	if p.upTo == 0 {
+		if len(p.parents) > 0 && !slices.Contains(heads, p.parents[0]) {
+			heads, lamport = append(heads, p.parents[0]), max(lamport, p.parents[0].Lamport+1)
+		}
+		p = plan{shipment.Messages[len(shipment.Messages)-1].Seq, s.Router.Node, lamport, heads}
+		if err := s.Streams.Secure(ctx, name, heads, others); err != nil {
+			return 0, err
+		}
+		if shipment.Memo = p.encode(); shipment.Save(ctx) != nil {
+			return 0, pool.ErrMoved // the next shipment shows which memo stands
+		}
+	}
+	var messages []*dag.Message
+	for _, posted := range shipment.Messages {
+		if posted.Seq <= p.upTo {
+			m := &dag.Message{Ref: dag.Ref{Author: author(shipment), Lamport: p.lamport}, Stream: name, Sender: p.sender, Origin: origin(shipment), Parents: p.parents, Body: posted.Payload}
+			messages, p.parents, p.lamport = append(messages, m.Seal()), []dag.Ref{m.Ref}, p.lamport+1
+		}
+	}
+	if err := s.Streams.Insert(name, messages); err != nil {
+		return 0, err
+	}
+	if err := s.Streams.Secure(ctx, name, p.parents, others); err != nil {
+		return 0, err
+	}
+	shipment.Memo = plan{parents: p.parents}.encode()
+	return len(messages), nil
+}

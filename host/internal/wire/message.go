@@ -1,0 +1,205 @@
+package wire
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+)
+
+// maxChannelSize is abi.MaxNameSize.
+const maxChannelSize = 128
+
+var streamPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
+
+// CheckStream refuses what can't name a stream.
+func CheckStream(name string) error {
+	if !streamPattern.MatchString(name) {
+		return Errorf(Invalid, "%.140q can't name a stream: use 1 to %d letters, digits, dots, - and _, starting with a letter or digit", name, maxChannelSize)
+	}
+	return nil
+}
+
+// CheckTopic refuses what can't name a topic.
+func CheckTopic(name string) error {
+	if name == "" || len(name) > maxChannelSize || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
+		return Errorf(Invalid, "%.140q can't name a topic: use 1 to %d bytes of text, without control characters", name, maxChannelSize)
+	}
+	return nil
+}
+
+// The sources of a message.
+const (
+	SourceContainer = "container"
+	SourceTopic     = "topic"
+	SourceStream    = "stream"
+)
+
+// Channels lists topics and streams, as "topic:NAME", "stream:NAME", or a topic's
+// bare name. A name that ends in * stands for all that start with the rest.
+type Channels []string
+
+func splitChannel(entry string) (source, pattern string) {
+	if name, isStream := strings.CutPrefix(entry, SourceStream+":"); isStream {
+		return SourceStream, name
+	}
+	return SourceTopic, strings.TrimPrefix(entry, SourceTopic+":")
+}
+
+// Matches reports whether a name, or a start of names that ends in *, stands for name.
+func Matches(pattern, name string) bool {
+	start, open := strings.CutSuffix(pattern, "*")
+	return name == pattern || open && strings.HasPrefix(name, start)
+}
+
+// Has reports whether the list has that topic or stream.
+func (c Channels) Has(source, name string) bool {
+	return slices.ContainsFunc(c, func(entry string) bool {
+		kind, pattern := splitChannel(entry)
+		return kind == source && Matches(pattern, name)
+	})
+}
+
+// HasTopics reports whether the list has any.
+func (c Channels) HasTopics() bool {
+	return slices.ContainsFunc(c, func(entry string) bool { source, _ := splitChannel(entry); return source == SourceTopic })
+}
+
+// Check refuses an entry that could match nothing.
+func (c Channels) Check() error {
+	for _, entry := range c {
+		check := CheckTopic
+		source, pattern := splitChannel(entry)
+		if source == SourceStream {
+			check = CheckStream
+		}
+		if start, open := strings.CutSuffix(pattern, "*"); !open || start != "" {
+			if err := check(start); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Payload is a message's body: as text if that is UTF-8, and otherwise in base64.
+type Payload struct {
+	Body       *string `json:"body,omitempty"`
+	BodyBase64 []byte  `json:"body_base64,omitempty"`
+}
+
+// NewPayload wraps a body.
+func NewPayload(body []byte) Payload {
+	if utf8.Valid(body) {
+		return Payload{Body: new(string(body))}
+	}
+	return Payload{BodyBase64: body}
+}
+
+// Bytes gives the body.
+func (p Payload) Bytes() []byte {
+	if p.Body != nil {
+		return []byte(*p.Body)
+	}
+	return p.BodyBase64
+}
+
+// Check refuses a payload that is given in both ways.
+func (p Payload) Check() error {
+	if p.Body != nil && p.BodyBase64 != nil {
+		return Errorf(Invalid, "give body or body_base64, not both")
+	}
+	return nil
+}
+
+// Outgoing is the body of a send, a request or a reply on the bus.
+type Outgoing struct {
+	// To is a node. A send without one goes to all.
+	To    *uint64 `json:"to,omitempty"`
+	Topic string  `json:"topic,omitempty"`
+	Payload
+	// Timeout is a request's.
+	Timeout Duration `json:"timeout,omitempty"`
+	// ID is that of the request, in a reply.
+	ID string `json:"id,omitempty"`
+}
+
+// BusMessage is one that a node has received. Seq is its place there.
+type BusMessage struct {
+	ID    string `json:"id"`
+	From  uint64 `json:"from"`
+	Topic string `json:"topic"`
+	Payload
+	// Request says that its sender waits for a reply.
+	Request bool      `json:"request,omitempty"`
+	Seq     uint64    `json:"seq,omitempty"`
+	Time    time.Time `json:"time,omitzero"`
+}
+
+// StreamMessage is one that a node has delivered. Seq is its place there.
+type StreamMessage struct {
+	ID      string   `json:"id"`
+	Sender  uint64   `json:"sender"`
+	Lamport uint64   `json:"lamport"`
+	Parents []string `json:"parents"`
+	Payload
+	// Origin is the pool/container that published it, if one did.
+	Origin string    `json:"origin,omitempty"`
+	Seq    uint64    `json:"seq,omitempty"`
+	Time   time.Time `json:"time,omitzero"`
+}
+
+// Page is the body of a read of messages.
+type Page[T any] struct {
+	Messages []T `json:"messages"`
+}
+
+// Stream describes one node's copy of a stream.
+type Stream struct {
+	Name     string `json:"name"`
+	Messages uint64 `json:"messages"`
+	Size     int64  `json:"size"`
+}
+
+// StreamList is the body of GET /v1/streams.
+type StreamList struct {
+	Streams []Stream `json:"streams"`
+}
+
+// Spool is the body of GET /v1/bus/outbox.
+type Spool struct {
+	Outboxes    []Outbox     `json:"outboxes"`
+	DeadLetters []DeadLetter `json:"dead_letters"`
+}
+
+// Outbox is what waits for one node, with its oldest messages.
+type Outbox struct {
+	To       uint64    `json:"to"`
+	Count    int       `json:"count"`
+	Size     int64     `json:"size"`
+	Messages []Spooled `json:"messages"`
+}
+
+// Spooled is a message in an Outbox. Attempts are counted on the first, which the others wait behind.
+type Spooled struct {
+	ID        string    `json:"id"`
+	Topic     string    `json:"topic"`
+	Size      int       `json:"size"`
+	Attempts  int       `json:"attempts"`
+	NotBefore time.Time `json:"not_before,omitzero"`
+	Expires   time.Time `json:"expires"`
+}
+
+// DeadLetter is a message, or a timer, that could not be delivered.
+type DeadLetter struct {
+	Name string `json:"name"`
+	ID   string `json:"id"`
+	// To is "node N" or "POOL/CONTAINER".
+	To    string `json:"to"`
+	Topic string `json:"topic"`
+	Payload
+	Reason string    `json:"reason"`
+	Time   time.Time `json:"time"`
+}

@@ -1,0 +1,67 @@
+package host
+
+import (
+	"crypto/ed25519"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/bus"
+	"github.com/meshhost/meshhost/host/internal/courier"
+	"github.com/meshhost/meshhost/host/internal/feed"
+	"github.com/meshhost/meshhost/host/internal/metrics"
+	"github.com/meshhost/meshhost/host/internal/peer"
+	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/stream"
+)
+
+// Bus is the limits of a node's bus.
+type Bus struct {
+	Retention  Duration `yaml:"retention" help:"how long a node keeps the messages that it has received"`
+	InboxSize  Size     `yaml:"inbox_size" help:"the most that it keeps of them"`
+	OutboxSize Size     `yaml:"outbox_size" help:"the most that may wait for one node"`
+	Expiry     Duration `yaml:"expiry" help:"how long a message waits before it is a dead letter"`
+}
+
+// Streams is the retention of each of a node's streams.
+type Streams struct {
+	Retention Duration `yaml:"retention" help:"how long a node keeps a stream's messages"`
+	Size      Size     `yaml:"size" help:"the most that it keeps of one stream"`
+}
+
+// openMessaging starts the parts that need no quorum, and gives a courier's Config with them.
+func (n *Node) openMessaging(db store.Store, m membership, counters *metrics.Set) (parts courier.Config, err error) {
+	config, writer := n.config, feed.NewWriter(db, n.fail)
+	n.onClose("messages", func() error { writer.Close(); return nil })
+	peers := func() (ids []uint64) {
+		for _, member := range m.control.Catalog().Members {
+			if member.ID != m.Node {
+				ids = append(ids, member.ID)
+			}
+		}
+		return ids
+	}
+	sendOn := func(lane peer.Lane) func(uint64, []byte) error {
+		return func(to uint64, data []byte) error { return m.mesh.Send(to, lane, data) }
+	}
+	parts = courier.Config{Control: m.control, Logger: config.Logger}
+	parts.Bus, err = bus.Open(bus.Config{
+		Node: m.Node, Cluster: m.Cluster, Key: ed25519.NewKeyFromSeed(m.Seed), Writer: writer, Peers: peers, Transmit: sendOn(peer.Bus),
+		KeyOf:      func(id uint64) ed25519.PublicKey { return m.mesh.Lookup(id).Key },
+		Inbox:      feed.Retention{Age: time.Duration(config.Bus.Retention), Size: int64(config.Bus.InboxSize)},
+		OutboxSize: int64(config.Bus.OutboxSize), Expiry: time.Duration(config.Bus.Expiry), Metrics: counters, Logger: config.Logger,
+	})
+	if err != nil {
+		return parts, err
+	}
+	n.onClose("bus", func() error { parts.Bus.Close(); return nil })
+	parts.Streams, err = stream.Open(stream.Config{
+		Node: m.Node, Writer: writer, Peers: peers, Send: sendOn(peer.Streams), Metrics: counters, Logger: config.Logger,
+		Retention: feed.Retention{Age: time.Duration(config.Streams.Retention), Size: int64(config.Streams.Size)},
+	})
+	if err != nil {
+		return parts, err
+	}
+	n.onClose("streams", func() error { parts.Streams.Close(); return nil })
+	m.mesh.OnMessage(peer.Bus, func(from uint64, frame []byte) error { parts.Bus.Receive(from, frame); return nil })
+	m.mesh.OnMessage(peer.Streams, func(from uint64, data []byte) error { parts.Streams.Receive(from, data); return nil })
+	return parts, nil
+}
