@@ -89,7 +89,7 @@ var mistakes = map[string]string{
 	"config: &a {b: *a}":                                "line 1: the document is nested more than 64 deep",
 	"skills:\n  - a":                                    "line 2: skills is not supported by this release",
 	"skills: [a]":                                       "skills is not supported by this release",
-	"subscribe: news":                                   "subscribe is not supported by this release",
+	"subscribe: news":                                   "subscribe must be a list",
 	aliasBomb():                                         "expands to more than 200000 values",
 	inUTF16(binary.LittleEndian, "a:\nb") + "x":         "line 2 is not valid UTF-16",
 	inUTF16(binary.BigEndian, "a\n") + "\xd8\x00\x00a":  "line 2 is not valid UTF-16",
