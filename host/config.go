@@ -31,6 +31,8 @@ type (
 type Config struct {
 	// Data is the folder for all that the node keeps. Empty means memory.
 	Data string `yaml:"data" help:"the data folder"`
+	// KeyFile has no effect on a node in memory, but must still hold a key.
+	KeyFile string `yaml:"key_file" help:"a file with the 32-byte key that encrypts the store"`
 	// Listen is a host and port. Empty means no listener: use Node.Handler.
 	Listen         string   `yaml:"listen" help:"the address of the HTTP API"`
 	Token          string   `yaml:"token" help:"the admin token; generated if unset"`

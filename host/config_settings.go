@@ -123,8 +123,8 @@ func (s *Settings) override(source func() error) error {
 	return nil
 }
 
-// readFile counts a relative data folder from the file, so that the file means
-// the same node from any working folder.
+// readFile counts a relative data folder or key file from the file, so that the
+// file means the same node from any working folder.
 func (s *Settings) readFile(file string) error {
 	if file == "" {
 		return nil
@@ -133,12 +133,14 @@ func (s *Settings) readFile(file string) error {
 	if err != nil {
 		return fmt.Errorf("reading the settings: %w", err)
 	}
-	before := s.Data
+	before := map[*string]string{&s.Data: s.Data, &s.KeyFile: s.KeyFile}
 	if err := document.Decode(text, s); err != nil {
 		return fmt.Errorf("%s: %w", file, err)
 	}
-	if s.Data != before && s.Data != "" && !filepath.IsAbs(s.Data) {
-		s.Data = filepath.Join(filepath.Dir(file), s.Data)
+	for path, old := range before {
+		if *path != old && *path != "" && !filepath.IsAbs(*path) {
+			*path = filepath.Join(filepath.Dir(file), *path)
+		}
 	}
 	return nil
 }

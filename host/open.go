@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/datadir"
+	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/store"
 )
@@ -17,6 +18,12 @@ import (
 // open brings up the node's parts, each after those that it needs. The listener
 // comes early, so that a taken port fails fast and /healthz answers meanwhile.
 func (n *Node) open(ctx context.Context) (err error) {
+	var key []byte
+	if n.config.KeyFile != "" {
+		if key, err = document.ReadKey(n.config.KeyFile); err != nil {
+			return fmt.Errorf("key_file: %w", err)
+		}
+	}
 	var dir *datadir.Dir
 	if n.config.Data != "" {
 		if dir, err = datadir.Open(n.config.Data); err != nil {
@@ -31,7 +38,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	var db store.Store = store.NewMemory()
 	if dir != nil {
 		options.CacheDir = dir.Path("cache")
-		db, err = store.OpenBadger(store.BadgerOptions{Dir: dir.Path("store"), MinFree: int64(n.config.MinFreeDisk), Logger: n.config.Logger})
+		db, err = store.OpenBadger(store.BadgerOptions{Dir: dir.Path("store"), Key: key, MinFree: int64(n.config.MinFreeDisk), Logger: n.config.Logger})
 		if err != nil {
 			return err
 		}

@@ -26,6 +26,8 @@ const (
 type BadgerOptions struct {
 	// Dir is the store's own folder. It is created if missing.
 	Dir string
+	// Key, of 32 bytes, encrypts the store. It is fixed when the store is made. Nil means no encryption.
+	Key []byte
 	// MinFree is the free bytes below which Space reports SpaceLow.
 	MinFree int64
 	// Logger gets the store's and Badger's messages. Nil discards them.
@@ -102,10 +104,13 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 			err = errors.Join(err, b.lock.Unlock())
 		}
 	}()
+	if err := checkKey(o.Dir, o.Key); err != nil {
+		return nil, err
+	}
 	if err := removeEmptyLogs(o.Dir); err != nil {
 		return nil, err
 	}
-	if b.db, err = badger.OpenManaged(b.options()); err != nil {
+	if b.db, err = badger.OpenManaged(withKey(b.options(), o.Key)); err != nil {
 		return nil, err
 	}
 	b.version = b.db.MaxVersion()

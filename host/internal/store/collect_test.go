@@ -91,7 +91,7 @@ func TestLargeValuesAreReclaimed(t *testing.T) {
 
 func TestIdleStoreReclaimsExpiredValues(t *testing.T) {
 	t.Parallel()
-	b, err := OpenBadger(BadgerOptions{Dir: t.TempDir()})
+	b, err := OpenBadger(BadgerOptions{Dir: t.TempDir(), Key: suiteKey()})
 	must(t, err)
 	defer func() { must(t, b.Close()) }()
 	view, err := b.View()

@@ -54,7 +54,7 @@ func storedRound(s Store) (int, error) {
 
 func writeUntilKilled(dir string) error {
 	fmt.Println(0)
-	b, err := OpenBadger(BadgerOptions{Dir: dir})
+	b, err := OpenBadger(BadgerOptions{Dir: dir, Key: suiteKey()})
 	if err != nil {
 		return err
 	}
@@ -175,12 +175,12 @@ func TestTornCommitIsDroppedWhole(t *testing.T) {
 	dir, torn := t.TempDir(), t.TempDir()
 	b := open(t, dir)
 	put(t, b, "first", []byte("v"))
-	must(t, b.Write(batchOf(numbered("second", 10, []byte("needle"))...)))
-	for _, name := range []string{"00001.mem", "MANIFEST"} {
+	must(t, b.Write(batchOf(numbered("second", 10, []byte("value"))...)))
+	for _, name := range []string{"00001.mem", "MANIFEST", "KEYREGISTRY"} {
 		data, err := os.ReadFile(filepath.Join(dir, name))
 		must(t, err)
-		if i := bytes.LastIndex(data, []byte("needle")); i >= 0 {
-			clear(data[i:])
+		if name == "00001.mem" { // the cut falls among the second batch's entries
+			clear(data[len(bytes.TrimRight(data, "\x00"))-100:])
 		}
 		must(t, os.WriteFile(filepath.Join(torn, name), data, 0o600))
 	}
@@ -213,7 +213,7 @@ func TestDamageIsReported(t *testing.T) {
 			data[len(data)/2] ^= 1
 			must(t, os.WriteFile(path, data, 0o600))
 
-			if b, err = OpenBadger(BadgerOptions{Dir: dir}); err == nil {
+			if b, err = OpenBadger(BadgerOptions{Dir: dir, Key: suiteKey()}); err == nil {
 				err = b.Scan("", "", func(Item) bool { return true })
 				must(t, b.Close())
 			}
@@ -226,7 +226,7 @@ func TestDamageIsReported(t *testing.T) {
 
 func TestFailedValueLogSyncStopsWrites(t *testing.T) {
 	var logged bytes.Buffer
-	b, err := OpenBadger(BadgerOptions{Dir: t.TempDir(), Logger: slog.New(slog.NewTextHandler(&logged, nil))})
+	b, err := OpenBadger(BadgerOptions{Dir: t.TempDir(), Key: suiteKey(), Logger: slog.New(slog.NewTextHandler(&logged, nil))})
 	must(t, err)
 	b.log.Errorf("Error while curlf sync: %v\n", "input/output error")
 	err = b.Write(batchOf(Item{Key: "k"}))
@@ -256,7 +256,7 @@ func TestNewMemtableIsNoticed(t *testing.T) {
 func TestSecondOpenIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	open(t, dir)
-	if _, err := OpenBadger(BadgerOptions{Dir: dir}); err == nil || !strings.Contains(err.Error(), "already open") {
+	if _, err := OpenBadger(BadgerOptions{Dir: dir, Key: suiteKey()}); err == nil || !strings.Contains(err.Error(), "already open") {
 		t.Fatalf("got %v", err)
 	}
 }

@@ -30,7 +30,7 @@ func must(t testing.TB, err error) {
 // open opens a Badger store whose collector runs only when the test calls it.
 func open(t testing.TB, dir string) *Badger {
 	t.Helper()
-	b, err := OpenBadger(BadgerOptions{Dir: dir})
+	b, err := OpenBadger(BadgerOptions{Dir: dir, Key: suiteKey()})
 	must(t, err)
 	b.stop()
 	b.stopped.Wait()

@@ -87,7 +87,7 @@ func TestAnotherProgramFillsTheDisk(t *testing.T) {
 	must(t, b.Close())
 
 	leave(0)
-	_, err := OpenBadger(BadgerOptions{Dir: dir})
+	_, err := OpenBadger(BadgerOptions{Dir: dir, Key: suiteKey()})
 	wantDiskFull(t, err)
 	leave(openReserve + 1<<20)
 	wantGet(t, open(t, dir), "k", []byte("again"), true)
