@@ -49,7 +49,8 @@ type Config struct {
 	// PeerListen is a host and port. Empty means no listener, and a node that stays alone.
 	PeerListen    string            `yaml:"peer_listen" help:"the address for other nodes to connect to"`
 	Advertise     string            `yaml:"advertise" help:"the address by which other nodes reach peer_listen, if that is another"`
-	Join          []string          `yaml:"join" help:"peer addresses of the cluster to join"`
+	Join          []string          `yaml:"join" help:"peer addresses of the cluster to join, or mdns to look for it on the LAN"`
+	MDNS          bool              `yaml:"mdns" help:"announce the peer address on the LAN, as joining by mdns does too"`
 	JoinTimeout   Duration          `yaml:"join_timeout" help:"how long a new node tries to reach them"`
 	ClusterSecret string            `yaml:"cluster_secret" help:"the secret that admits a node; generated on the first if unset"`
 	Labels        map[string]string `yaml:"labels" flag:"label" help:"KEY=VALUE, for placement to go by"`
@@ -146,8 +147,8 @@ func (c Config) checkCluster() error {
 	}
 	host, _, err := net.SplitHostPort(c.PeerListen)
 	switch {
-	case c.PeerListen == "" && (len(c.Join) > 0 || c.Advertise != ""):
-		return errors.New("join and advertise need peer_listen, the address at which other nodes connect to this one")
+	case c.PeerListen == "" && (len(c.Join) > 0 || c.MDNS || c.Advertise != ""):
+		return errors.New("join, mdns and advertise need peer_listen, the address at which other nodes connect to this one")
 	case c.PeerListen != "" && err != nil:
 		return fmt.Errorf("peer_listen is %q; write a host and a port, such as 127.0.0.1:7701", c.PeerListen)
 	case c.PeerListen != "" && c.Advertise == "" && everyInterface(host):
@@ -163,7 +164,7 @@ func (c Config) checkCluster() error {
 		}
 	}
 	for _, address := range c.Join {
-		if err := checkPeerAddress("join", address); err != nil {
+		if err := checkPeerAddress("join", address); err != nil && address != joinByMDNS {
 			return err
 		}
 	}

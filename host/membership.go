@@ -106,7 +106,7 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store) (m m
 	if config.PeerListen == "" && (m.Node > 1 || len(members) > 1) {
 		return m, fmt.Errorf("this is node %d of a cluster, so it needs peer_listen", m.Node)
 	}
-	if m.answered, err = cluster.Greet(ctx, m.mesh, members, config.Join); err != nil {
+	if m.answered, err = cluster.Greet(ctx, m.mesh, members, n.contacts()); err != nil {
 		return m, err
 	}
 	return m, m.save(db)
@@ -144,12 +144,11 @@ func (n *Node) join(ctx context.Context, m *membership, db store.Store) (token s
 	if err := (identity{Seed: m.Seed}).save(db); err != nil {
 		return "", err
 	}
-	self := m.mesh.Self()
-	others := slices.DeleteFunc(slices.Clone(n.config.Join), func(address string) bool { return address == self.Address })
-	if len(others) == 0 {
+	self, contacts := m.mesh.Self(), n.contacts()
+	if len(contacts.Named) == 0 && contacts.Search == nil {
 		return "", fmt.Errorf("join names only this node's own address, %s; start a cluster's first node without it", self.Address)
 	}
-	welcome, err := cluster.Join(ctx, m.mesh, others, n.config.Labels, time.Duration(n.config.JoinTimeout))
+	welcome, err := cluster.Join(ctx, m.mesh, contacts, n.config.Labels, time.Duration(n.config.JoinTimeout))
 	if err != nil {
 		return "", err
 	}

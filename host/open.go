@@ -53,6 +53,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	n.startDiscovery(ctx, m)
 	return n.serve(ctx, dir, db, engine, m)
 }
 

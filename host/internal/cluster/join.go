@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
@@ -53,12 +52,12 @@ func reasonOf(err error) peer.Reason {
 	return ""
 }
 
-// Join has a new node admitted through the first of the addresses that will. It
+// Join has a new node admitted through the first of its contacts that will. It
 // keeps trying for patience, since the others may be starting too.
-func Join(ctx context.Context, mesh *peer.Mesh, addresses []string, labels map[string]string, patience time.Duration) (Welcome, error) {
+func Join(ctx context.Context, mesh *peer.Mesh, contacts Contacts, labels map[string]string, patience time.Duration) (Welcome, error) {
 	for deadline := time.Now().Add(patience); ; {
-		var failures []error
-		for _, address := range addresses {
+		found, failures := contacts.found(ctx, mesh)
+		for _, address := range slices.Concat(contacts.Named, found) {
 			askCtx, cancel := context.WithTimeout(ctx, askTimeout)
 			welcome, _, err := joinRequest.AskAt(askCtx, mesh, address, labels)
 			cancel()
@@ -85,32 +84,32 @@ func Join(ctx context.Context, mesh *peer.Mesh, addresses []string, labels map[s
 // Greet asks the others whether a member may start, before it has changed anything,
 // and counts those that agree. It does not need any to be there, or a cluster that
 // has stopped whole could never start again.
-func Greet(ctx context.Context, mesh *peer.Mesh, members []*control.Member, join []string) (agreed int, err error) {
-	self, addresses, ownLast := mesh.Self(), slices.Clone(join), ""
+func Greet(ctx context.Context, mesh *peer.Mesh, members []*control.Member, contacts Contacts) (agreed int, err error) {
+	self, expected, ownLast := mesh.Self(), slices.Clone(contacts.Named), ""
 	for _, m := range members {
-		if addresses = append(addresses, m.Address); m.ID == self.Node {
+		if expected = append(expected, m.Address); m.ID == self.Node {
 			ownLast = m.Address // where the original runs, if this is a copy
 		}
 	}
+	var found []string
+	if contacts.Search != nil {
+		found, _ = contacts.Search(ctx) // nobody has to be there
+	}
+	addresses := slices.Concat(expected, found)
 	slices.Sort(addresses)
 	addresses = slices.DeleteFunc(slices.Compact(addresses), func(a string) bool { return a == "" || a == self.Address })
-	answers := make([]error, len(addresses))
-	var asking sync.WaitGroup
-	for i, address := range addresses {
-		asking.Go(func() { answers[i] = greet(ctx, mesh, address) })
-	}
-	asking.Wait()
+	answers := askAll(addresses, func(address string) error { return greet(ctx, mesh, address) })
 
 	var doubt error
 	for i, answer := range answers {
 		address, reason := addresses[i], reasonOf(answer)
-		named, refused := slices.Contains(join, address), fmt.Errorf("the node at %s refuses this one: %w", address, answer)
+		named, refused := slices.Contains(contacts.Named, address), fmt.Errorf("the node at %s refuses this one: %w", address, answer)
 		switch {
 		case answer == nil:
 			agreed++
 		case reason == peer.Running, reason == peer.Superseded, named && (reason == peer.OtherCluster || reason == peer.WrongSecret):
 			return 0, refused
-		case reason == peer.WrongSecret && address != ownLast:
+		case reason == peer.WrongSecret && address != ownLast && slices.Contains(expected, address):
 			doubt = refused
 		case named && len(members) == 1 && self.Node == 1:
 			doubt = fmt.Errorf("this data folder holds a cluster of its own, and %s can't be reached (%w); a node joins only with an empty data folder", address, answer)

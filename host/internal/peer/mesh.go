@@ -169,6 +169,18 @@ func (m *Mesh) Reach(ctx context.Context, id Identity) error {
 	return errors.New("another node answers there")
 }
 
+// Knock reports why whoever is at an address would not take a request from this node.
+func (m *Mesh) Knock(ctx context.Context, address string) error {
+	c, err := m.dial(ctx, address, 0, Requests)
+	if err == nil {
+		c.Close()
+	}
+	return err
+}
+
+// Linked reports whether this node's own path to another is up.
+func (m *Mesh) Linked(id uint64) bool { return m.node(id).links[Probes].up.Load() }
+
 // countHandshake adds to a source's count, and reports whether it is within the bounds.
 func (m *Mesh) countHandshake(raw net.Conn, delta int) bool {
 	source, _, _ := net.SplitHostPort(raw.RemoteAddr().String())
