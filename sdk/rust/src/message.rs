@@ -70,8 +70,8 @@ impl Context {
     /// # Errors
     ///
     /// [`Code::Denied`] without a grant, [`Code::NotFound`] for an unknown pool,
-    /// [`Code::Invalid`] for a bad name, and [`Code::TooLarge`] for a body over
-    /// 1 MiB or a name over 128 bytes.
+    /// and [`Code::TooLarge`] for a body over 1 MiB, a key over 1 KiB or a topic
+    /// over 128 bytes.
     pub fn send(
         &self,
         pool: &str,
@@ -91,8 +91,8 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// [`Code::Denied`] without a grant, [`Code::Invalid`] for a bad name, and
-    /// [`Code::TooLarge`] for a body over 1 MiB or a name over 128 bytes.
+    /// [`Code::Denied`] without a grant, [`Code::Invalid`] unless the name is 1 to
+    /// 128 bytes with no control character, and [`Code::TooLarge`] for a body over 1 MiB.
     pub fn publish(&self, topic: &str, body: impl AsRef<[u8]>) -> Result<(), Code> {
         self.publish_as("topic", topic, body.as_ref())
     }
@@ -101,7 +101,8 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// Those of [`publish`](Self::publish).
+    /// Those of [`publish`](Self::publish). A stream's name has only ASCII letters,
+    /// digits and, after the first, `.`, `-` and `_`.
     pub fn append(&self, stream: &str, body: impl AsRef<[u8]>) -> Result<(), Code> {
         self.publish_as("stream", stream, body.as_ref())
     }

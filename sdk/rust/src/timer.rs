@@ -45,9 +45,8 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// [`Code::Invalid`] for a bad name, [`Code::TooLarge`] for a payload over
-    /// 64 KiB or a name over 128 bytes, and [`Code::Denied`] in a callback that
-    /// has no state.
+    /// [`Code::TooLarge`] for a payload over 64 KiB or a name over 128 bytes, and
+    /// [`Code::Denied`] in a callback that has no state.
     pub fn set_timer(
         &self,
         name: &str,
@@ -62,7 +61,7 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// Those of [`set_timer`](Self::set_timer).
+    /// [`Code::Denied`] in a callback that has no state.
     pub fn cancel_timer(&self, name: &str) -> Result<(), Code> {
         self.link.cancel_timer(name)
     }

@@ -69,13 +69,19 @@ fn a_refusal_is_a_code_and_the_call_goes_on() {
             c.send("", "k", "t", &body),
             c.send("", "k", &name, ""),
             c.publish("t", &body),
-            c.append(&name, ""),
+            c.send("", &body[..1025], "t", ""),
             c.set_timer("t", c.now(), payload),
             c.set_timer(&name, c.now(), ""),
         ];
         assert_eq!(too_large, [Err(Code::TooLarge); 6]);
-        let invalid = [c.publish("", ""), c.set_timer("", c.now(), "")];
-        assert_eq!(invalid, [Err(Code::Invalid); 2]);
+        let invalid = [
+            c.publish("", ""),
+            c.publish(&name, ""),
+            c.publish("a\n", ""),
+            c.append("a b", ""),
+            c.append(".a", ""),
+        ];
+        assert_eq!(invalid, [Err(Code::Invalid); 5]);
         c.send("", "k", &name[1..], &body[1..])?;
         c.append(&name[1..], &body[1..])?;
         Ok(c.set_timer(&name[1..], c.now(), &payload[1..])?)

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Host;
-use super::limits::{MAX_MESSAGE_SIZE, MAX_NAME_SIZE, MAX_TIMER_PAYLOAD_SIZE};
+use super::limits::{MAX_CALL_KEY_SIZE, MAX_MESSAGE_SIZE, MAX_NAME_SIZE, MAX_TIMER_PAYLOAD_SIZE};
 use crate::{Code, Outgoing, Publication, Timer};
 
 #[derive(Default)]
@@ -17,29 +17,30 @@ pub struct Effects {
 impl Effects {
     pub fn send(&mut self, message: Outgoing) -> Result<(), Code> {
         fits(message.topic.as_bytes(), MAX_NAME_SIZE)?;
+        fits(&message.key, MAX_CALL_KEY_SIZE)?;
         fits(&message.body, MAX_MESSAGE_SIZE)?;
         self.sent.push(message);
         Ok(())
     }
 
     pub fn publish(&mut self, publication: Publication) -> Result<(), Code> {
-        check_name(&publication.name)?;
+        if !well_named(&publication) {
+            return Err(Code::Invalid);
+        }
         fits(&publication.body, MAX_MESSAGE_SIZE)?;
         self.published.push(publication);
         Ok(())
     }
 
     pub fn set_timer(&mut self, timer: Timer) -> Result<(), Code> {
-        check_name(&timer.name)?;
+        fits(timer.name.as_bytes(), MAX_NAME_SIZE)?;
         fits(&timer.payload, MAX_TIMER_PAYLOAD_SIZE)?;
         self.timers.insert(timer.name.clone(), Some(timer));
         Ok(())
     }
 
-    pub fn cancel_timer(&mut self, name: &str) -> Result<(), Code> {
-        check_name(name)?;
+    pub fn cancel_timer(&mut self, name: &str) {
         self.timers.insert(name.into(), None);
-        Ok(())
     }
 
     pub fn commit(self, host: &mut Host) {
@@ -58,9 +59,10 @@ fn fits(bytes: &[u8], limit: usize) -> Result<(), Code> {
     (bytes.len() <= limit).then_some(()).ok_or(Code::TooLarge)
 }
 
-fn check_name(name: &str) -> Result<(), Code> {
-    if name.is_empty() {
-        return Err(Code::Invalid);
-    }
-    fits(name.as_bytes(), MAX_NAME_SIZE)
+fn well_named(Publication { kind, name, .. }: &Publication) -> bool {
+    let allowed = |(at, c): (usize, char)| match kind.as_str() {
+        "stream" => c.is_ascii_alphanumeric() || (at > 0 && "._-".contains(c)),
+        _ => !c.is_control(),
+    };
+    (1..=MAX_NAME_SIZE).contains(&name.len()) && name.char_indices().all(allowed)
 }

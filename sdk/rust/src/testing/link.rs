@@ -218,7 +218,8 @@ impl Link {
 
     pub fn cancel_timer(&self, name: &str) -> Result<(), Code> {
         self.need_state()?;
-        self.effects.borrow_mut().cancel_timer(name)
+        self.effects.borrow_mut().cancel_timer(name);
+        Ok(())
     }
 
     pub fn fetch(&self, request: &Request) -> Result<Response, Code> {
