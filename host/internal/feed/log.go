@@ -3,6 +3,7 @@ package feed
 import (
 	"cmp"
 	"encoding/binary"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -16,6 +17,8 @@ const (
 	// entryOverhead is about what an entry and its indexes take beside its value.
 	entryOverhead = 256
 	trimStep      = 1000
+	// recentSize bounds the newest entries that are kept in memory, where live readers find them.
+	recentSize = 16 << 10
 )
 
 // Number gives a number as it stands in a key.
@@ -41,6 +44,9 @@ type Tip struct {
 	Size          int64
 	// Grown closes when there is a later entry.
 	Grown chan struct{}
+
+	recent     []Entry // ending with Last
+	recentSize int
 }
 
 // Log is entries under one prefix of the store. Append runs on the Writer.
@@ -88,9 +94,21 @@ func (l *Log) stage(t *Turn) {
 func (l *Log) Append(t *Turn, value []byte) uint64 {
 	l.staged.Last++
 	l.staged.Size += int64(len(value) + entryOverhead)
-	t.Put(l.prefix+Number(l.staged.Last), append(codec.AppendUints(make([]byte, 0, 10+len(value)), uint64(time.Now().UnixNano())), value...))
+	e := Entry{l.staged.Last, time.Now().UTC(), value}
+	t.Put(l.prefix+Number(e.Position), append(codec.AppendUints(make([]byte, 0, 10+len(value)), uint64(e.Time.UnixNano())), value...))
+	l.staged.remember(e)
 	l.stage(t)
 	return l.staged.Last
+}
+
+func (t *Tip) remember(e Entry) {
+	t.recent, t.recentSize = append(t.recent, e), t.recentSize+len(e.Value)+entryOverhead
+	for ; t.recentSize > recentSize; t.recent = t.recent[1:] {
+		t.recentSize -= len(t.recent[0].Value) + entryOverhead
+	}
+	if len(t.recent) == 0 {
+		t.recent = nil // or the array would keep a large value
+	}
 }
 
 func (l *Log) scan(db store.Reader, after uint64, visit func(Entry) bool) (err error) {
@@ -108,6 +126,10 @@ func (l *Log) Read(after uint64, limit int) (entries []Entry, err error) {
 	tip, size := l.Tip(), 0
 	if after >= tip.Last {
 		return nil, nil
+	}
+	if ahead := tip.Last - max(after, tip.Trimmed); ahead <= uint64(len(tip.recent)) {
+		entries = tip.recent[len(tip.recent)-int(ahead):]
+		return slices.Clone(entries[:min(len(entries), limit)]), nil
 	}
 	err = l.scan(l.db, max(after, tip.Trimmed), func(e Entry) bool {
 		entries, size = append(entries, e), size+len(e.Value)

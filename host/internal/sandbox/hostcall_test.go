@@ -72,7 +72,7 @@ func TestHostFunctions(t *testing.T) {
 		}, buffer: page},
 		"codes pass through": {steps: []step{do(abi.CodeInvalid, "state_put", 0, 1, 0, 1), do(abi.CodeInvalid, "state_get", 0, 1, buf, 1)}, err: abi.CodeInvalid},
 		"not offered": {steps: []step{
-			do(abi.CodeDenied, "send", 0, 1), do(abi.CodeDenied, "publish", 0, 1),
+			do(abi.CodeDenied, "send", 0, 0), do(abi.CodeDenied, "publish", 0, 0), do(abi.CodeInvalid, "send", 0, 1),
 			do(abi.CodeDenied, "http_request", 0, 1, buf, 1), do(abi.CodeUnsupported, "timer_cancel", 0, 1),
 		}},
 	} {
