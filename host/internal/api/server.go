@@ -8,6 +8,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"net/http/pprof"
 	"strconv"
 	"strings"
 	"sync"
@@ -97,6 +98,7 @@ func New(config Config) *Server {
 	e.GET("/v1/streams", s.listStreams, s.admin)
 	e.POST("/v1/streams/:name/messages", s.appendMessage, s.admin)
 	e.GET("/v1/streams/:name/messages", s.streamMessages, s.admin)
+	e.GET("/debug/pprof/:name", profile, s.admin)
 	e.GET("/metrics", echo.WrapHandler(config.Metrics.Handler()), s.admin)
 	return s
 }
@@ -209,4 +211,12 @@ func (s *Server) handleError(err error, c echo.Context) {
 		s.Logger.Error("a request failed", "method", r.Method, "path", r.URL.Path, "error", err)
 	}
 	writeError(c.Response(), err)
+}
+
+func profile(c echo.Context) error {
+	handler := pprof.Handler(c.Param("name"))
+	if c.Param("name") == "profile" {
+		handler = http.HandlerFunc(pprof.Profile)
+	}
+	return echo.WrapHandler(handler)(c)
 }
