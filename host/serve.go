@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/access"
 	"github.com/meshhost/meshhost/host/internal/address"
 	"github.com/meshhost/meshhost/host/internal/api"
 	"github.com/meshhost/meshhost/host/internal/cluster"
@@ -15,6 +16,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -64,29 +66,35 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 	carrier := courier.Start(messaging)
 	n.onClose("subscriptions", func() error { carrier.Close(); return nil })
 	pools.SetCarrier(carrier.Carry)
+	tokens := access.New(access.Config{
+		Control: m.control, Token: n.Token(), Secret: m.secret, Spread: func(ctx context.Context) { members.Spread(ctx, nil) },
+	})
+	served := api.Config{Router: router, Cluster: members, Courier: carrier, Metrics: counters, Access: tokens, Secret: m.secret, Logger: config.Logger}
+	services := n.openServices(system.Host{Control: m.control, Router: router, DataGroups: m.DataGroups, Logger: config.Logger}, dir, &served)
 	members.Start()
 	n.onClose("cluster", func() error { members.Close(); return nil })
 	n.onDrain("calls from other nodes", func(ctx context.Context) error { router.Close(ctx); return ctx.Err() })
 	n.onDrain("containers", members.Leave)
 
-	deployer := deploy.New(deploy.Config{
+	for _, service := range services {
+		n.onDrain(service.name, service.stop)
+	}
+	served.Deploy = deploy.New(deploy.Config{
 		DataGroups: m.DataGroups, Control: m.control, Pools: pools, Engine: engine, FolderRoots: config.FolderRoots, Spread: members.Spread, Logger: config.Logger,
 	})
-	server := api.New(api.Config{
-		Deploy: deployer, Router: router, Cluster: members, Courier: carrier, Metrics: counters, Token: n.Token(), Secret: m.secret,
-		MaxBody: int64(config.MaxBody), Generation: m.Generation, Logger: config.Logger,
-		Status: func() wire.Status {
-			c := m.control.Catalog()
-			return wire.Status{
-				State: n.State(), Node: m.Node, Generation: m.Generation, Version: Version(), Started: started,
-				Durable: config.Data != "", DiskFull: db.Space() != store.SpaceOK,
-				Modules: len(c.Modules), Pools: len(c.Pools), Instances: pools.Instances(),
-			}
-		},
-	})
+	served.MaxBody, served.Generation = int64(config.MaxBody), m.Generation
+	served.Status = func() wire.Status {
+		c := m.control.Catalog()
+		return wire.Status{
+			State: n.State(), Node: m.Node, Generation: m.Generation, Version: Version(), Started: started,
+			Durable: config.Data != "", DiskFull: db.Space() != store.SpaceOK,
+			Modules: len(c.Modules), Pools: len(c.UserPools()), Instances: pools.Instances(),
+		}
+	}
+	server := api.New(served)
 	n.api.Store(server)
 	n.onDrain("requests", server.Drain)
-	n.tidyWhenReady(members, deployer)
+	n.tidyWhenReady(members, served.Deploy)
 	if err := pools.Sync(ctx); err != nil && ctx.Err() == nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -56,12 +57,28 @@ func (s *Server) withBody(c echo.Context, what string, limit int64, use func([]b
 	return use(body)
 }
 
+// withJSON is withBody for JSON. Only the agents' protocol lets unknown fields pass.
+func withJSON[T any](s *Server, c echo.Context, limit int64, use func(T) error) error {
+	return s.withBody(c, "the body", limit, func(text []byte) error {
+		var value T
+		if err := document.DecodeJSON(text, &value, !speaksRegistry(c.Request())); err != nil {
+			return err
+		}
+		return use(value)
+	})
+}
+
 // reply sends value as JSON, unless err is set.
 func reply(c echo.Context, value any, err error) error {
 	if err == nil {
 		writeJSON(c.Response(), http.StatusOK, value)
 	}
 	return err
+}
+
+func replySecret(c echo.Context, value any, err error) error {
+	c.Response().Header().Set("Cache-Control", "no-store")
+	return reply(c, value, err)
 }
 
 func noContent(c echo.Context, err error) error {
@@ -71,13 +88,17 @@ func noContent(c echo.Context, err error) error {
 	return c.NoContent(http.StatusNoContent)
 }
 
-func writeError(w http.ResponseWriter, err error) {
+func writeError(w http.ResponseWriter, r *http.Request, err error) {
 	body := wire.AsError(err)
 	switch body.Code {
 	case wire.Overloaded:
 		w.Header().Set("Retry-After", "1")
 	case wire.Unauthenticated:
 		w.Header().Set("WWW-Authenticate", "Bearer")
+	}
+	if speaksRegistry(r) {
+		writeJSON(w, body.Code.Status(), wire.PlainError{Error: body.Message})
+		return
 	}
 	writeJSON(w, body.Code.Status(), wire.ErrorBody{Error: body})
 }

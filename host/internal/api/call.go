@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -9,6 +10,7 @@ import (
 	"github.com/labstack/echo/v4"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -17,19 +19,29 @@ import (
 // rawBytes keeps a browser from taking a plugin's reply for a page.
 var rawBytes = []string{"application/octet-stream"}
 
-func (s *Server) call(c echo.Context) error {
-	r := c.Request()
-	p, err := s.Deploy.Pools.Pool(c.Param("name"))
-	if err != nil || !p.Public() {
-		// The token comes first, so that strangers don't learn which pools exist.
-		if denied := s.authenticate(r); denied != nil {
-			return denied
-		}
+// callable gives a pool that the request may call.
+func (s *Server) callable(r *http.Request, name string) (*pool.Pool, error) {
+	if p, err := s.Deploy.Pools.Pool(name); err == nil && p.Public() {
+		return p, nil
+	}
+	// The token comes first, so that strangers don't learn which pools exist.
+	who, err := s.identify(r)
+	if err == nil {
+		err = cmp.Or(who.Require(wire.ScopeCall), who.RequirePool(name))
 	}
 	if err != nil {
-		if p, err = s.Deploy.Pools.FindPool(r.Context(), c.Param("name")); err != nil {
-			return err
-		}
+		return nil, err
+	} else if control.IsSystem(name) {
+		return nil, control.NoPool(name)
+	}
+	return s.Deploy.Pools.FindPool(r.Context(), name)
+}
+
+func (s *Server) call(c echo.Context) error {
+	r := c.Request()
+	p, err := s.callable(r, c.Param("name"))
+	if err != nil {
+		return err
 	}
 	call := pool.Call{Method: c.Param("method"), ID: r.Header.Get(wire.HeaderIdempotencyKey)}
 	if r.URL.RawPath != "" { // then Echo's parameters are still escaped

@@ -1,13 +1,21 @@
 package api
 
 import (
+	"slices"
+	"strings"
+
 	"github.com/labstack/echo/v4"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/document"
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-func (s *Server) listModules(c echo.Context) error { return reply(c, s.Deploy.ListModules(), nil) }
+func (s *Server) listModules(c echo.Context) error {
+	list := s.Deploy.ListModules()
+	list.Modules = slices.DeleteFunc(list.Modules, func(m wire.Module) bool { return !caller(c).Reaches(m.Name) })
+	return reply(c, list, nil)
+}
 
 func (s *Server) getModule(c echo.Context) error {
 	module, err := s.Deploy.Module(c.Param("name"))
@@ -30,7 +38,11 @@ func (s *Server) deleteModule(c echo.Context) error {
 	return noContent(c, s.Deploy.DeleteModule(c.Request().Context(), c.Param("name")))
 }
 
-func (s *Server) listPools(c echo.Context) error { return reply(c, s.Deploy.ListPools(), nil) }
+func (s *Server) listPools(c echo.Context) error {
+	list := s.Deploy.ListPools()
+	list.Pools = slices.DeleteFunc(list.Pools, func(p wire.Pool) bool { return !caller(c).Reaches(p.Name) })
+	return reply(c, list, nil)
+}
 
 func (s *Server) getPool(c echo.Context) error {
 	pool, err := s.Deploy.Pool(c.Param("name"))
@@ -40,6 +52,9 @@ func (s *Server) getPool(c echo.Context) error {
 func (s *Server) putPool(c echo.Context) error {
 	return s.withBody(c, "the pool's spec", document.MaxSize, func(text []byte) error {
 		spec, err := document.DecodePool(text)
+		if err == nil && caller(c).Tied() {
+			err = s.checkTiedSpec(c, spec)
+		}
 		if err != nil {
 			return err
 		}
@@ -50,4 +65,19 @@ func (s *Server) putPool(c echo.Context) error {
 
 func (s *Server) deletePool(c echo.Context) error {
 	return noContent(c, s.Deploy.DeletePool(c.Request().Context(), c.Param("name")))
+}
+
+// checkTiedSpec keeps a tied token from reaching, through its pool, what it can't itself.
+func (s *Server) checkTiedSpec(c echo.Context, spec wire.PoolSpec) error {
+	if err := s.Deploy.Control.Barrier(c.Request().Context()); err != nil {
+		return err
+	}
+	old, _ := s.Deploy.Pool(c.Param("name")) // a new pool reaches nothing
+	if !spec.SameReach(old.PoolSpec) {
+		return wire.Errorf(wire.Denied, "a token that is tied to pools can't change allow, subscribe or skills")
+	}
+	if module, _, _ := strings.Cut(spec.Module, "@"); spec.Module != old.Module {
+		return caller(c).RequirePool(module)
+	}
+	return nil
 }

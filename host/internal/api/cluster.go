@@ -16,8 +16,7 @@ func (s *Server) ready(c echo.Context) error {
 func (s *Server) cluster(c echo.Context) error { return reply(c, s.Cluster.Describe(), nil) }
 
 func (s *Server) clusterSecret(c echo.Context) error {
-	c.Response().Header().Set("Cache-Control", "no-store")
-	return reply(c, wire.ClusterSecret{Secret: s.Secret}, nil)
+	return replySecret(c, wire.ClusterSecret{Secret: s.Secret}, nil)
 }
 
 func (s *Server) migrate(c echo.Context) error {
@@ -26,9 +25,7 @@ func (s *Server) migrate(c echo.Context) error {
 		return wire.Errorf(wire.Invalid, "the container is %.40q; it must be a number", c.Param("id"))
 	}
 	return s.withBody(c, "the body", smallBody, func(text []byte) error {
-		var body struct {
-			Node int64 `yaml:"node"`
-		}
+		var body wire.Migration
 		if err := document.Decode(text, &body); err != nil {
 			return err
 		}

@@ -3,14 +3,12 @@ package api
 
 import (
 	"context"
-	"crypto/sha256"
-	"crypto/subtle"
 	"errors"
 	"log/slog"
 	"net/http"
 	"net/http/pprof"
+	"slices"
 	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +16,7 @@ import (
 	"github.com/labstack/echo/v4"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/meshhost/meshhost/host/internal/access"
 	"github.com/meshhost/meshhost/host/internal/cluster"
 	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/deploy"
@@ -28,23 +27,23 @@ import (
 
 // Config is what a Server serves.
 type Config struct {
-	Deploy        *deploy.Service
-	Router        *route.Router
-	Courier       *courier.Service
-	Metrics       *metrics.Set
-	Cluster       *cluster.Service
-	Token, Secret string
-	MaxBody       int64
-	Generation    uint64
-	Status        func() wire.Status
-	Logger        *slog.Logger
+	Deploy     *deploy.Service
+	Router     *route.Router
+	Courier    *courier.Service
+	Metrics    *metrics.Set
+	Cluster    *cluster.Service
+	Access     *access.Service
+	Secret     string
+	MaxBody    int64
+	Generation uint64
+	Status     func() wire.Status
+	Logger     *slog.Logger
 }
 
 // Server is the http.Handler of a running node.
 type Server struct {
 	Config
 	echo      *echo.Echo
-	tokenHash [sha256.Size]byte
 	followers atomic.Int64
 	bodies    *semaphore.Weighted
 	// Header values that every reply shares.
@@ -59,47 +58,21 @@ type Server struct {
 // New makes a Server.
 func New(config Config) *Server {
 	s := &Server{
-		Config: config, echo: echo.New(), tokenHash: sha256.Sum256([]byte(config.Token)),
+		Config: config, echo: echo.New(),
 		bodies:     semaphore.NewWeighted(bodyBudget),
 		generation: []string{strconv.FormatUint(config.Generation, 10)},
 		node:       []string{strconv.FormatUint(config.Router.Node, 10)},
 	}
 	s.draining, s.drain = context.WithCancel(context.Background())
-	e := s.echo
-	e.HTTPErrorHandler = s.handleError
-
-	e.GET("/healthz", health)
-	e.GET("/readyz", s.ready)
-	e.POST("/v1/pools/:name/call/:method", s.call) // checks the token itself, as a pool may be public
-
-	e.GET("/v1/status", s.status, s.admin)
-	e.GET("/v1/cluster", s.cluster, s.admin)
-	e.GET("/v1/cluster/secret", s.clusterSecret, s.admin)
-	e.GET("/v1/modules", s.listModules, s.admin, s.fresh)
-	e.PUT("/v1/modules/:name", s.putModule, s.admin)
-	e.GET("/v1/modules/:name", s.getModule, s.admin, s.fresh)
-	e.DELETE("/v1/modules/:name", s.deleteModule, s.admin)
-	e.POST("/v1/modules/:name/rollback", s.rollback, s.admin)
-	e.GET("/v1/pools", s.listPools, s.admin, s.fresh)
-	e.PUT("/v1/pools/:name", s.putPool, s.admin)
-	e.GET("/v1/pools/:name", s.getPool, s.admin, s.fresh)
-	e.DELETE("/v1/pools/:name", s.deletePool, s.admin)
-	e.GET("/v1/pools/:name/logs", s.logs, s.admin)
-	e.POST("/v1/pools/:name/containers/:id/migrate", s.migrate, s.admin)
-
-	e.POST("/v1/bus/send", s.busSend, s.admin)
-	e.POST("/v1/bus/request", s.busRequest, s.admin)
-	e.POST("/v1/bus/reply", s.busReply, s.admin)
-	e.GET("/v1/bus/messages", s.busMessages, s.admin)
-	e.GET("/v1/bus/outbox", s.outbox, s.admin)
-	e.POST("/v1/bus/outbox/retry", s.hurryOutbox, s.admin)
-	e.POST("/v1/bus/dead/:name/retry", s.settleLetter, s.admin)
-	e.DELETE("/v1/bus/dead/:name", s.settleLetter, s.admin)
-	e.GET("/v1/streams", s.listStreams, s.admin)
-	e.POST("/v1/streams/:name/messages", s.appendMessage, s.admin)
-	e.GET("/v1/streams/:name/messages", s.streamMessages, s.admin)
-	e.GET("/debug/pprof/:name", profile, s.admin)
-	e.GET("/metrics", echo.WrapHandler(config.Metrics.Handler()), s.admin)
+	s.echo.HTTPErrorHandler = s.handleError
+	for _, e := range slices.Concat(
+		s.nodeRoutes(),
+		s.poolRoutes(),
+		s.messageRoutes(),
+	) {
+		method, path := e.route()
+		s.echo.Add(method, path, s.guard(e.need, e.handle))
+	}
 	return s
 }
 
@@ -154,32 +127,12 @@ func NotRunning(state wire.State, w http.ResponseWriter, r *http.Request) {
 		writeJSON(w, http.StatusOK, wire.Health{State: state})
 		return
 	}
-	writeError(w, wire.Errorf(wire.Unavailable, "the node is %s", state))
+	writeError(w, r, wire.Errorf(wire.Unavailable, "the node is %s", state))
 }
 
 func health(c echo.Context) error { return reply(c, wire.Health{State: wire.Running}, nil) }
 
 func (s *Server) status(c echo.Context) error { return reply(c, s.Status(), nil) }
-
-func (s *Server) authenticate(r *http.Request) error {
-	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	if !strings.EqualFold(scheme, "Bearer") {
-		return wire.Errorf(wire.Unauthenticated, "this needs the header Authorization: Bearer TOKEN")
-	}
-	if hash := sha256.Sum256([]byte(strings.TrimSpace(token))); subtle.ConstantTimeCompare(hash[:], s.tokenHash[:]) != 1 {
-		return wire.Errorf(wire.Unauthenticated, "the token is not this node's")
-	}
-	return nil
-}
-
-func (s *Server) admin(next echo.HandlerFunc) echo.HandlerFunc {
-	return func(c echo.Context) error {
-		if err := s.authenticate(c.Request()); err != nil {
-			return err
-		}
-		return next(c)
-	}
-}
 
 // fresh lets a description show all that other nodes have committed. Without a
 // quorum it shows what this node knows, which is when an operator needs it most.
@@ -200,7 +153,7 @@ func (s *Server) handleError(err error, c echo.Context) {
 		return
 	}
 	if routing, ok := errors.AsType[*echo.HTTPError](err); ok {
-		if err = s.authenticate(r); err == nil {
+		if _, err = s.identify(r); err == nil {
 			err = wire.Errorf(wire.NotFound, "there is no route %s %.200q", r.Method, r.URL.Path)
 			if routing.Code == http.StatusMethodNotAllowed {
 				err = wire.Errorf(wire.Invalid, "%.200q does not take %s; it takes %s", r.URL.Path, r.Method, c.Response().Header().Get("Allow"))
@@ -210,7 +163,7 @@ func (s *Server) handleError(err error, c echo.Context) {
 	if wire.CodeOf(err) == wire.Internal {
 		s.Logger.Error("a request failed", "method", r.Method, "path", r.URL.Path, "error", err)
 	}
-	writeError(c.Response(), err)
+	writeError(c.Response(), r, err)
 }
 
 func profile(c echo.Context) error {

@@ -21,9 +21,10 @@ import (
 // in place, so it can be read without a lock.
 type Catalog struct {
 	Counters
-	Modules map[string]*Module
-	Pools   map[string]*Pool
-	Members []*Member // by id, from 1
+	Modules     map[string]*Module
+	Pools       map[string]*Pool
+	Members     []*Member              // by id, from 1
+	Credentials map[string]*Credential // by id
 
 	replaced chan struct{}
 }
@@ -198,7 +199,7 @@ type Change struct {
 
 // With gives the catalog as it would be after the change.
 func (c *Catalog) With(change Change) *Catalog {
-	return &Catalog{Counters: change.Counters, Members: c.Members, Modules: patched(c.Modules, change.Modules), Pools: patched(c.Pools, change.Pools)}
+	return &Catalog{Counters: change.Counters, Members: c.Members, Credentials: c.Credentials, Modules: patched(c.Modules, change.Modules), Pools: patched(c.Pools, change.Pools)}
 }
 
 func patched[T any](old, changes map[string]*T) map[string]*T {

@@ -17,21 +17,23 @@ import (
 
 // Keys of the control group. Catalog records are JSON.
 const (
-	countersKey  = "counters"
-	modulePrefix = "module/"
-	poolPrefix   = "pool/"
-	memberPrefix = "member/"
-	blobPrefix   = "blob/"  // + digest: its number of chunks
-	chunkPrefix  = "chunk/" // + digest + "/" + number: a piece of the .wasm
+	countersKey      = "counters"
+	modulePrefix     = "module/"
+	poolPrefix       = "pool/"
+	memberPrefix     = "member/"
+	credentialPrefix = "credential/"
+	blobPrefix       = "blob/"  // + digest: its number of chunks
+	chunkPrefix      = "chunk/" // + digest + "/" + number: a piece of the .wasm
 )
 
 // A command starts with one of these numbers.
 const (
-	commandChange   = 1 // a Change as JSON
-	commandPutChunk = 2 // digest, number, bytes
-	commandDropBlob = 3 // digest
-	commandReport   = 4 // a report as JSON
-	commandMove     = 5 // a list of Move as JSON
+	commandChange     = 1 // a Change as JSON
+	commandPutChunk   = 2 // digest, number, bytes
+	commandDropBlob   = 3 // digest
+	commandReport     = 4 // a report as JSON
+	commandMove       = 5 // a list of Move as JSON
+	commandCredential = 6 // a credentialChange as JSON
 )
 
 // Machine is the control group's replica.Machine.
@@ -53,13 +55,14 @@ func (m *Machine) publish(c *Catalog) {
 
 // Load implements replica.Machine.
 func (m *Machine) Load(state store.Reader) error {
-	c := &Catalog{Modules: map[string]*Module{}, Pools: map[string]*Pool{}}
+	c := &Catalog{Modules: map[string]*Module{}, Pools: map[string]*Pool{}, Credentials: map[string]*Credential{}}
 	data, found, err := state.Get(countersKey)
 	if err == nil && found {
 		err = json.Unmarshal(data, &c.Counters)
 	}
 	members := map[string]*Member{}
-	err = cmp.Or(err, loadRecords(state, modulePrefix, c.Modules), loadRecords(state, poolPrefix, c.Pools), loadRecords(state, memberPrefix, members))
+	err = cmp.Or(err, loadRecords(state, modulePrefix, c.Modules), loadRecords(state, poolPrefix, c.Pools), loadRecords(state, memberPrefix, members),
+		loadRecords(state, credentialPrefix, c.Credentials))
 	c.Members = slices.SortedFunc(maps.Values(members), func(a, b *Member) int { return cmp.Compare(a.ID, b.ID) })
 	m.publish(c)
 	return err
@@ -101,6 +104,8 @@ func (m *Machine) Apply(state store.Overlay, command []byte) (any, error) {
 		return applyJSON(d.Rest, func(r report) (any, error) { return m.applyReport(state.Changes, r) })
 	case commandMove:
 		return applyJSON(d.Rest, func(moves []Move) (any, error) { return m.applyMoves(state.Changes, moves) })
+	case commandCredential:
+		return applyJSON(d.Rest, func(change credentialChange) (any, error) { return m.applyCredential(state.Changes, change) })
 	case commandPutChunk:
 		digest, number := string(d.Bytes()), d.Uint()
 		if d.Err != nil {

@@ -75,12 +75,14 @@ func (c *Catalog) Joined() (count int) {
 	return count
 }
 
-// Load counts each node's containers.
+// Load counts each node's containers of users' pools.
 func (c *Catalog) Load() map[uint64]int {
 	load := map[uint64]int{}
 	for _, p := range c.Pools {
 		for _, address := range p.Containers {
-			load[address.Node]++
+			if !IsSystem(p.Name) {
+				load[address.Node]++
+			}
 		}
 	}
 	return load

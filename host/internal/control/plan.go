@@ -33,6 +33,8 @@ const (
 	DefaultMemory = wire.Size(64 << 20)
 )
 
+var errNoNode = wire.Errorf(wire.Unavailable, "no node is ready to own containers")
+
 func (c *Catalog) nextChange() Change {
 	next := c.Counters
 	next.Revision++
@@ -124,12 +126,12 @@ func (c *Catalog) PutPool(name string, spec wire.PoolSpec, dataGroups int) (Chan
 		}
 		return c.poolChange(name, &Pool{Name: name, ID: old.ID, Spec: spec, Containers: old.Containers, Joined: old.Joined}), nil
 	}
-	if len(c.Pools) >= MaxPools {
+	if len(c.UserPools()) >= MaxPools {
 		return Change{}, wire.Errorf(wire.TooLarge, "there are %d pools, which is the limit; delete one first", MaxPools)
 	}
 	nodes := c.Live()
 	if len(nodes) == 0 {
-		return Change{}, wire.Errorf(wire.Unavailable, "no node is ready to own containers")
+		return Change{}, errNoNode
 	}
 	p := &Pool{Joined: c.Joined(), Name: name, ID: PoolID{Major: c.LastPool + 1}, Spec: spec, Containers: make([]Address, spec.Containers)}
 	for i := range p.Containers {
@@ -157,12 +159,15 @@ func checkSpec(spec wire.PoolSpec) error {
 	case configSize > MaxConfigSize:
 		return wire.Errorf(wire.TooLarge, "config holds %d bytes; the limit is %s", configSize, wire.Size(MaxConfigSize))
 	}
-	return nil
+	return wire.CheckSkills(spec.Skills)
 }
 
 // DeletePool plans the removal of a pool, and lists its state for erasing.
 func (c *Catalog) DeletePool(name string) (Change, error) {
 	p, err := c.Pool(name)
+	if err == nil && IsSystem(name) {
+		err = wire.Errorf(wire.Denied, "pool %s is one of the node's own services, and can't be deleted", name)
+	}
 	if err != nil {
 		return Change{}, err
 	}

@@ -3,8 +3,6 @@ package deploy
 import (
 	"cmp"
 	"context"
-	"maps"
-	"slices"
 
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/grant"
@@ -57,7 +55,7 @@ func (s *Service) Pool(name string) (wire.Pool, error) {
 // ListPools describes all pools, by name.
 func (s *Service) ListPools() wire.PoolList {
 	catalog, list := s.Control.Catalog(), []wire.Pool{}
-	for _, name := range slices.Sorted(maps.Keys(catalog.Pools)) {
+	for _, name := range catalog.UserPools() {
 		list = append(list, s.describePool(catalog, catalog.Pools[name]))
 	}
 	return wire.PoolList{Pools: list}

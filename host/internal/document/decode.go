@@ -72,11 +72,6 @@ func decode(n *yaml.Node, v reflect.Value, name string) error {
 	switch target := v.Addr().Interface().(type) {
 	case *ignored:
 		return nil
-	case *unsupported:
-		if len(n.Content) > 0 || n.Value != "" {
-			return errorAt(n, "%s is not supported by this release", name)
-		}
-		return nil
 	case *wire.PluginConfig:
 		return decodeConfig(n, target, name)
 	case interface{ setLine(int) }:

@@ -87,8 +87,6 @@ var mistakes = map[string]string{
 	"module: a\n# caf\xe9":                              "line 2 is neither UTF-8",
 	"{\n\"module\": \"a\"\n\"public\": true}":           "line 3: this is not valid JSON",
 	"config: &a {b: *a}":                                "line 1: the document is nested more than 64 deep",
-	"skills:\n  - a":                                    "line 2: skills is not supported by this release",
-	"skills: [a]":                                       "skills is not supported by this release",
 	"subscribe: news":                                   "subscribe must be a list",
 	aliasBomb():                                         "expands to more than 200000 values",
 	inUTF16(binary.LittleEndian, "a:\nb") + "x":         "line 2 is not valid UTF-16",

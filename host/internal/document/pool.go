@@ -12,17 +12,12 @@ import (
 // ignored takes any value and keeps none.
 type ignored struct{}
 
-// unsupported is a key of the interface that this release takes only when empty.
-type unsupported struct{}
-
 // Pool is a pool's spec as users write it. It takes the other fields of a
 // pool's description too, so that one can be fetched, edited and sent back.
 type Pool struct {
 	Line
 	wire.PoolSpec `yaml:",inline"`
 	Name          string `yaml:"name"`
-
-	Skills unsupported `yaml:"skills"`
 
 	ID        ignored `yaml:"id"`
 	Version   ignored `yaml:"version"`

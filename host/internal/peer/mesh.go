@@ -30,6 +30,7 @@ const (
 	Calls
 	Bus
 	Streams
+	Registry
 	Snapshots
 	Requests
 

@@ -33,7 +33,9 @@ type release struct {
 // newRelease compiles code. Its caller is the release's first user.
 func (r *Runtime) newRelease(ctx context.Context, pool *control.Pool, code control.Code) *release {
 	rel := &release{pool: pool, code: code, grants: grant.New(pool.Name, pool.Spec.Allow, r.config.FolderRoots)}
-	rel.users.Store(1)
+	if rel.users.Store(1); control.IsSystem(pool.Name) {
+		return rel
+	}
 	wasm, err := r.config.Control.Wasm(code)
 	if err == nil {
 		rel.module, err = r.config.Engine.Compile(ctx, wasm, sandbox.Available(pool.Spec.Engine))
@@ -64,17 +66,20 @@ type guest struct {
 	id          containerID
 	statePrefix string
 	output      *output
-	instance    *sandbox.Instance
-	charged     int64 // its part of the node's instance memory
-	broken      bool  // it trapped or exited, so it can't be entered again
+	instance    *sandbox.Instance // nil in a system pool
+	charged     int64             // its part of the node's instance memory
+	broken      bool              // it trapped or exited, so it can't be entered again
 }
 
 func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, out *output) (*guest, error) {
+	id := newContainerID(rel.pool.ID, container)
+	g := &guest{runtime: r, id: id, release: rel, container: container, output: out, statePrefix: id.key(partState)}
+	if control.IsSystem(rel.pool.Name) {
+		return g, nil
+	}
 	if err := cmp.Or(rel.err, r.residents.makeRoom()); err != nil {
 		return nil, err
 	}
-	id := newContainerID(rel.pool.ID, container)
-	g := &guest{runtime: r, id: id, release: rel, container: container, output: out, statePrefix: id.key(partState)}
 	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, rel.grants.Hide(text)) })
 	if err != nil {
 		return nil, rel.grants.HideIn(err)
@@ -92,7 +97,9 @@ func (g *guest) charge(size int64) {
 }
 
 func (g *guest) close() {
-	g.instance.Close()
+	if g.instance != nil {
+		g.instance.Close()
+	}
 	g.charge(0)
 }
 
@@ -105,6 +112,9 @@ type outcome struct {
 
 // invoke runs one callback against state, which is nil for those that have none.
 func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (outcome, error) {
+	if g.instance == nil {
+		return g.invokeNative(callback, call, state)
+	}
 	t := &transaction{guest: g, call: call, base: state}
 	result, err := g.instance.Invoke(callback, call.Input, t)
 	if err != nil {

@@ -152,7 +152,7 @@ func (t *transaction) Send(m abi.Outgoing) error {
 		return abi.CodeDenied
 	case m.Pool == t.guest.pool.Name:
 		to = t.guest.pool // which a rehearsal does not find in the catalog
-	case to == nil:
+	case to == nil || control.IsSystem(m.Pool):
 		return abi.CodeNotFound
 	}
 	if len(m.Body) > abi.MaxMessageSize || len(m.Key) > abi.MaxCallKeySize || len(m.Topic) > abi.MaxNameSize {

@@ -22,6 +22,9 @@ type residents struct {
 }
 
 func (r *residents) add(c *container) {
+	if c.guest.instance == nil { // a native holds no memory
+		return
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.live[c] = struct{}{}

@@ -88,6 +88,7 @@ type Runtime struct {
 	started   time.Time
 	pools     atomic.Pointer[map[string]*Pool]
 	residents residents
+	natives   sync.Map // of Native, by name
 
 	callPrefix string
 	calls      atomic.Uint64

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/replica"
@@ -40,7 +41,7 @@ type inbound struct {
 type callName struct {
 	id        string
 	container int
-	pool      uint32
+	pool      control.PoolID
 }
 
 func (in *inbound) open() {
@@ -137,7 +138,7 @@ func (r *Router) receive(from uint64, message []byte) error {
 			// If even the queue of replies is full, the entry node's own time limit ends the call.
 			_ = r.Mesh.SendOrHold(from, peer.Calls, response{q.generation, t.serial, reply, err}.encode())
 		}
-		name := callName{q.call.ID, t.container, q.poolID.Major}
+		name := callName{q.call.ID, t.container, q.poolID}
 		if err := r.inbound.start(name, len(q.call.Input)/len(q.targets)+callOverhead, func() { respond(r.serve(q, t, arrived)) }); err != nil {
 			respond(pool.Reply{}, err)
 		}

@@ -59,6 +59,8 @@ type PoolSpec struct {
 	Allow  Allow  `json:"allow,omitzero" yaml:"allow"`
 	// Subscribe lists what the pool's message callback is given.
 	Subscribe Channels `json:"subscribe,omitempty" yaml:"subscribe"`
+	// Skills lists the methods that the registry's tasks may call.
+	Skills []string `json:"skills,omitempty" yaml:"skills"`
 }
 
 // Allow is a pool's grants. What it does not name is denied.
@@ -86,8 +88,12 @@ func (a Allow) equal(b Allow) bool {
 // Equal reports whether two specs ask for the same.
 func (s PoolSpec) Equal(other PoolSpec) bool {
 	return s.Module == other.Module && s.Containers == other.Containers && s.Public == other.Public && s.Limits == other.Limits &&
-		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.Allow.equal(other.Allow) &&
-		slices.Equal(s.Subscribe, other.Subscribe) && maps.Equal(s.Config, other.Config)
+		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.SameReach(other) && maps.Equal(s.Config, other.Config)
+}
+
+// SameReach reports whether two specs let a pool reach, and hear from, the same things.
+func (s PoolSpec) SameReach(other PoolSpec) bool {
+	return s.Allow.equal(other.Allow) && slices.Equal(s.Subscribe, other.Subscribe) && slices.Equal(s.Skills, other.Skills)
 }
 
 // PluginConfig is what a plugin reads with config_get.

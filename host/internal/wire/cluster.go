@@ -55,3 +55,8 @@ type Result struct {
 	OutputBase64 []byte  `json:"output_base64,omitempty"`
 	Error        *Error  `json:"error,omitempty"`
 }
+
+// Migration is the body of a request to move a container.
+type Migration struct {
+	Node int64 `json:"node" yaml:"node"`
+}

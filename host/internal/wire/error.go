@@ -69,6 +69,13 @@ type ErrorBody struct {
 	Error *Error `json:"error"`
 }
 
+// PlainError is that body in the agents' protocol.
+type PlainError struct {
+	Error string `json:"error"`
+	// Skill is the one for which no agent was found.
+	Skill string `json:"skill,omitempty"`
+}
+
 // Errorf makes an *Error.
 func Errorf(code Code, format string, args ...any) error {
 	return &Error{Code: code, Message: fmt.Sprintf(format, args...)}

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-	"unicode"
 	"unicode/utf8"
 )
 
@@ -23,12 +22,7 @@ func CheckStream(name string) error {
 }
 
 // CheckTopic refuses what can't name a topic.
-func CheckTopic(name string) error {
-	if name == "" || len(name) > maxChannelSize || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
-		return Errorf(Invalid, "%.140q can't name a topic: use 1 to %d bytes of text, without control characters", name, maxChannelSize)
-	}
-	return nil
-}
+func CheckTopic(name string) error { return CheckLabel("a topic", name) }
 
 // The sources of a message.
 const (

@@ -1,0 +1,21 @@
+package host
+
+import (
+	"context"
+
+	"github.com/meshhost/meshhost/host/internal/api"
+	"github.com/meshhost/meshhost/host/internal/datadir"
+	"github.com/meshhost/meshhost/host/internal/system"
+)
+
+// service is one that runs on system pools. It stops after requests have drained, and
+// before the node hands its containers over.
+type service struct {
+	name string
+	stop func(context.Context) error
+}
+
+// openServices starts them, each after those that it needs, and adds them to what the API serves.
+func (n *Node) openServices(on system.Host, dir *datadir.Dir, served *api.Config) (services []service) {
+	return services
+}
