@@ -16,6 +16,8 @@ import (
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/document"
+	"github.com/meshhost/meshhost/host/internal/registry"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -24,6 +26,12 @@ import (
 type (
 	Size     = wire.Size
 	Duration = wire.Duration
+)
+
+// Registry is the settings of the agent registry. Network is one of its trusted proxies.
+type (
+	Registry = registry.Settings
+	Network  = registry.Network
 )
 
 // Config describes a node. A zero field means its default. A field with yaml and
@@ -59,8 +67,9 @@ type Config struct {
 	RetryQueue    int               `yaml:"retry_queue" help:"the calls that may wait for a node"`
 	Neighbourhood int               `yaml:"neighbourhood" help:"the containers that one message of a fan-out is for"`
 
-	Bus     Bus     `yaml:"bus"`
-	Streams Streams `yaml:"streams"`
+	Bus      Bus      `yaml:"bus"`
+	Streams  Streams  `yaml:"streams"`
+	Registry Registry `yaml:"registry"`
 
 	// Logger takes the node's own log. Nil discards it.
 	Logger *slog.Logger
@@ -110,6 +119,13 @@ func (c Config) withDefaults() (Config, error) {
 	c.Bus.InboxSize, c.Bus.OutboxSize = cmp.Or(c.Bus.InboxSize, 256<<20), cmp.Or(c.Bus.OutboxSize, 64<<20)
 	// A stream is history that late joiners read, so it lasts longer.
 	c.Streams.Retention, c.Streams.Size = cmp.Or(c.Streams.Retention, Duration(7*24*time.Hour)), cmp.Or(c.Streams.Size, 256<<20)
+	for _, s := range listSettings(reflect.ValueOf(&c).Elem(), "") {
+		if s.fallback != "" && s.field.IsZero() {
+			if err := document.Set(s.field, s.fallback); err != nil {
+				return c, err
+			}
+		}
+	}
 	c.ClusterSecret = strings.TrimSpace(c.ClusterSecret)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	c.Token = strings.TrimSpace(c.Token)
@@ -122,6 +138,8 @@ func (c Config) check() error {
 		return fmt.Errorf("data_groups is %d; it must be from 1 to %d", c.DataGroups, maxDataGroups)
 	case c.MaxBody > abi.MaxInputSize:
 		return fmt.Errorf("max_body is %s; it must be at most %s", c.MaxBody, Size(abi.MaxInputSize))
+	case c.Registry.OfflineAfter < c.Registry.StaleAfter:
+		return fmt.Errorf("registry.offline_after is %s, which is less than registry.stale_after, %s", c.Registry.OfflineAfter, c.Registry.StaleAfter)
 	case strings.ContainsFunc(c.Token, unicode.IsControl):
 		return errors.New("token holds a control character, which no HTTP header can carry")
 	}

@@ -31,7 +31,8 @@ func DefaultSettings() Settings {
 type Setting struct {
 	Key, Flag, Variable, Help string
 
-	field reflect.Value
+	field    reflect.Value
+	fallback string // from a default tag
 }
 
 // IsSwitch reports whether the setting is true or false.
@@ -65,7 +66,7 @@ func listSettings(section reflect.Value, prefix string) (all []Setting) {
 			flat := strings.ReplaceAll(prefix+name, ".", "_")
 			all = append(all, Setting{
 				Key: prefix + name, Flag: cmp.Or(field.Tag.Get("flag"), strings.ReplaceAll(flat, "_", "-")),
-				Variable: "MESHHOST_" + strings.ToUpper(flat), Help: field.Tag.Get("help"), field: value,
+				Variable: "MESHHOST_" + strings.ToUpper(flat), Help: field.Tag.Get("help"), field: value, fallback: field.Tag.Get("default"),
 			})
 		}
 	}

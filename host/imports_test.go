@@ -11,7 +11,7 @@ import (
 )
 
 func TestImportsPointOneWay(t *testing.T) {
-	order := strings.Fields("api journal scheduler registry audit access system courier bus stream dag metrics cluster route deploy pool address control replica swim peer discover feed grant sandbox store datadir document wire codec testkit wasmtest")
+	order := strings.Fields("api journal scheduler registry audit access system courier bus stream dag metrics cluster route deploy pool address control replica swim peer discover feed grant sandbox store datadir document testkit wasmtest wire codec")
 	folders, err := os.ReadDir("internal")
 	testkit.Check(t, err)
 	for _, folder := range folders {

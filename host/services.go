@@ -5,6 +5,7 @@ import (
 
 	"github.com/meshhost/meshhost/host/internal/api"
 	"github.com/meshhost/meshhost/host/internal/datadir"
+	"github.com/meshhost/meshhost/host/internal/registry"
 	"github.com/meshhost/meshhost/host/internal/system"
 )
 
@@ -17,5 +18,7 @@ type service struct {
 
 // openServices starts them, each after those that it needs, and adds them to what the API serves.
 func (n *Node) openServices(on system.Host, dir *datadir.Dir, served *api.Config) (services []service) {
+	served.Registry = registry.Start(registry.Config{Settings: n.config.Registry, Host: on, Access: served.Access, Metrics: served.Metrics})
+	services = append(services, service{"the registry", served.Registry.Close})
 	return services
 }

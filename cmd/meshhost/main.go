@@ -40,6 +40,7 @@ func rootCommand() *cobra.Command {
 	root.PersistentFlags().Bool("json", false, "print JSON instead of tables")
 	root.AddCommand(serveCommand(), devCommand(), demoCommand(), newCommand(), buildCommand(), statusCommand(), stopCommand(),
 		moduleCommand(), poolCommand(), callCommand(), logsCommand(), applyCommand(), clusterCommand(), walCommand(), busCommand(), streamCommand(),
+		agentCommand(), taskCommand(), pairCommand(), tokenCommand(),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 			RunE: func(cmd *cobra.Command, _ []string) error {
@@ -58,3 +59,9 @@ func group(use, short string, verbs ...*cobra.Command) *cobra.Command {
 
 // text gives a flag's value.
 func text(cmd *cobra.Command, flag string) string { return cmd.Flag(flag).Value.String() }
+
+// number gives the value of a flag that is an int.
+func number(cmd *cobra.Command, flag string) int {
+	value, _ := cmd.Flags().GetInt(flag)
+	return value
+}

@@ -25,10 +25,20 @@ type load struct {
 	keys   int
 	// answered counts the replies per key, over all runs.
 	answered []int
+	// requests gives what a connection sends, in turn.
+	requests func(connection int) [][]byte
 }
 
 func newLoad(nodes []counterNode, method string, keys int) *load {
-	return &load{nodes: nodes, method: method, keys: keys, answered: make([]int, keys)}
+	l := &load{nodes: nodes, method: method, keys: keys, answered: make([]int, keys)}
+	l.requests = func(i int) [][]byte {
+		return [][]byte{request("POST /v1/pools/counter/call/"+method+"?key="+l.key(i), "")}
+	}
+	return l
+}
+
+func request(line, body string) []byte {
+	return fmt.Appendf(nil, "%s HTTP/1.1\r\nHost: bench\r\nAuthorization: Bearer %s\r\nContent-Length: %d\r\n\r\n%s", line, token, len(body), body)
 }
 
 func (l *load) key(i int) string { return fmt.Sprintf("%d-of-%d", i%l.keys, l.keys) }
@@ -42,12 +52,12 @@ func (l *load) run(b *testing.B, calls int) float64 {
 		testkit.Check(b, err)
 		testkit.Check(b, conn.SetDeadline(began.Add(10*time.Minute)))
 		l.answered[i%l.keys] += each
-		request := fmt.Appendf(nil, "POST /v1/pools/counter/call/%s?key=%s HTTP/1.1\r\nHost: bench\r\nAuthorization: Bearer %s\r\nContent-Length: 0\r\n\r\n", l.method, l.key(i), token)
+		requests := l.requests(i)
 		group.Go(func() {
 			defer conn.Close()
 			reader := bufio.NewReader(conn)
-			for range each {
-				if err := exchange(conn, reader, request); err != nil {
+			for n := range each {
+				if err := exchange(conn, reader, requests[n%len(requests)]); err != nil {
 					b.Error(err)
 					return
 				}

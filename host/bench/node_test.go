@@ -48,9 +48,15 @@ type counterNode struct {
 	dir    string
 }
 
+func startBareEcho(b *testing.B) counterNode {
+	cmd := testkit.Command(b.TempDir(), os.Args[0])
+	cmd.Env = append(cmd.Env, "BENCH_BARE_ECHO=1")
+	return counterNode{Process: testkit.Start(b, cmd)}
+}
+
 // startCounter runs a cluster of the real binary, durable and with its defaults.
-func startCounter(b *testing.B, size int) (nodes []counterNode) {
-	args := []string{"serve", "--token", token, "--cluster-secret", token}
+func startCounter(b *testing.B, size int, flags ...string) (nodes []counterNode) {
+	args := append([]string{"serve", "--token", token, "--cluster-secret", token}, flags...)
 	for range size {
 		n := counterNode{dir: b.TempDir()}
 		n.Process = testkit.Start(b, testkit.Command(n.dir, testkit.Binary, args...))
@@ -88,9 +94,7 @@ func reportMedians(b *testing.B, samples map[string][]float64) {
 // BenchmarkCalls gives each kind of call as a share of bare Echo's rate: the
 // median over rounds in which they take turns.
 func BenchmarkCalls(b *testing.B) {
-	cmd := testkit.Command(b.TempDir(), os.Args[0])
-	cmd.Env = append(cmd.Env, "BENCH_BARE_ECHO=1")
-	bare, n := newLoad([]counterNode{{Process: testkit.Start(b, cmd)}}, "add", 64), startCounter(b, 1)
+	bare, n := newLoad([]counterNode{startBareEcho(b)}, "add", 64), startCounter(b, 1)
 	names := []string{"add", "get", "hot"}
 	loads := []*load{newLoad(n, "add", 64), newLoad(n, "get", 64), newLoad(n, "add", 1)}
 	loads[0].run(b, 10_000)

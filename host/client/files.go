@@ -85,3 +85,6 @@ func ReadManifest(path string) (Manifest, error) {
 	}
 	return m, nil
 }
+
+// Text gives what an editor has saved, in UTF-8 or UTF-16, as plain UTF-8.
+func Text(data []byte) ([]byte, error) { return document.ToUTF8(data) }

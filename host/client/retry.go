@@ -138,7 +138,12 @@ func (c *Client) open(ctx context.Context, url string, r request) (*http.Respons
 	}
 	defer response.Body.Close()
 	var failure wire.ErrorBody
-	if data, err := io.ReadAll(response.Body); err != nil || json.Unmarshal(data, &failure) != nil || failure.Error == nil {
+	var plain wire.PlainError
+	data, err := io.ReadAll(response.Body)
+	if strings.HasPrefix(r.path, "/api/") && json.Unmarshal(data, &plain) == nil && plain.Error != "" {
+		return response, &Error{Code: wire.CodeOfStatus(response.StatusCode), Message: plain.Error}
+	}
+	if err != nil || json.Unmarshal(data, &failure) != nil || failure.Error == nil {
 		return nil, fmt.Errorf("%s answered %s, which is not how a meshhost node answers", url, response.Status)
 	}
 	return response, failure.Error

@@ -42,11 +42,8 @@ type source[T any] struct {
 }
 
 func pageLimit(c echo.Context) (int, error) {
-	limit, err := strconv.Atoi(cmp.Or(c.QueryParam("limit"), strconv.Itoa(defaultPage)))
-	if err != nil || limit < 1 {
-		return 0, wire.Errorf(wire.Invalid, "limit is %.40q; it must be a number from 1", c.QueryParam("limit"))
-	}
-	return min(limit, maxPage), nil
+	limit, err := count(c, "limit")
+	return min(cmp.Or(limit, defaultPage), maxPage), err
 }
 
 // serveSource answers with a page, or with events for as long as the client listens.

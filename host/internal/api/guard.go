@@ -18,8 +18,6 @@ type need struct {
 	scopes []wire.Scope
 	// tied checks a token that is tied to pools. Without it, the route is not for those.
 	tied func(*Server, access.Caller, echo.Context) error
-	// open marks a route that registry.open leaves to anyone.
-	open bool
 }
 
 func scope(scopes ...wire.Scope) need { return need{scopes: scopes} }

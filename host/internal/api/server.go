@@ -21,6 +21,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/deploy"
 	"github.com/meshhost/meshhost/host/internal/metrics"
+	"github.com/meshhost/meshhost/host/internal/registry"
 	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -32,6 +33,7 @@ type Config struct {
 	Courier    *courier.Service
 	Metrics    *metrics.Set
 	Cluster    *cluster.Service
+	Registry   *registry.Service
 	Access     *access.Service
 	Secret     string
 	MaxBody    int64
@@ -69,6 +71,8 @@ func New(config Config) *Server {
 		s.nodeRoutes(),
 		s.poolRoutes(),
 		s.messageRoutes(),
+		s.registryRoutes(),
+		s.pairingRoutes(),
 	) {
 		method, path := e.route()
 		s.echo.Add(method, path, s.guard(e.need, e.handle))

@@ -14,7 +14,7 @@ import (
 // DecodeJSON reads one JSON value by v's json tags, in any encoding that Decode
 // takes. With strict, a field that v lacks is an error.
 func DecodeJSON(data []byte, v any, strict bool) error {
-	text, err := toUTF8(data)
+	text, err := ToUTF8(data)
 	if err != nil {
 		return err
 	}

@@ -39,11 +39,11 @@ func cleanText(data []byte) ([]byte, error) {
 	if len(data) > MaxSize {
 		return nil, wire.Errorf(wire.TooLarge, "the document has %d bytes; the limit is %s", len(data), wire.Size(MaxSize))
 	}
-	return toUTF8(data)
+	return ToUTF8(data)
 }
 
-// toUTF8 gives UTF-8 or UTF-16 as UTF-8, with no byte-order mark and with LF line ends.
-func toUTF8(data []byte) ([]byte, error) {
+// ToUTF8 gives UTF-8 or UTF-16 as UTF-8, with no byte-order mark and with LF line ends.
+func ToUTF8(data []byte) ([]byte, error) {
 	if order := utf16Order(data); order != nil {
 		var err error
 		if data, err = fromUTF16(data, order); err != nil {

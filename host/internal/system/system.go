@@ -31,9 +31,10 @@ type Container struct {
 	name    string
 	methods map[string]func(*Txn, []byte) (any, error)
 
-	ctx   context.Context
-	stop  context.CancelFunc
-	tasks sync.WaitGroup
+	ctx    context.Context
+	stop   context.CancelFunc
+	tasks  sync.WaitGroup
+	stopMu sync.RWMutex // orders Go against stop
 }
 
 // Container gives a system pool its code, which is the Methods that follow. All of
@@ -47,7 +48,9 @@ func (h Host) Container(name string) *Container {
 
 // Close ends the work of Go and WhileOwner, and waits for it.
 func (c *Container) Close() {
+	c.stopMu.Lock()
 	c.stop()
+	c.stopMu.Unlock()
 	c.tasks.Wait()
 }
 
@@ -133,7 +136,13 @@ func (c *Container) pool(ctx context.Context) (*pool.Pool, error) {
 func (c *Container) Exists() bool { return c.Control.Catalog().Pools[c.name] != nil }
 
 // Go runs work until Close.
-func (c *Container) Go(work func(context.Context)) { c.tasks.Go(func() { work(c.ctx) }) }
+func (c *Container) Go(work func(context.Context)) {
+	c.stopMu.RLock()
+	defer c.stopMu.RUnlock()
+	if c.ctx.Err() == nil {
+		c.tasks.Go(func() { work(c.ctx) })
+	}
+}
 
 // WhileOwner runs work each time that the container becomes this node's, with a context
 // that ends when it leaves. A node can be late to learn that, so work must do no harm

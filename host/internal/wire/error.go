@@ -56,6 +56,16 @@ func (c Code) Status() int {
 	return http.StatusInternalServerError
 }
 
+// CodeOfStatus undoes Status, as far as the registry's routes need.
+func CodeOfStatus(status int) Code {
+	for code, own := range statuses {
+		if own == status && code != PluginTimeout && code != BadModule {
+			return code
+		}
+	}
+	return Internal
+}
+
 // Error is a failure as users see it.
 type Error struct {
 	Code    Code   `json:"code"`
