@@ -15,6 +15,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
+	"github.com/meshhost/meshhost/host/internal/scheduler"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -70,7 +71,10 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 		Control: m.control, Token: n.Token(), Secret: m.secret, Spread: func(ctx context.Context) { members.Spread(ctx, nil) },
 	})
 	served := api.Config{Router: router, Cluster: members, Courier: carrier, Metrics: counters, Access: tokens, Secret: m.secret, Logger: config.Logger}
-	services := n.openServices(system.Host{Control: m.control, Router: router, DataGroups: m.DataGroups, Logger: config.Logger}, dir, &served)
+	on := system.Host{Control: m.control, Router: router, DataGroups: m.DataGroups, Logger: config.Logger}
+	served.Scheduler = scheduler.New(on) // first, so that services can add jobs
+	served.Scheduler.AddCompaction(db)
+	services := n.openServices(on, dir, &served)
 	members.Start()
 	n.onClose("cluster", func() error { members.Close(); return nil })
 	n.onDrain("calls from other nodes", func(ctx context.Context) error { router.Close(ctx); return ctx.Err() })
@@ -79,6 +83,10 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 	for _, service := range services {
 		n.onDrain(service.name, service.stop)
 	}
+	if err := served.Scheduler.Start(); err != nil {
+		return err
+	}
+	n.onDrain("jobs", served.Scheduler.Stop)
 	served.Deploy = deploy.New(deploy.Config{
 		DataGroups: m.DataGroups, Control: m.control, Pools: pools, Engine: engine, FolderRoots: config.FolderRoots, Spread: members.Spread, Logger: config.Logger,
 	})

@@ -23,6 +23,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/metrics"
 	"github.com/meshhost/meshhost/host/internal/registry"
 	"github.com/meshhost/meshhost/host/internal/route"
+	"github.com/meshhost/meshhost/host/internal/scheduler"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -34,6 +35,7 @@ type Config struct {
 	Metrics    *metrics.Set
 	Cluster    *cluster.Service
 	Registry   *registry.Service
+	Scheduler  *scheduler.Service
 	Access     *access.Service
 	Secret     string
 	MaxBody    int64
@@ -73,6 +75,7 @@ func New(config Config) *Server {
 		s.messageRoutes(),
 		s.registryRoutes(),
 		s.pairingRoutes(),
+		s.jobRoutes(),
 	) {
 		method, path := e.route()
 		s.echo.Add(method, path, s.guard(e.need, e.handle))

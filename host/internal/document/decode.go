@@ -74,6 +74,8 @@ func decode(n *yaml.Node, v reflect.Value, name string) error {
 		return nil
 	case *wire.PluginConfig:
 		return decodeConfig(n, target, name)
+	case *wire.JobInput:
+		return decodeInput(n, target)
 	case interface{ setLine(int) }:
 		target.setLine(n.Line)
 	}

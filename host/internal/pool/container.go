@@ -177,6 +177,9 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 			return Reply{Output: output, Replayed: found}, nil, err
 		}
 	}
+	if !call.Deadline.IsZero() && !time.Now().Before(call.Deadline) {
+		return Reply{}, nil, wire.Errorf(wire.PluginTimeout, "no time was left for the call, and it did not run")
+	}
 	if err := c.prepare(ctx); err != nil {
 		return Reply{}, nil, err
 	}

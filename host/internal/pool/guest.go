@@ -116,14 +116,19 @@ func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (ou
 		return g.invokeNative(callback, call, state)
 	}
 	t := &transaction{guest: g, call: call, base: state}
-	result, err := g.instance.Invoke(callback, call.Input, t)
+	limit := time.Duration(g.pool.Spec.Limits.Timeout)
+	if !call.Deadline.IsZero() {
+		limit = (time.Until(call.Deadline) + time.Millisecond).Truncate(time.Millisecond)
+	}
+	result, err := g.instance.InvokeWithin(limit, callback, call.Input, t)
 	if err != nil {
 		g.broken, err = true, g.grants.HideIn(err)
 		g.output.log(g.container, abi.LevelError, cmp.Or(call.Method, callback.String())+": "+clip(err.Error()))
 		return outcome{}, err
 	}
 	g.charge(g.instance.MemorySize())
-	if g.broken = result.Spent; result.Status != abi.StatusOK && result.Status != abi.StatusReroute && len(result.Output) > 0 {
+	g.broken = result.Spent
+	if result.Status != abi.StatusOK && result.Status != abi.StatusReroute && len(result.Output) > 0 {
 		result.Output = []byte(g.grants.Hide(string(result.Output))) // it goes into an error
 	}
 	switch result.Status {

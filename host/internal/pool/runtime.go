@@ -54,6 +54,9 @@ type Call struct {
 	// NotAfter, if set, is when a forwarded call is too old to start: the receipt
 	// of an earlier attempt may have expired.
 	NotAfter time.Time
+	// Deadline, if set, ends the callback as its pool's time limit would. After it, a
+	// call is answered only from its receipt.
+	Deadline time.Time
 	// Dynamic lets the plugin name another route.
 	Dynamic bool
 }

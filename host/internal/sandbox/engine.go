@@ -231,5 +231,8 @@ type Module struct {
 	closed sync.Once
 }
 
+// Exports reports whether the module exports a callback, which may still go unhandled.
+func (m *Module) Exports(cb abi.Callback) bool { return m.shared.program.callbacks[cb] }
+
 // Close drops this reference. Live instances hold their own.
 func (m *Module) Close() { m.closed.Do(m.shared.release) }

@@ -126,13 +126,18 @@ func (in *Instance) start(p *program, limits Limits) (err error) {
 // Invoke runs a callback. One that the module does not export gives
 // StatusUnhandled. After an error the caller must close the instance.
 func (in *Instance) Invoke(cb abi.Callback, input []byte, env Env) (Result, error) {
+	return in.InvokeWithin(in.timeout, cb, input, env)
+}
+
+// InvokeWithin is Invoke with a time limit that counts if it is the shorter.
+func (in *Instance) InvokeWithin(limit time.Duration, cb abi.Callback, input []byte, env Env) (Result, error) {
 	if in.shared == nil {
 		return Result{}, wire.Errorf(wire.Internal, "the instance is closed")
 	}
 	if cb >= abi.NumCallbacks || !in.shared.program.callbacks[cb] {
 		return Result{Status: abi.StatusUnhandled}, nil
 	}
-	in.begin(env, input, in.timeout)
+	in.begin(env, input, min(limit, in.timeout))
 	defer in.finish()
 	if p := in.shared.program; p.kind != kindPlugin {
 		return in.invokeExport(p)

@@ -61,9 +61,12 @@ type Badger struct {
 	// expiring counts the items written with an expiry since the collector last looked.
 	expiring  atomic.Int64
 	collector collector
-	stop      context.CancelFunc
-	stopped   sync.WaitGroup
-	closeOnce sync.Once
+	// compactions takes a request for one, as the channel for its result.
+	compactions chan chan<- error
+	closing     <-chan struct{}
+	stop        context.CancelFunc
+	stopped     sync.WaitGroup
+	closeOnce   sync.Once
 }
 
 // OpenBadger opens or creates a store, and repairs what a crash left behind.
@@ -73,7 +76,7 @@ func OpenBadger(o BadgerOptions) (*Badger, error) {
 		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	b.stop = stop
+	b.stop, b.closing, b.compactions = stop, ctx.Done(), make(chan chan<- error)
 	b.stopped.Go(func() { b.maintain(ctx) })
 	return b, nil
 }

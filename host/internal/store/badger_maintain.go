@@ -24,6 +24,8 @@ func (b *Badger) maintain(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
+		case done := <-b.compactions:
+			done <- b.compact(ctx)
 		case <-ticker.C:
 		}
 		if err := b.collect(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, ErrDiskFull) {

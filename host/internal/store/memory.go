@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"encoding/binary"
 	"sync"
 	"sync/atomic"
@@ -105,6 +106,9 @@ func (m *Memory) freeExpired() {
 func expiryKey(expires int64, key string) string {
 	return string(binary.BigEndian.AppendUint64(nil, uint64(expires))) + key
 }
+
+// Compact implements Store. Memory keeps no garbage.
+func (m *Memory) Compact(context.Context) error { return nil }
 
 // Space implements Store.
 func (m *Memory) Space() Space { return Space(m.space.Load()) }

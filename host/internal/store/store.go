@@ -2,7 +2,10 @@
 // implementation on Badger and one in memory.
 package store
 
-import "errors"
+import (
+	"context"
+	"errors"
+)
 
 var (
 	// ErrDiskFull is a write that was refused whole for want of space.
@@ -61,6 +64,8 @@ type Store interface {
 	Write(batch *Batch) error
 	// Space is cheap enough to ask before every write.
 	Space() Space
+	// Compact gives back the room of what was deleted or replaced. Reads and writes go on meanwhile.
+	Compact(ctx context.Context) error
 	Close() error
 }
 

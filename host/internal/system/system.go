@@ -59,7 +59,7 @@ func (c *Container) invoke(call pool.Call, state store.Overlay) ([]byte, error) 
 	if run == nil {
 		return nil, wire.Errorf(wire.NotFound, "%s has no method %q on node %d", c.name, call.Method, c.Router.Node)
 	}
-	t := &Txn{Now: time.Now(), state: state}
+	t := NewTxn(time.Now(), state)
 	out, err := run(t, call.Input)
 	if t.err != nil {
 		return nil, t.err

@@ -16,6 +16,9 @@ type Txn struct {
 	err   error
 }
 
+// NewTxn makes one whose writes gather in the overlay.
+func NewTxn(now time.Time, state store.Overlay) *Txn { return &Txn{Now: now, state: state} }
+
 // Get gives a key's value, which must not be modified.
 func (t *Txn) Get(key string) ([]byte, bool) {
 	value, found, err := t.state.Get(key)

@@ -1,0 +1,83 @@
+package scheduler
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/meshhost/meshhost/host/internal/access"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// Status lists, by name, the jobs after one that the caller may see. A limit of 0 means a full page.
+func (s *Service) Status(ctx context.Context, who access.Caller, after string, limit int) (wire.JobList, error) {
+	if limit < 0 || limit > maxPageSize {
+		return wire.JobList{}, wire.Errorf(wire.Invalid, "limit is %d; it must be from 1 to %d", limit, maxPageSize)
+	}
+	if err := s.EnsureBuiltins(ctx); err != nil {
+		return wire.JobList{}, err
+	}
+	page, err := s.list(ctx, query{After: after, Limit: cmp.Or(limit, maxPageSize), Reach: who.Pools})
+	page.Scheduler = s.State()
+	return page, err
+}
+
+// Put makes a job or replaces its spec. It keeps the job's history, and whether it is paused.
+func (s *Service) Put(ctx context.Context, who access.Caller, name string, spec wire.JobSpec) (wire.Job, error) {
+	spec = withDefaults(spec)
+	err := checkSpec(spec)
+	if err == nil && spec.Pool != "" {
+		if err = who.RequirePool(spec.Pool); err == nil {
+			err = s.checkPool(ctx, spec.JobCall)
+		}
+	}
+	if err != nil {
+		return wire.Job{}, err
+	}
+	return s.apply(ctx, who, edit{Verb: verbPut, Name: name, Spec: spec})
+}
+
+// Job describes one, with its history.
+func (s *Service) Job(ctx context.Context, who access.Caller, name string) (wire.Job, error) {
+	return s.apply(ctx, who, edit{Verb: verbGet, Name: name})
+}
+
+// Delete removes a job. A run under way ends after its present step.
+func (s *Service) Delete(ctx context.Context, who access.Caller, name string) error {
+	_, err := s.apply(ctx, who, edit{Verb: verbDelete, Name: name})
+	return err
+}
+
+// Pause has a job skip its ticks. A run under way goes on.
+func (s *Service) Pause(ctx context.Context, who access.Caller, name string) (wire.Job, error) {
+	return s.apply(ctx, who, edit{Verb: verbPause, Name: name})
+}
+
+// Resume undoes Pause.
+func (s *Service) Resume(ctx context.Context, who access.Caller, name string) (wire.Job, error) {
+	return s.apply(ctx, who, edit{Verb: verbResume, Name: name})
+}
+
+// RunNow starts a run, even of a paused job, and does not wait for it.
+func (s *Service) RunNow(ctx context.Context, who access.Caller, name string) (wire.Job, error) {
+	return s.apply(ctx, who, edit{Verb: verbRun, Name: name})
+}
+
+func (s *Service) apply(ctx context.Context, who access.Caller, e edit) (wire.Job, error) {
+	if err := wire.CheckName("job", e.Name); err != nil {
+		return wire.Job{}, err
+	}
+	if err := s.EnsureBuiltins(ctx); err != nil {
+		return wire.Job{}, err
+	}
+	e.Reach = who.Pools
+	described, err := s.edit(ctx, e)
+	// Only an error's code and text come back from another node.
+	switch code := wire.CodeOf(err); {
+	case code == wire.NotFound:
+		err = fmt.Errorf("%w %q", ErrJobNotFound, e.Name)
+	case code == wire.Conflict && e.Verb == verbRun:
+		err = fmt.Errorf("the job %s is %w, as often as its overlap allows", e.Name, ErrAlreadyRunning)
+	}
+	return described, err
+}
