@@ -16,7 +16,7 @@ import (
 func applyCommand() *cobra.Command {
 	cmd := remote("apply -f FILE", "Load the modules and pools of a YAML file", cobra.NoArgs, apply)
 	cmd.Flags().StringP("file", "f", "", "the file, or - for standard input")
-	return cmd
+	return addRegistryFlag(cmd)
 }
 
 func apply(s session) error {
@@ -31,7 +31,7 @@ func apply(s session) error {
 	// Everything is read and built before anything is sent.
 	binaries := make([][]byte, len(manifest.Modules))
 	for i, module := range manifest.Modules {
-		if binaries[i], err = readModule(s.ctx, module.File); err != nil {
+		if binaries[i], err = readSource(s.cmd, module.File); err != nil {
 			return fmt.Errorf("module %s: %w", module.Name, err)
 		}
 	}

@@ -15,8 +15,9 @@ import (
 )
 
 func moduleCommand() *cobra.Command {
-	return group("module", "Load, list and roll back modules",
-		remote("load [NAME] FILE|DIR", "Upload a .wasm file or the module of an Extism manifest, or build and upload a folder", cobra.RangeArgs(1, 2), loadModule),
+	return group("module", "Load, list, roll back, push and sign modules",
+		addRegistryFlag(remote("load [NAME] FILE|DIR|oci://REF", "Upload a .wasm file, an OCI artifact or the module of an Extism manifest, or build and upload a folder", cobra.RangeArgs(1, 2), loadModule)),
+		pushCommand(), keygenCommand(), signCommand(), verifyCommand(), trustCommand(),
 		remote("list", "List the modules", cobra.NoArgs, listModules),
 		remote("get NAME", "List a module's versions", cobra.ExactArgs(1), getModule),
 		remote("rollback NAME", "Go back to the version before the current one", cobra.ExactArgs(1), func(s session) error {
@@ -28,21 +29,28 @@ func moduleCommand() *cobra.Command {
 		}))
 }
 
-func loadModule(s session) error {
-	name, path := s.args[0], s.args[len(s.args)-1]
-	extension := strings.ToLower(filepath.Ext(path))
-	isManifest := slices.Contains([]string{".json", ".yaml", ".yml"}, extension)
-	if len(s.args) == 1 {
-		if name = filepath.Clean(path); isManifest || extension == ".wasm" {
-			name = name[:len(name)-len(extension)]
+func loadModule(s session) (err error) {
+	source := s.args[len(s.args)-1]
+	name, extension := filepath.Clean(source), strings.ToLower(filepath.Ext(source))
+	isManifest := !isArtifact(source) && slices.Contains([]string{".json", ".yaml", ".yml"}, extension)
+	if isArtifact(source) {
+		artifact, err := parseArtifact(s.cmd, source)
+		if err != nil {
+			return err
 		}
-		name = pluginName(name)
+		name = artifact.Name()
+	} else if isManifest || extension == ".wasm" {
+		name = name[:len(name)-len(extension)]
 	}
-	read := readModule
+	if name = pluginName(name); len(s.args) == 2 {
+		name = s.args[0]
+	}
+	var wasm []byte
 	if isManifest {
-		read = readManifestModule
+		wasm, err = readManifestModule(s.ctx, source)
+	} else {
+		wasm, err = readSource(s.cmd, source)
 	}
-	wasm, err := read(s.ctx, path)
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -41,7 +42,7 @@ type Manifest struct {
 	Pools   []ManifestPool   `yaml:"pools"`
 }
 
-// ManifestModule names a .wasm file, or the folder of a plugin to build.
+// ManifestModule names a .wasm file, the folder of a plugin to build, or an oci:// reference.
 type ManifestModule struct {
 	Name string `yaml:"name"`
 	File string `yaml:"file"`
@@ -71,7 +72,7 @@ func ReadManifest(path string) (Manifest, error) {
 		if err := check("module", i, module.Name, "file", module.File); err != nil {
 			return m, err
 		}
-		if !filepath.IsAbs(module.File) {
+		if !filepath.IsAbs(module.File) && !strings.HasPrefix(module.File, "oci://") {
 			m.Modules[i].File = filepath.Join(filepath.Dir(path), module.File)
 		}
 	}

@@ -72,6 +72,7 @@ func New(config Config) *Server {
 	for _, e := range slices.Concat(
 		s.nodeRoutes(),
 		s.poolRoutes(),
+		s.trustRoutes(),
 		s.messageRoutes(),
 		s.registryRoutes(),
 		s.pairingRoutes(),

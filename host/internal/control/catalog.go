@@ -14,6 +14,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/meshhost/meshhost/host/internal/wire"
+	"github.com/meshhost/meshhost/internal/signature"
 	"github.com/meshhost/meshhost/plugins"
 )
 
@@ -41,6 +42,8 @@ type Counters struct {
 	LastPool uint32 `json:"last_pool"`
 	// Erasing lists deleted pools whose state may still be in the data groups.
 	Erasing []PoolID `json:"erasing,omitempty"`
+	// Trusted, unless empty, lists the keys of which one must have signed a module.
+	Trusted []signature.Key `json:"trusted,omitempty"`
 }
 
 // Module is a name with its kept versions, oldest first.

@@ -92,6 +92,9 @@ func (s *Service) attempt(ctx context.Context, plan func(*control.Catalog) (edit
 		return nil, err
 	}
 	after := before.With(e.Change)
+	if err := s.admitChange(before, after, e); err != nil {
+		return nil, err
+	}
 
 	// Modules stay open until the pools have taken them, so each compiles once.
 	modules := map[string]*sandbox.Module{}

@@ -17,6 +17,9 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte) (wire.Mo
 	if err := wire.CheckName("module", name); err != nil {
 		return wire.ModuleVersion{}, err
 	}
+	if err := s.admitUpload(ctx, wasm); err != nil {
+		return wire.ModuleVersion{}, err
+	}
 	module, err := s.Engine.Compile(ctx, wasm, "")
 	if err != nil {
 		return wire.ModuleVersion{}, err
