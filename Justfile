@@ -10,6 +10,10 @@ setup:
 build:
     CGO_ENABLED=0 go build -o bin/meshhost ./cmd/meshhost
 
+# Build release archives into dist/, for all platforms or for those named, as in linux/arm64
+dist *args:
+    go run ./internal/dist {{args}}
+
 # Run the tests
 test:
     go test ./...

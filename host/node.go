@@ -168,8 +168,14 @@ func (n *Node) Err() error {
 	}
 }
 
+// stampedVersion is set by the linker in release archives.
+var stampedVersion string
+
 // Version gives the version of the meshhost module in this program.
 func Version() string {
+	if stampedVersion != "" {
+		return stampedVersion
+	}
 	if info, ok := debug.ReadBuildInfo(); ok {
 		for _, module := range append(info.Deps, &info.Main) {
 			if module.Path == "github.com/meshhost/meshhost" && module.Version != "" {

@@ -48,6 +48,7 @@ func rootCommand() *cobra.Command {
 				return show(cmd, map[string]string{"version": host.Version()}, row{"meshhost", host.Version()})
 			},
 		})
+	addCompletions(root)
 	return root
 }
 
