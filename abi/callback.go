@@ -56,7 +56,7 @@ func (c Callback) Export() string { return "meshhost_" + callbackNames[c] }
 // Status is what a callback returns. Any other number counts as a trap.
 type Status int32
 
-// The statuses. Only StatusOK commits.
+// The statuses. Only StatusOK and StatusMore commit.
 const (
 	// StatusOK means success; the output is the reply.
 	StatusOK Status = 0
@@ -67,4 +67,6 @@ const (
 	StatusUnhandled Status = 2
 	// StatusReroute, from Call alone, names another route; the output is a Route.
 	StatusReroute Status = 3
+	// StatusMore, from Job alone, asks to be called again; the output is the checkpoint.
+	StatusMore Status = 4
 )

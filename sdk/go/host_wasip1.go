@@ -91,6 +91,12 @@ func exportScheduleRecover(size int32) int32 { return enter(abi.ScheduleRecover,
 //go:wasmexport meshhost_aggregate
 func exportAggregate(size int32) int32 { return enter(abi.Aggregate, size) }
 
+//go:wasmexport meshhost_job
+func exportJob(size int32) int32 { return enter(abi.Job, size) }
+
+//go:wasmexport meshhost_summarize
+func exportSummarize(size int32) int32 { return enter(abi.Summarize, size) }
+
 //go:wasmexport meshhost_timer
 func exportTimer(size int32) int32 { return enter(abi.Timer, size) }
 
@@ -100,7 +106,7 @@ func exportMessage(size int32) int32 { return enter(abi.Message, size) }
 // Linters don't know that the host calls these.
 var _ = []any{
 	exportVersion, exportCall, exportInit, exportRestart, exportRecover, exportUpgrade,
-	exportMigrate, exportWorkRemaining, exportExpand, exportScheduleRecover, exportAggregate, exportTimer, exportMessage,
+	exportMigrate, exportWorkRemaining, exportExpand, exportScheduleRecover, exportAggregate, exportJob, exportSummarize, exportTimer, exportMessage,
 }
 
 func enter(callback abi.Callback, size int32) int32 {

@@ -95,6 +95,9 @@ func dispatch(host link.Host, callback abi.Callback, input []byte) (abi.Status, 
 		if route, ok := errors.AsType[Reroute](err); ok && callback == abi.Call {
 			return abi.StatusReroute, abi.Marshal(new(abi.Route(route)))
 		}
+		if checkpoint, ok := errors.AsType[More](err); ok && callback == abi.Job {
+			return abi.StatusMore, checkpoint
+		}
 		return abi.StatusError, []byte(err.Error())
 	}
 	return abi.StatusOK, output

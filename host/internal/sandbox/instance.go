@@ -150,7 +150,7 @@ func (in *Instance) InvokeWithin(limit time.Duration, cb abi.Callback, input []b
 		return Result{}, err
 	}
 	status := abi.Status(in.stack[0])
-	if status < abi.StatusOK || status > abi.StatusReroute {
+	if status < abi.StatusOK || status > abi.StatusMore {
 		return Result{}, in.trapped(cb.String(), trapf("it returned the unknown status %d", status))
 	}
 	return Result{Status: status, Output: in.output}, nil

@@ -88,7 +88,7 @@ func (h *Host) callback(input []byte, choices ...abi.Callback) error {
 func (h *Host) run(callback abi.Callback, method, key string, input []byte) (output []byte, handled bool, err error) {
 	h.calls++
 	t := &transaction{host: h, method: method, key: key, state: map[string][]byte{}, written: map[string]int{}}
-	t.stateless = callback == abi.ScheduleRecover || callback == abi.Aggregate
+	t.stateless = callback == abi.ScheduleRecover || callback == abi.Aggregate || callback == abi.Summarize
 	maps.Copy(t.state, h.State)
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -108,6 +108,9 @@ func (h *Host) run(callback abi.Callback, method, key string, input []byte) (out
 	h.State = t.state
 	for _, commit := range t.posted {
 		commit()
+	}
+	if status == abi.StatusMore {
+		return nil, true, meshhost.More(output)
 	}
 	return output, status == abi.StatusOK, nil
 }

@@ -10,7 +10,7 @@ import (
 	meshhost "github.com/meshhost/meshhost/sdk/go"
 )
 
-// Publication is a message for a topic or a stream, as its Kind says.
+// Publication is a message for a topic, a stream or the journal, as its Kind says.
 type Publication = abi.Publication
 
 // Deliver runs the message callback, and gives its reply.
