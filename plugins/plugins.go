@@ -8,6 +8,12 @@ import "embed"
 //go:embed wasm/*.wasm
 var modules embed.FS
 
+// Summarizer gives the module that writes the journal's summaries by picking sentences.
+func Summarizer() []byte {
+	wasm, _ := modules.ReadFile("wasm/summarizer.wasm") // a test sees that it is there
+	return wasm
+}
+
 // PlacementNames lists the placement policies, in order.
 func PlacementNames() []string { return []string{"least-loaded", "same-zone", "spread"} }
 

@@ -19,6 +19,8 @@ pub enum Callback {
     Expand,
     ScheduleRecover,
     Aggregate,
+    Job,
+    Summarize,
     Timer,
     Message,
 }
@@ -29,6 +31,7 @@ pub enum Status {
     Error,
     Unhandled,
     Reroute,
+    More,
 }
 
 #[derive(Clone, Copy)]

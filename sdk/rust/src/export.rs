@@ -31,6 +31,8 @@ macro_rules! export {
                 meshhost_expand Expand,
                 meshhost_schedule_recover ScheduleRecover,
                 meshhost_aggregate Aggregate,
+                meshhost_job Job,
+                meshhost_summarize Summarize,
                 meshhost_timer Timer,
                 meshhost_message Message,
             );

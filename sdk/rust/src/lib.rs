@@ -33,12 +33,15 @@ mod cluster;
 mod context;
 mod export;
 mod http;
+mod job;
+mod journal;
 #[cfg(feature = "serde")]
 mod json;
 mod message;
 mod plugin;
 mod record;
 mod state;
+mod summary;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
 mod timer;
@@ -56,9 +59,12 @@ pub use abi::Code;
 pub use cluster::{Node, Recovery, Reply, Reroute};
 pub use context::Context;
 pub use http::{Request, Response};
+pub use job::{Job, More};
+pub use journal::Event;
 pub use message::{Message, Outgoing, Publication};
 pub use plugin::{Plugin, VersionChange};
 pub use state::Scan;
+pub use summary::{Bullet, Passage, Summary, SummaryRequest};
 pub use timer::Timer;
 #[cfg(target_family = "wasm")]
 #[doc(hidden)]

@@ -50,12 +50,12 @@ record!(Outgoing {
     body
 });
 
-/// What [`Context::publish`] or [`Context::append`] sent.
+/// What [`Context::publish`], [`Context::append`] or [`Context::record`] sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Publication {
-    /// `topic` or `stream`.
+    /// `topic`, `stream` or `journal`.
     pub kind: String,
-    /// The name of the topic or stream.
+    /// The name of the topic or stream. The journal has none.
     pub name: String,
     /// What is sent.
     pub body: Vec<u8>,
@@ -107,7 +107,7 @@ impl Context {
         self.publish_as("stream", stream, body.as_ref())
     }
 
-    fn publish_as(&self, kind: &str, name: &str, body: &[u8]) -> Result<(), Code> {
+    pub(crate) fn publish_as(&self, kind: &str, name: &str, body: &[u8]) -> Result<(), Code> {
         self.link.publish(Publication {
             kind: kind.into(),
             name: name.into(),

@@ -2,7 +2,7 @@
 
 use crate::abi::{Callback, Field, MAX_NAME_SIZE, Status};
 use crate::record::{Value, record};
-use crate::{Context, Reroute, Result};
+use crate::{Context, More, Reroute, Result};
 
 type Handler = Box<dyn Fn(&Context, &[u8]) -> Result<Vec<u8>>>;
 
@@ -138,8 +138,13 @@ impl Plugin {
         };
         match (entry.handler)(c, input) {
             Ok(output) => (Status::Ok, output),
-            Err(error) => match error.downcast_ref::<Reroute>() {
-                Some(route) if callback == Callback::Call => (Status::Reroute, route.encode()),
+            Err(error) => match (
+                callback,
+                error.downcast_ref::<Reroute>(),
+                error.downcast_ref(),
+            ) {
+                (Callback::Call, Some(route), _) => (Status::Reroute, route.encode()),
+                (Callback::Job, _, Some(More(checkpoint))) => (Status::More, checkpoint.clone()),
                 _ => (Status::Error, error.to_string().into_bytes()),
             },
         }

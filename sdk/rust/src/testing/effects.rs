@@ -60,6 +60,9 @@ fn fits(bytes: &[u8], limit: usize) -> Result<(), Code> {
 }
 
 fn well_named(Publication { kind, name, .. }: &Publication) -> bool {
+    if kind == "journal" {
+        return name.is_empty();
+    }
     let allowed = |(at, c): (usize, char)| match kind.as_str() {
         "stream" => c.is_ascii_alphanumeric() || (at > 0 && "._-".contains(c)),
         _ => !c.is_control(),

@@ -39,7 +39,10 @@ impl Link {
             host: RefCell::new(host),
             method: method.into(),
             key: key.into(),
-            has_state: !matches!(callback, Callback::ScheduleRecover | Callback::Aggregate),
+            has_state: !matches!(
+                callback,
+                Callback::ScheduleRecover | Callback::Aggregate | Callback::Summarize
+            ),
             writes: RefCell::default(),
             write_size: Cell::default(),
             log_size: Cell::default(),

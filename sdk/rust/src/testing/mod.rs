@@ -20,12 +20,12 @@ use crate::abi::{Callback, Status};
 use crate::plugin::panic_text;
 use crate::record::{Single, Value, text};
 use crate::{
-    Code, Context, Message, Node, Outgoing, Plugin, Publication, Recovery, Reply, Request, Reroute,
-    Response, Timer, VersionChange,
+    Code, Context, Job, Message, Node, Outgoing, Plugin, Publication, Recovery, Reply, Request,
+    Reroute, Response, Summary, SummaryRequest, Timer, VersionChange,
 };
 
 pub use failure::Failure;
-use limits::{MAX_CALL_KEY_SIZE, MAX_INPUT_SIZE, MAX_OUTPUT_SIZE};
+use limits::{MAX_CALL_KEY_SIZE, MAX_CHECKPOINT_SIZE, MAX_INPUT_SIZE, MAX_OUTPUT_SIZE};
 pub(crate) use {link::Link, random::Random};
 
 type Server = dyn FnMut(&Request) -> Result<Response, Code>;
@@ -42,11 +42,11 @@ pub struct Host {
     pub metrics: BTreeMap<String, f64>,
     /// What committed calls sent, in order. Nothing delivers it.
     pub sent: Vec<Outgoing>,
-    /// What committed calls published to topics and appended to streams, in order.
+    /// What committed calls published to topics, streams and the journal, in order.
     pub published: Vec<Publication>,
     /// The timers that are set, by name.
     pub timers: BTreeMap<String, Timer>,
-    /// If set, the error of every send, publish and append, such as [`Code::Denied`].
+    /// If set, the error of every send, publish, append and record, such as [`Code::Denied`].
     pub refuse_messages: Option<Code>,
     /// The clock, which moves only when the test moves it.
     pub now: SystemTime,
@@ -141,6 +141,24 @@ impl Host {
         Ok(fired)
     }
 
+    /// Runs a job through all its steps, each as a transaction, and gives its
+    /// result, or `None` if there is no such callback. After a failure `job` has
+    /// the last checkpoint that committed, so running it again resumes it.
+    pub fn run_job(&mut self, job: &mut Job) -> Result<Option<Vec<u8>>, Failure> {
+        self.init_once()?;
+        loop {
+            match self.transact(Callback::Job, "", b"", &job.encode()) {
+                Ok((Status::More, checkpoint)) => job.checkpoint = checkpoint,
+                ended => return handled(ended.map(|(_, result)| result)),
+            }
+        }
+    }
+
+    /// Gives the plugin's summary, if it writes them.
+    pub fn summarize(&mut self, request: &SummaryRequest) -> Result<Option<Summary>, Failure> {
+        self.callback(Callback::Summarize, "", request)
+    }
+
     /// Runs what would run after the node started again.
     pub fn restart(&mut self) -> Result<(), Failure> {
         self.start(&[Callback::Restart, Callback::Init], &())
@@ -229,6 +247,18 @@ impl Host {
         key: &[u8],
         input: &[u8],
     ) -> Result<Vec<u8>, Failure> {
+        let (_, output) = self.transact(callback, method, key, input)?;
+        Ok(output)
+    }
+
+    /// Gives the status and output of a callback that committed.
+    fn transact(
+        &mut self,
+        callback: Callback,
+        method: &str,
+        key: &[u8],
+        input: &[u8],
+    ) -> Result<(Status, Vec<u8>), Failure> {
         self.calls += 1;
         let plugin = Rc::clone(&self.plugin);
         // A Context has no lifetime, so its link owns the host for the callback.
@@ -253,10 +283,14 @@ fn handled<Out: Value>(result: Result<Vec<u8>, Failure>) -> Result<Option<Out>, 
     }
 }
 
-fn outcome((status, output): (Status, Vec<u8>)) -> Result<Vec<u8>, Failure> {
+fn outcome((status, output): (Status, Vec<u8>)) -> Result<(Status, Vec<u8>), Failure> {
     Failure::if_over("the output", output.len(), MAX_OUTPUT_SIZE)?;
     match status {
-        Status::Ok => Ok(output),
+        Status::Ok => Ok((status, output)),
+        Status::More => {
+            Failure::if_over("the checkpoint", output.len(), MAX_CHECKPOINT_SIZE)?;
+            Ok((status, output))
+        }
         Status::Error => Err(Failure::Error(text(&output))),
         Status::Unhandled => Err(Failure::NoMethod(text(&output))),
         Status::Reroute => Err(Failure::Reroute(decode::<Reroute>(&output))),

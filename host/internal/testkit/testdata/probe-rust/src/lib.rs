@@ -4,6 +4,7 @@
 
 mod abuse;
 mod cluster;
+mod job;
 mod messaging;
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -119,41 +120,43 @@ fn fetch(c: &Context, body: &[u8]) -> Result<Vec<u8>> {
 }
 
 fn plugin() -> Plugin {
-    messaging::register(cluster::register(abuse::register(Plugin::new())))
-        .on_init(|c| event(c, "init"))
-        .on_restart(|c| event(c, "restart"))
-        .on_upgrade(|c, change| {
-            event(c, &format!("upgrade {}>{}", change.from, change.to))?;
-            match c.get("poison") {
-                Some(_) => Err("poisoned state".into()),
-                None => Ok(()),
-            }
-        })
-        .method("add", |c, _| Ok(add(c, 1)))
-        .method("get", |c, _| Ok(add(c, 0)))
-        .method("echo", |_, body| Ok(body.to_vec()))
-        .method("put", put)
-        .method("read", |c, key| Ok(c.get(key).unwrap_or_default()))
-        .method("scan", scan)
-        .method("context", context)
-        .method("memory", |_, _| Ok(count_in_memory()))
-        .method("random", random)
-        .method("now", |c, _| {
-            Ok(c.now().duration_since(UNIX_EPOCH)?.as_secs().to_string())
-        })
-        .method("fetch", fetch)
-        .method("log", |c, line| {
-            c.warn(text(line));
-            c.count("logged", 1.0);
-            Ok("")
-        })
-        .method("nap", |c, body| {
-            c.info("napping");
-            wait(c, duration(&text(body)));
-            Ok(add(c, 1))
-        })
-        .method("fail", |c, body| -> Result<String> {
-            add(c, 1);
-            Err(text(body).into())
-        })
+    messaging::register(cluster::register(abuse::register(job::register(
+        Plugin::new(),
+    ))))
+    .on_init(|c| event(c, "init"))
+    .on_restart(|c| event(c, "restart"))
+    .on_upgrade(|c, change| {
+        event(c, &format!("upgrade {}>{}", change.from, change.to))?;
+        match c.get("poison") {
+            Some(_) => Err("poisoned state".into()),
+            None => Ok(()),
+        }
+    })
+    .method("add", |c, _| Ok(add(c, 1)))
+    .method("get", |c, _| Ok(add(c, 0)))
+    .method("echo", |_, body| Ok(body.to_vec()))
+    .method("put", put)
+    .method("read", |c, key| Ok(c.get(key).unwrap_or_default()))
+    .method("scan", scan)
+    .method("context", context)
+    .method("memory", |_, _| Ok(count_in_memory()))
+    .method("random", random)
+    .method("now", |c, _| {
+        Ok(c.now().duration_since(UNIX_EPOCH)?.as_secs().to_string())
+    })
+    .method("fetch", fetch)
+    .method("log", |c, line| {
+        c.warn(text(line));
+        c.count("logged", 1.0);
+        Ok("")
+    })
+    .method("nap", |c, body| {
+        c.info("napping");
+        wait(c, duration(&text(body)));
+        Ok(add(c, 1))
+    })
+    .method("fail", |c, body| -> Result<String> {
+        add(c, 1);
+        Err(text(body).into())
+    })
 }

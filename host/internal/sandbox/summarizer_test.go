@@ -1,0 +1,106 @@
+package sandbox
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/plugins"
+)
+
+// summaryRequests gives an ordinary request, and the largest in the shapes that cost most.
+func summaryRequests() map[string]abi.SummaryRequest {
+	random := rand.New(rand.NewPCG(1, 2))
+	// prose makes words of random letters, from the span that begins at first, and sentences of those.
+	prose := func(first, span rune, letters int, space string, words int) func(size int) string {
+		return func(size int) string {
+			var text strings.Builder
+			for n := 1; text.Len() < size; n++ {
+				for range letters {
+					text.WriteRune(first + random.Int32N(span))
+				}
+				if text.WriteString(space); n%words == 0 {
+					text.WriteByte('\n')
+				}
+			}
+			return strings.ToValidUTF8(text.String()[:size], "")
+		}
+	}
+	request := func(level string, count, size, keywords int, text func(int) string) abi.SummaryRequest {
+		r := abi.SummaryRequest{Level: level, Passages: make([]abi.Passage, count)}
+		for i := range r.Passages {
+			r.Passages[i] = abi.Passage{ID: strconv.Itoa(i), Text: text(size)}
+			for range keywords {
+				r.Passages[i].Keywords = append(r.Passages[i].Keywords, text(24))
+			}
+		}
+		return r
+	}
+	requests := map[string]abi.SummaryRequest{"ordinary": request("segment", 40, 400, 0, prose('a', 4, 5, " ", 15))}
+	for name, text := range map[string]func(int) string{
+		"dense":    prose('a', 4, 3, " ", 120),
+		"distinct": prose('a', 26, 4, " ", 1<<20),
+		"lines":    prose('a', 26, 1, "", 1),
+		"dots":     prose('A', 26, 1, ". ", 1<<20),
+		"one word": prose('a', 26, 1, "", 1<<20),
+		"cyrillic": prose('А', 64, 3, " ", 80),
+		"han":      prose('一', 20000, 1, "", 167),
+		"thai":     prose('ก', 4, 1, "", 167),
+		"emoji":    prose('🌀', 200, 1, "", 125),
+		"marks":    prose('\u0300', 100, 1, "", 1<<20),
+	} {
+		segment := request("segment", 1000, 16, 0, text)
+		segment.Passages[500].Text = text(256 << 10)
+		requests[name+" segment"], requests[name+" year"] = segment, request("year", 2000, 1000, 10, text)
+	}
+	return requests
+}
+
+func summarize(t testing.TB, in *Instance, input []byte) []byte {
+	t.Helper()
+	result, err := in.Invoke(abi.Summarize, input, &fakeEnv{})
+	if err != nil || result.Status != abi.StatusOK {
+		t.Fatalf("status %d, %v", result.Status, err)
+	}
+	return result.Output
+}
+
+func TestTheStockSummarizerTakesTheWorstRequests(t *testing.T) {
+	module := mustCompile(t, newEngine(t, ""), plugins.Summarizer())
+	used := mustInstantiate(t, module, patient, nil)
+	for name, request := range summaryRequests() {
+		t.Run(name, func(t *testing.T) {
+			input := abi.Marshal(&request)
+			output := summarize(t, mustInstantiate(t, module, patient, nil), input)
+			if !bytes.Equal(output, summarize(t, used, input)) {
+				t.Error("a new instance and a used one disagree")
+			}
+			var summary abi.Summary
+			if err := abi.Unmarshal(output, &summary); err != nil || summary.Title == "" || len(summary.Bullets) == 0 {
+				t.Fatalf("got %+v, %v", summary, err)
+			}
+			for _, bullet := range summary.Bullets {
+				at, err := strconv.Atoi(bullet.Sources[0])
+				if err != nil || !strings.Contains(request.Passages[at].Text, strings.TrimSuffix(bullet.Text, "…")) {
+					t.Errorf("%q is not from passage %s", bullet.Text, bullet.Sources[0])
+				}
+			}
+		})
+	}
+}
+
+func BenchmarkStockSummarizer(b *testing.B) {
+	module := mustCompile(b, newEngine(b, ""), plugins.Summarizer())
+	for name, request := range summaryRequests() {
+		b.Run(name, func(b *testing.B) {
+			in, input := mustInstantiate(b, module, patient, nil), abi.Marshal(&request)
+			for b.Loop() {
+				summarize(b, in, input)
+			}
+			b.ReportMetric(float64(in.MemorySize())/(1<<20), "MiB")
+		})
+	}
+}
