@@ -25,7 +25,7 @@ func TestRustCrashesAndLongValues(t *testing.T) {
 	dir := serveRust(t, "host/internal/testkit/testdata/probe-rust", "--containers 1")
 	for method, want := range map[string]string{
 		"panic": "some text, at ", "recurse": "stack overflow", "hog": "memory limit",
-		"flood_log": "too_large", "flood_keys": "too_large", "typo": "it has: add, context, echo,",
+		"flood_log": "too_large", "flood_keys": "too_large", "typo": "it has: add, cancel, context,",
 	} {
 		ends(t, dir, false, want, "call", "p", method, "some text", "--key", "k")
 	}

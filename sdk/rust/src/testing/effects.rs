@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Host;
-use super::limits::{MAX_CALL_KEY_SIZE, MAX_MESSAGE_SIZE, MAX_NAME_SIZE, MAX_TIMER_PAYLOAD_SIZE};
+use super::limits::{MAX_CALL_KEY_SIZE, MAX_MESSAGE_SIZE, MAX_NAME_SIZE, MAX_TIMER_PAYLOAD};
 use crate::{Code, Outgoing, Publication, Timer};
 
 #[derive(Default)]
@@ -34,7 +34,7 @@ impl Effects {
 
     pub fn set_timer(&mut self, timer: Timer) -> Result<(), Code> {
         fits(timer.name.as_bytes(), MAX_NAME_SIZE)?;
-        fits(&timer.payload, MAX_TIMER_PAYLOAD_SIZE)?;
+        fits(&timer.payload, MAX_TIMER_PAYLOAD)?;
         self.timers.insert(timer.name.clone(), Some(timer));
         Ok(())
     }

@@ -14,6 +14,5 @@ pub const MAX_LOG_LINE_SIZE: usize = 8 << 10;
 pub const MAX_LOG_SIZE: usize = 1 << 20;
 pub const MIN_LOG_LINE_COST: usize = 64;
 pub const MAX_MESSAGE_SIZE: usize = 1 << 20;
-pub const MAX_TIMER_PAYLOAD_SIZE: usize = 64 << 10;
-pub const MAX_CHECKPOINT_SIZE: usize = 64 << 10;
+pub const MAX_TIMER_PAYLOAD: usize = 64 << 10;
 pub const MAX_METRICS: usize = 100;

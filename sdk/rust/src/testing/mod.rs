@@ -25,8 +25,10 @@ use crate::{
 };
 
 pub use failure::Failure;
-use limits::{MAX_CALL_KEY_SIZE, MAX_CHECKPOINT_SIZE, MAX_INPUT_SIZE, MAX_OUTPUT_SIZE};
+use limits::{MAX_CALL_KEY_SIZE, MAX_INPUT_SIZE, MAX_OUTPUT_SIZE};
 pub(crate) use {link::Link, random::Random};
+
+const MAX_CHECKPOINT_SIZE: usize = 64 << 10;
 
 type Server = dyn FnMut(&Request) -> Result<Response, Code>;
 
