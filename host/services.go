@@ -5,6 +5,7 @@ import (
 
 	"github.com/meshhost/meshhost/host/internal/api"
 	"github.com/meshhost/meshhost/host/internal/datadir"
+	"github.com/meshhost/meshhost/host/internal/journal"
 	"github.com/meshhost/meshhost/host/internal/registry"
 	"github.com/meshhost/meshhost/host/internal/system"
 )
@@ -20,5 +21,12 @@ type service struct {
 func (n *Node) openServices(on system.Host, dir *datadir.Dir, served *api.Config) (services []service) {
 	served.Registry = registry.Start(registry.Config{Settings: n.config.Registry, Host: on, Access: served.Access, Metrics: served.Metrics})
 	services = append(services, service{"the registry", served.Registry.Close})
+	indexDir := ""
+	if dir != nil && n.config.KeyFile == "" { // an index on disk would give away what the store hides
+		indexDir = dir.Path("index")
+	}
+	served.Journal, served.DiskUsage = journal.Start(journal.Config{Host: on, IndexDir: indexDir}), dir.Usage
+	served.Courier.Record = served.Journal.Ingest
+	services = append(services, service{"the journal", served.Journal.Stop})
 	return services
 }

@@ -40,8 +40,7 @@ func rootCommand() *cobra.Command {
 	root.PersistentFlags().Bool("json", false, "print JSON instead of tables")
 	root.AddCommand(serveCommand(), devCommand(), demoCommand(), newCommand(), buildCommand(), statusCommand(), stopCommand(),
 		moduleCommand(), poolCommand(), callCommand(), logsCommand(), applyCommand(), clusterCommand(), walCommand(), busCommand(), streamCommand(),
-		agentCommand(), taskCommand(), pairCommand(), tokenCommand(),
-		schedulerCommand(),
+		agentCommand(), taskCommand(), pairCommand(), tokenCommand(), journalCommand(), adminCommand(), schedulerCommand(),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 			RunE: func(cmd *cobra.Command, _ []string) error {

@@ -17,7 +17,7 @@ import (
 // checkout copies what building a plugin needs, so that tests can edit it.
 func checkout(t *testing.T) string {
 	dir := t.TempDir()
-	for _, pattern := range []string{"go.*", "abi/*.go", "sdk/go/*.go", "sdk/go/*/*.go", "sdk/go/*/*/*.go", "examples/*.yaml", "examples/*/*.go", "examples/*/*.yaml"} {
+	for _, pattern := range []string{"go.*", "abi/*.go", "sdk/go/*.go", "sdk/go/*/*.go", "sdk/go/*/*/*.go", "examples/*.yaml", "examples/*.jsonl", "examples/*/*.go", "examples/*/*.yaml"} {
 		paths, _ := filepath.Glob(filepath.Join(testkit.Root(), pattern))
 		for _, path := range paths {
 			write(t, filepath.Join(dir, strings.TrimPrefix(path, testkit.Root())), read(t, path))
@@ -82,7 +82,7 @@ func TestReadmeCommand(t *testing.T) {
 // In a console block, each $ line is run, and the words of each line below it
 // must show in its output; ... stands for anything.
 func TestConsoleSessions(t *testing.T) {
-	for _, page := range []string{"docs/cli.md", "docs/registry.md", "docs/scheduler.md", "docs/http-api.md", "docs/bus.md", "docs/streams.md", "docs/messages.md"} {
+	for _, page := range []string{"docs/cli.md", "docs/registry.md", "docs/journal.md", "docs/scheduler.md", "docs/http-api.md", "docs/bus.md", "docs/streams.md", "docs/messages.md"} {
 		dir := checkout(t)
 		url := meshhost(t, dir, "serve").URL()
 		token := strings.TrimSpace(read(t, filepath.Join(dir, "meshhost-data", "token")))

@@ -20,6 +20,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/cluster"
 	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/deploy"
+	"github.com/meshhost/meshhost/host/internal/journal"
 	"github.com/meshhost/meshhost/host/internal/metrics"
 	"github.com/meshhost/meshhost/host/internal/registry"
 	"github.com/meshhost/meshhost/host/internal/route"
@@ -36,6 +37,8 @@ type Config struct {
 	Cluster    *cluster.Service
 	Registry   *registry.Service
 	Scheduler  *scheduler.Service
+	Journal    *journal.Service
+	DiskUsage  func() map[string]int64
 	Access     *access.Service
 	Secret     string
 	MaxBody    int64
@@ -77,6 +80,7 @@ func New(config Config) *Server {
 		s.registryRoutes(),
 		s.pairingRoutes(),
 		s.jobRoutes(),
+		s.journalRoutes(),
 	) {
 		method, path := e.route()
 		s.echo.Add(method, path, s.guard(e.need, e.handle))

@@ -56,6 +56,9 @@ func (g Group) PutBlob(ctx context.Context, digest string, wasm []byte) error {
 
 // Wasm gives the bytes of an uploaded or a stock module.
 func (g Group) Wasm(code Code) ([]byte, error) {
+	if code == StockSummarizer {
+		return plugins.Summarizer(), nil
+	}
 	if wasm, found := plugins.Placement(code.Module); found && code.Digest == stockDigest {
 		return wasm, nil
 	}

@@ -168,6 +168,9 @@ func (c *Catalog) PlacerOf(p *Pool) Code {
 // stockDigest marks the Code of a module that ships inside the binary.
 const stockDigest = "stock"
 
+// StockSummarizer is the journal's, unless a pool takes its place.
+var StockSummarizer = Code{Module: "summarizer", Digest: stockDigest}
+
 // resolvePlacer prefers an uploaded module, so that a new stock name changes no pool.
 func (c *Catalog) resolvePlacer(spec wire.PoolSpec) (Code, error) {
 	code, err := c.Resolve(cmp.Or(spec.PlacementModule, spec.Module))

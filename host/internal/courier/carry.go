@@ -3,6 +3,7 @@ package courier
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -23,6 +24,8 @@ func (s *Service) Carry(ctx context.Context, shipment *pool.Shipment) (int, erro
 		return s.toContainer(ctx, shipment)
 	case wire.SourceTopic:
 		return s.toTopic(ctx, shipment)
+	case wire.SourceJournal:
+		return s.toJournal(ctx, shipment)
 	case wire.SourceStream:
 		return s.toStream(ctx, shipment)
 	}
@@ -76,6 +79,21 @@ func (s *Service) toContainer(ctx context.Context, shipment *pool.Shipment) (int
 	}
 	outputs, err := s.hand(ctx, p, to.Container, parcels)
 	return len(outputs), err
+}
+
+// toJournal names each event after its message unless it has an id, so the journal takes it once.
+func (s *Service) toJournal(ctx context.Context, shipment *pool.Shipment) (int, error) {
+	events := make([]wire.Event, len(shipment.Messages))
+	for i, m := range shipment.Messages {
+		if err := json.Unmarshal(m.Payload, &events[i]); err != nil {
+			return 0, err
+		}
+		events[i].ID = cmp.Or(events[i].ID, messageID(shipment, m))
+	}
+	if _, err := s.Record(ctx, events); err != nil {
+		return 0, err
+	}
+	return len(events), nil
 }
 
 // toTopic hands subscribed pools the messages itself, so that they don't hang on this node's inbox.

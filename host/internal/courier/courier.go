@@ -26,7 +26,9 @@ type Config struct {
 	Router  *route.Router
 	Bus     *bus.Bus
 	Streams *stream.Service
-	Logger  *slog.Logger
+	// Record stores events in the journal. It must be set before any container runs.
+	Record func(context.Context, []wire.Event) (wire.Ingested, error)
+	Logger *slog.Logger
 }
 
 // Service is one node's courier.

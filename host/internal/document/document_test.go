@@ -118,8 +118,8 @@ func TestSizeLimit(t *testing.T) {
 func TestEmptyPartsAreAccepted(t *testing.T) {
 	for _, text := range []string{
 		"---\nmodule: a\n---\n# nothing more\n",
-		"module: a\nallow: {}\nskills: []\nsubscribe:\nlimits:\nconfig:\n",
-		`{"module": "a", "allow": {}, "skills": [], "subscribe": null}`,
+		"module: a\nallow: {}\nskills:\nsubscribe:\nlimits:\nconfig:\n",
+		`{"module": "a", "allow": {}, "skills": null, "subscribe": null}`,
 	} {
 		if got, err := DecodePool([]byte(text)); err != nil || !reflect.DeepEqual(got, wire.PoolSpec{Module: "a"}) {
 			t.Errorf("%q gave %+v, %v", text, got, err)

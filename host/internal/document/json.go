@@ -18,6 +18,10 @@ func DecodeJSON(data []byte, v any, strict bool) error {
 	if err != nil {
 		return err
 	}
+	return decodeJSON(text, v, strict)
+}
+
+func decodeJSON(text []byte, v any, strict bool) (err error) {
 	decoder := json.NewDecoder(bytes.NewReader(text))
 	if strict {
 		decoder.DisallowUnknownFields()

@@ -31,7 +31,7 @@ type Pool struct {
 	releaseMu sync.Mutex              // keeps a release from ending while useRelease takes it
 	current   atomic.Pointer[release] // nil once closed
 	placer    atomic.Pointer[release] // likewise, for schedule_recover
-	spare     atomic.Pointer[guest]   // an idle instance for aggregate
+	spare     atomic.Pointer[guest]   // an idle instance for aggregate and summarize
 }
 
 func newPool(r *Runtime, record *control.Pool) *Pool {

@@ -3,12 +3,16 @@ package pool
 import (
 	"cmp"
 	"encoding/binary"
+	"encoding/json"
 	"math"
 	"slices"
+	"time"
+	"unicode/utf8"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -163,6 +167,9 @@ func (t *transaction) Send(m abi.Outgoing) error {
 }
 
 func (t *transaction) Publish(m abi.Publication) error {
+	if m.Kind == wire.SourceJournal {
+		return t.record(m.Body)
+	}
 	check := map[string]func(string) error{wire.SourceTopic: wire.CheckTopic, wire.SourceStream: wire.CheckStream}[m.Kind]
 	switch {
 	case !t.guest.pool.Spec.Allow.Publish.Has(m.Kind, m.Name):
@@ -173,6 +180,23 @@ func (t *transaction) Publish(m abi.Publication) error {
 		return abi.CodeTooLarge
 	}
 	return t.enqueue(Destination{Source: m.Kind, Name: m.Name}, append([]byte{}, m.Body...))
+}
+
+// record gives an event its time now, since it may be carried to the journal more than once.
+func (t *transaction) record(text []byte) error {
+	if !t.guest.pool.Spec.Allow.Journal {
+		return abi.CodeDenied
+	}
+	event, err := document.DecodeEvent(text, time.Now())
+	if wire.CodeOf(err) == wire.TooLarge {
+		return abi.CodeTooLarge
+	} else if err != nil || !utf8.Valid(text) {
+		return abi.CodeInvalid
+	}
+	if text, err = json.Marshal(event); err != nil {
+		return err
+	}
+	return t.enqueue(Destination{Source: wire.SourceJournal}, text)
 }
 
 func (t *transaction) SetTimer(set abi.DueTimer) error {

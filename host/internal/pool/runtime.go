@@ -93,6 +93,9 @@ type Runtime struct {
 	residents residents
 	natives   sync.Map // of Native, by name
 
+	stockMu sync.Mutex
+	stock   *Pool // the summarizer, once it is needed
+
 	callPrefix string
 	calls      atomic.Uint64
 
@@ -179,5 +182,10 @@ func (r *Runtime) Close() {
 	r.syncing <- struct{}{} // for good
 	for _, p := range *r.pools.Load() {
 		p.close()
+	}
+	r.stockMu.Lock()
+	defer r.stockMu.Unlock()
+	if r.stock != nil {
+		r.stock.close()
 	}
 }

@@ -28,25 +28,11 @@ func (p *Pool) statelessGuest(slot *atomic.Pointer[release]) (*guest, error) {
 
 // Aggregate folds the replies of a fan-out, if the plugin does that for this method.
 func (p *Pool) Aggregate(call Call, replies []abi.Reply) (output []byte, folded bool, err error) {
-	// The instance is kept until the next sweep, for the fan-outs that follow.
-	g := p.spare.Swap(nil)
-	if g != nil && g.release != p.current.Load() {
-		g.close()
-		g = nil
+	g, err := p.borrowSpare()
+	if err != nil { // its own code might say that nothing happened
+		return nil, false, wire.Errorf(wire.OutcomeUnknown, "the calls ran, but their replies could not be offered to aggregate: %v", err)
 	}
-	if g == nil {
-		if g, err = p.statelessGuest(&p.current); err != nil {
-			// Its own code might say that nothing happened.
-			return nil, false, wire.Errorf(wire.OutcomeUnknown, "the calls ran, but their replies could not be offered to aggregate: %v", err)
-		}
-	}
-	defer func() {
-		if g.broken || !p.spare.CompareAndSwap(nil, g) {
-			g.close()
-		} else if p.current.Load() == nil {
-			p.dropSpare()
-		}
-	}()
+	defer p.returnSpare(g)
 	call.Input, call.Dynamic = abi.Marshal(&abi.Replies{Items: replies}), false
 	size := len(call.Input)
 	if size > abi.MaxInputSize {
@@ -60,6 +46,24 @@ func (p *Pool) Aggregate(call Call, replies []abi.Reply) (output []byte, folded 
 		return nil, false, fmt.Errorf("the calls ran, but the aggregate callback failed: %w", err)
 	}
 	return result.output, result.handled, nil
+}
+
+// borrowSpare gives a stateless instance, which returnSpare keeps until the next sweep for the calls that follow.
+func (p *Pool) borrowSpare() (*guest, error) {
+	if g := p.spare.Swap(nil); g != nil && g.release == p.current.Load() {
+		return g, nil
+	} else if g != nil {
+		g.close()
+	}
+	return p.statelessGuest(&p.current)
+}
+
+func (p *Pool) returnSpare(g *guest) {
+	if g.broken || !p.spare.CompareAndSwap(nil, g) {
+		g.close()
+	} else if p.current.Load() == nil {
+		p.dropSpare()
+	}
 }
 
 func (p *Pool) dropSpare() {

@@ -59,17 +59,15 @@ func (c *Container) invoke(call pool.Call, state store.Overlay) ([]byte, error) 
 	if run == nil {
 		return nil, wire.Errorf(wire.NotFound, "%s has no method %q on node %d", c.name, call.Method, c.Router.Node)
 	}
-	t := NewTxn(time.Now(), state)
-	out, err := run(t, call.Input)
-	if t.err != nil {
-		return nil, t.err
-	} else if err != nil {
+	out, err := Transact(state, time.Now(), func(t *Txn) (any, error) { return run(t, call.Input) })
+	if err != nil {
 		return nil, err
 	}
-	return marshal(out)
+	return Marshal(out)
 }
 
-func marshal(value any) ([]byte, error) {
+// Marshal gives JSON in which text takes no more room than it must.
+func Marshal(value any) ([]byte, error) {
 	var text bytes.Buffer
 	encoder := json.NewEncoder(&text)
 	encoder.SetEscapeHTML(false)
@@ -95,7 +93,7 @@ func Method[In, Out any](c *Container, name string, run func(*Txn, In) (Out, err
 	}
 	return func(ctx context.Context, in In) (out Out, err error) {
 		call := pool.Call{Method: name}
-		if call.Input, err = marshal(in); err != nil {
+		if call.Input, err = Marshal(in); err != nil {
 			return out, err
 		}
 		if call.ID, _ = ctx.Value(callID{}).(string); call.ID == "" {

@@ -16,8 +16,12 @@ type Txn struct {
 	err   error
 }
 
-// NewTxn makes one whose writes gather in the overlay.
-func NewTxn(now time.Time, state store.Overlay) *Txn { return &Txn{Now: now, state: state} }
+// Transact runs a function on a state, as a method is run.
+func Transact[Out any](state store.Overlay, now time.Time, run func(*Txn) (Out, error)) (Out, error) {
+	t := &Txn{Now: now, state: state}
+	out, err := run(t)
+	return out, cmp.Or(t.err, err)
+}
 
 // Get gives a key's value, which must not be modified.
 func (t *Txn) Get(key string) ([]byte, bool) {
@@ -46,7 +50,7 @@ func (t *Txn) Decode(value []byte, into any) { t.err = cmp.Or(t.err, json.Unmars
 
 // Save sets a key to a value's JSON.
 func (t *Txn) Save(key string, value any) {
-	data, err := marshal(value)
+	data, err := Marshal(value)
 	t.err = cmp.Or(t.err, err)
 	t.Put(key, data)
 }

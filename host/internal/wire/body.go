@@ -75,13 +75,15 @@ type Allow struct {
 	// Send lists pools, by name or by a start that ends in *.
 	Send    []string `json:"send,omitempty" yaml:"send"`
 	Publish Channels `json:"publish,omitempty" yaml:"publish"`
+	// Journal lets the plugin append events.
+	Journal bool `json:"journal,omitempty" yaml:"journal"`
 }
 
 // HiddenSecret stands for a secret's value in replies and logs. In a spec it keeps the value that the pool has.
 const HiddenSecret = "(hidden)"
 
 func (a Allow) equal(b Allow) bool {
-	return slices.Equal(a.HTTP, b.HTTP) && slices.Equal(a.Send, b.Send) && slices.Equal(a.Publish, b.Publish) &&
+	return a.Journal == b.Journal && slices.Equal(a.HTTP, b.HTTP) && slices.Equal(a.Send, b.Send) && slices.Equal(a.Publish, b.Publish) &&
 		maps.Equal(a.Folders, b.Folders) && maps.Equal(a.Env, b.Env) && maps.Equal(a.Secrets, b.Secrets)
 }
 

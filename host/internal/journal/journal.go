@@ -1,0 +1,123 @@
+// Package journal keeps events, a tree of their summaries by time, and an index of both.
+//
+// Events and summaries are in a system container. What is derived from them is worked
+// out by the container's owner from an outbox that commits with each change, in steps
+// that can be repeated, so a crash anywhere leads to the same end.
+package journal
+
+import (
+	"context"
+	"crypto/rand"
+
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/system"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// The keys of the container. Those marked * are the outbox.
+const (
+	keyTotals  = "m"
+	keyEvent   = "e" // + position: its tokens, then the event
+	keyID      = "i" // + event id: its position
+	keyLog     = "l" // + number: a change. * Those past totals.Indexed are IndexEvent entries
+	keyUncut   = "u" // + day: a span of events to cut into segments *
+	keyStart   = "s" // + inverted position: the id of the segment that starts there
+	keyNode    = "n" // + node id: a head
+	keyVersion = "v" // + node id + a zero byte + number: a wire.Summary
+	keyDue     = "b" // + node id: it needs a new version *
+	keyAside   = "p" // + node id: it has failed too often *
+)
+
+type totals struct {
+	Events   int    `json:"events"`
+	Segments int    `json:"segments"`
+	Logged   uint64 `json:"logged"`
+	Indexed  uint64 `json:"indexed"`
+	// Epoch names the index that is wanted. A node that has another starts anew.
+	Epoch string `json:"epoch"`
+	// Pool summarizes, and Code is what it last ran.
+	Pool string `json:"pool"`
+	Code string `json:"code"`
+}
+
+func loadTotals(t *system.Txn) (all totals) {
+	t.Load(keyTotals, &all)
+	return all
+}
+
+func editTotals(t *system.Txn, edit func(*totals)) {
+	all := loadTotals(t)
+	if edit(&all); all.Epoch == "" {
+		all.Epoch = rand.Text()
+	}
+	t.Save(keyTotals, all)
+}
+
+// Config is what a Service stands on.
+type Config struct {
+	system.Host
+	// IndexDir is the folder of the search index. Empty means memory.
+	IndexDir string
+}
+
+// Service is one node's part of the journal.
+type Service struct {
+	*system.Container
+	searcher searcher
+	// The owner's workers are woken by the methods that leave them work.
+	toIndex, toSummarize chan struct{}
+
+	ingest    system.Func[[]entry, wire.Ingested]
+	events    system.Func[EventQuery, wire.EventPage]
+	event     system.Func[string, wire.Event]
+	cut       system.Func[system.None, bool]
+	take      system.Func[wanted, taken]
+	finish    system.Func[result, system.None]
+	node      system.Func[nodeQuery, wire.TOCNode]
+	toc       system.Func[TOCQuery, wire.TOC]
+	changes   system.Func[indexPlace, documents]
+	describe  system.Func[[]string, []wire.Hit]
+	outbox    system.Func[system.None, []wire.OutboxEntry]
+	stats     system.Func[system.None, statistics]
+	configure system.Func[order, system.None]
+	requeue   system.Func[requeueing, string]
+}
+
+// Start starts a Service.
+func Start(config Config) *Service {
+	c := config.Container(control.JournalPool)
+	s := &Service{Container: c, toIndex: make(chan struct{}, 1), toSummarize: make(chan struct{}, 1)}
+	s.searcher.dir = config.IndexDir
+	s.ingest, s.events, s.event = system.Method(c, "ingest", waking(s, runIngest)), system.Method(c, "events", runEvents), system.Method(c, "event", runEvent)
+	s.cut, s.take, s.finish = system.Method(c, "cut", waking(s, runCut)), system.Method(c, "take", runTake), system.Method(c, "finish", waking(s, runFinish))
+	s.node, s.toc = system.Method(c, "node", runNode), system.Method(c, "toc", runTOC)
+	s.changes, s.describe = system.Method(c, "changes", runChanges), system.Method(c, "describe", runDescribe)
+	s.outbox, s.stats = system.Method(c, "outbox", s.runOutbox), system.Method(c, "stats", runStats)
+	s.configure, s.requeue = system.Method(c, "configure", waking(s, runConfigure)), system.Method(c, "requeue", waking(s, runRequeue))
+	searchRequest.Handle(c.Router.Mesh, s.searchHere)
+	c.WhileOwner(s.keepIndex)
+	c.WhileOwner(s.keepSegments)
+	return s
+}
+
+// waking wakes the workers after a method that has written. Their next calls queue behind its commit.
+func waking[In, Out any](s *Service, run func(*system.Txn, In) (Out, error)) func(*system.Txn, In) (Out, error) {
+	return func(t *system.Txn, in In) (Out, error) {
+		out, err := run(t, in)
+		for _, worker := range [...]chan struct{}{s.toIndex, s.toSummarize} {
+			if t.Written() > 0 {
+				select {
+				case worker <- struct{}{}:
+				default:
+				}
+			}
+		}
+		return out, err
+	}
+}
+
+// Stop ends the Service's work.
+func (s *Service) Stop(context.Context) error {
+	s.Close()
+	return nil
+}

@@ -1,0 +1,175 @@
+package journal
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/system"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+const (
+	actionIndex, actionTOC = "IndexEvent", "UpdateToc"
+	// shownEntries bounds each kind of entry in a listing of the outbox.
+	shownEntries = 200
+)
+
+func fingerprint(parts ...any) string {
+	text, _ := json.Marshal(parts) // they come from the catalog's JSON
+	return fmt.Sprintf("%x", sha256.Sum256(text))
+}
+
+// Outbox lists the work that is left, starting with what is set aside.
+func (s *Service) Outbox(ctx context.Context) (wire.JournalOutbox, error) {
+	entries, err := s.outbox(ctx, system.None{})
+	return wire.JournalOutbox{Entries: append([]wire.OutboxEntry{}, entries...)}, err
+}
+
+func (s *Service) runOutbox(t *system.Txn, _ system.None) (entries []wire.OutboxEntry, _ error) {
+	list := func(prefix string, describe func(key string) wire.OutboxEntry) {
+		limit := len(entries) + shownEntries
+		t.Scan(prefix, "", func(key string, _ []byte) bool {
+			entries = append(entries, describe(key))
+			return len(entries) < limit
+		})
+	}
+	node := func(id string) wire.OutboxEntry {
+		h, _ := loadHead(t, id)
+		state := cmp.Or(map[wire.TOCState]string{wire.TOCBuilding: "processing", wire.TOCFailed: "failed"}[h.State], "pending")
+		if h.Attempts >= maxAttempts {
+			state = "set_aside"
+		}
+		return wire.OutboxEntry{Action: actionTOC, Target: id, State: state, Attempts: h.Attempts, Error: h.Error}
+	}
+	list(keyAside, node)
+	all := loadTotals(t)
+	for number := all.Indexed + 1; number <= min(all.Logged, all.Indexed+shownEntries); number++ {
+		entry := wire.OutboxEntry{Action: actionIndex, Target: fmt.Sprint("change ", number), State: "pending"}
+		if trouble := s.searcher.trouble.Load(); number == all.Indexed+1 && trouble != nil {
+			entry.State, entry.Attempts, entry.Error = "failed", trouble.attempts, trouble.Error()
+		} else if number == all.Indexed+1 {
+			entry.State = "processing"
+		}
+		entries = append(entries, entry)
+	}
+	list(keyUncut, func(day string) wire.OutboxEntry {
+		return wire.OutboxEntry{Action: actionTOC, Target: "events of " + day, State: "pending"}
+	})
+	list(keyDue, node)
+	return entries, nil
+}
+
+type statistics struct {
+	wire.JournalStats
+	Pool, Code string
+	Place      indexPlace
+	// Busy says that there are events to cut, or segments that are ready and have not failed.
+	Busy bool
+}
+
+// Stats counts what the journal holds.
+func (s *Service) Stats(ctx context.Context) (wire.JournalStats, error) {
+	if err := s.Control.Barrier(ctx); err != nil || !s.Exists() {
+		return wire.JournalStats{Summarizer: "stock"}, err
+	}
+	now, err := s.stats(ctx, system.None{})
+	return now.JournalStats, err
+}
+
+// runStats counts up to stepCount entries of each kind.
+func runStats(t *system.Txn, _ system.None) (out statistics, _ error) {
+	count := func(prefix string, visit func(rest string)) (n int) {
+		t.Scan(prefix, "", func(key string, _ []byte) bool { visit(key); n++; return n < stepCount })
+		return n
+	}
+	all := loadTotals(t)
+	out.Pool, out.Code, out.Place = all.Pool, all.Code, indexPlace{all.Epoch, all.Logged}
+	out.JournalStats = wire.JournalStats{
+		Events: all.Events, Segments: all.Segments, Unindexed: int(all.Logged - all.Indexed), Summarizer: cmp.Or(all.Pool, "stock"),
+		SetAside: count(keyAside, func(string) {}),
+		Unsummarized: count(keyUncut, func(string) { out.Busy = true }) + count(keyDue+levelPrefix(levelSegment), func(rest string) {
+			if !out.Busy {
+				h, _ := loadHead(t, levelPrefix(levelSegment)+rest)
+				out.Busy = h.Attempts == 0 && !h.readyAt().After(t.Now)
+			}
+		}),
+	}
+	return out, nil
+}
+
+// order changes the totals. What it leaves out stays.
+type order struct {
+	Pool    *string
+	Code    string
+	Reindex bool
+}
+
+func runConfigure(t *system.Txn, o order) (system.None, error) {
+	editTotals(t, func(all *totals) {
+		if all.Pool, all.Code = *cmp.Or(o.Pool, &all.Pool), cmp.Or(o.Code, all.Code); o.Reindex {
+			all.Epoch, all.Indexed = "", 0
+		}
+	})
+	return system.None{}, nil
+}
+
+// UseSummarizer has a pool write the summaries from now on, or with "" the stock module.
+func (s *Service) UseSummarizer(ctx context.Context, name string) error {
+	if control.IsSystem(name) {
+		return control.NoPool(name)
+	} else if name != "" {
+		p, err := s.Router.Pools.FindPool(ctx, name)
+		if err == nil {
+			err = p.CanSummarize()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	_, err := s.configure(ctx, order{Pool: &name})
+	return err
+}
+
+// Rebuild makes the index anew, or gives every node a new version. The work goes on after it returns.
+func (s *Service) Rebuild(ctx context.Context, what wire.Rebuild) error {
+	if what.Summaries {
+		return s.requeueAll(ctx, keyNode)
+	}
+	_, err := s.configure(ctx, order{Reindex: true})
+	return err
+}
+
+// RetryFailed makes the nodes that have failed, or are set aside, pending again.
+func (s *Service) RetryFailed(ctx context.Context) error {
+	return cmp.Or(s.requeueAll(ctx, keyDue), s.requeueAll(ctx, keyAside))
+}
+
+// requeueing is a step through the nodes that are listed under a prefix.
+type requeueing struct{ Prefix, After string }
+
+func (s *Service) requeueAll(ctx context.Context, prefix string) (err error) {
+	for at, more := (requeueing{Prefix: prefix}), true; more; more = at.After != "" && err == nil {
+		at.After, err = s.requeue(ctx, at)
+	}
+	return err
+}
+
+func runRequeue(t *system.Txn, r requeueing) (next string, _ error) {
+	seen := 0
+	t.Scan(r.Prefix, r.After+"\x00", func(id string, _ []byte) bool {
+		if h, found := loadHead(t, id); found && (h.Attempts > 0 || r.Prefix == keyNode) {
+			h.Attempts, h.Tried = 0, time.Time{}
+			h.outdate(t, "")
+		}
+		if seen++; seen == stepCount {
+			next = id
+		}
+		return next == ""
+	})
+	return next, nil
+}

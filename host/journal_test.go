@@ -1,0 +1,159 @@
+package host_test
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/meshhost/meshhost/host"
+	"github.com/meshhost/meshhost/host/client"
+	"github.com/meshhost/meshhost/host/internal/testkit"
+)
+
+func (n node) ingest(texts ...string) {
+	n.t.Helper()
+	var lines string
+	for i, text := range texts {
+		lines += fmt.Sprintf(`{"event_id":"e%d","session_id":"s%d","timestamp":"2024-01-15 09:%02d:00","text":%q}`+"\n", i, i%2, i, text)
+	}
+	n.answers(200, "stored", n.host.Token(), "POST /v1/journal/events", lines)
+}
+
+func (n node) finds(words, want string) {
+	n.t.Helper()
+	found, err := n.Search(n.t.Context(), words, 0)
+	var ids []string
+	for _, hit := range found.Hits {
+		if hit.NodeID == "" {
+			ids = append(ids, hit.EventID)
+		}
+	}
+	if strings.Join(ids, " ") != want || err != nil || found.Partial {
+		n.t.Errorf("%s found %+v, %v; want %s", words, found, err, want)
+	}
+}
+
+func (n node) awaitSegment(state, title string) (segment client.TOCNode) {
+	n.t.Helper()
+	testkit.Eventually(n.t, "the segment is "+state+" as "+title, func() bool {
+		if page, _ := n.TOC(n.t.Context(), "segment", ""); len(page.Nodes) > 0 {
+			segment = page.Nodes[0]
+		}
+		return string(segment.State) == state && strings.Contains(segment.Title, title)
+	})
+	return segment
+}
+
+func TestEventsAreStoredOnceAndReadByTime(t *testing.T) {
+	n := start(t, host.Config{})
+	key := n.host.Token()
+	n.answers(200, `{"hits":[]}`, key, "GET /v1/journal/search?q=x", "")
+	n.answers(400, "line 2: the event has no timestamp; nothing was stored", key, "POST /v1/journal/events", "{\"timestamp\":1}\n{}")
+	n.ingest("a", "b", "c", "d")
+	n.answers(200, `{"stored":1,"duplicates":2}`, key, "POST /v1/journal/events", `[{"event_id":"e0","timestamp":1,"text":"other"},{"timestamp":2},{"timestamp":2}]`)
+	for q, want := range map[client.EventQuery]string{
+		{}: "abcd", {From: "2024-01-15 09:01", To: "1705309380000"}: "bc", {SessionID: "s1"}: "bd", {After: "e0", Limit: 2}: "bc>e2",
+	} {
+		page, err := n.Events(t.Context(), q)
+		got := ""
+		for _, e := range page.Events {
+			got += e.Text
+		}
+		if got = strings.TrimSuffix(got+">"+page.Next, ">"); got != want {
+			t.Errorf("%+v gave %s, %v", q, got, err)
+		}
+	}
+	n.answers(200, `"text":"a"`, key, "GET /v1/journal/events/e0", "")
+	for path, want := range map[string]string{"events?from=soon": "not a time", "search?q=": "q must", "toc?level=hour": "level is", "toc/x?version=0": "version is"} {
+		n.answers(400, want, key, "GET /v1/journal/"+path, "")
+	}
+	n.answers(404, "toc:day:2024-01-15", key, "GET /v1/journal/toc/monday", "")
+}
+
+func TestSearchTakesAnyScriptAndOutlivesItsIndex(t *testing.T) {
+	config := host.Config{Data: t.TempDir()}
+	n := start(t, config)
+	n.ingest("We deployed the cache, and then went on to many other things for the rest of the day.", "Deploy, deploy, deploy!", "数据库连接超时", "Сервер НЕДОСТУПЕН", "เซิร์ฟเวอร์ล่มเมื่อเช้า", "a title:x +y")
+	check := func() {
+		t.Helper()
+		for words, want := range map[string]string{"deploying": "e1 e0", "连接": "e2", "недоступен": "e3", "ล่ม": "e4", `-title:x "(`: "e5", "absent": ""} {
+			n.finds(words, want)
+		}
+	}
+	check()
+	n.answers(200, "", n.host.Token(), "POST /v1/jobs/rollup-day/run", "")
+	testkit.Eventually(t, "the day is found", func() bool {
+		return strings.Contains(n.answers(200, "", n.host.Token(), "GET /v1/journal/search?q=deploy", ""), `"node_id":"toc:day:2024-01-15"`)
+	})
+	testkit.Check(t, n.Rebuild(t.Context(), false))
+	check()
+	index := filepath.Join(config.Data, "index")
+	for _, harm := range []func() error{
+		func() error { return nil },
+		func() error { return os.RemoveAll(index) },
+		func() error {
+			return os.WriteFile(filepath.Join(index, "store", "root.bolt"), []byte(strings.Repeat("junk", 9000)), 0o600)
+		},
+	} {
+		testkit.Check(t, n.host.Close())
+		testkit.Check(t, harm())
+		n = start(t, config)
+		check()
+	}
+}
+
+func TestSummarizersAreSwappedLive(t *testing.T) {
+	skipIfShort(t)
+	n := start(t, host.Config{})
+	n.upload("probe", testkit.Probe(t))
+	n.upload("counter", testkit.Plugin(t, "examples/counter"))
+	n.pool("counter", client.PoolSpec{Module: "counter"})
+	refused(t, n.UseSummarizer(t.Context(), "counter"), client.Invalid, "no summarize callback")
+	refused(t, n.UseSummarizer(t.Context(), "nothing"), client.NotFound, "no pool")
+	n.pool("own", client.PoolSpec{Module: "probe", Config: client.PluginConfig{"summarize": "fail"}})
+	testkit.Check(t, n.UseSummarizer(t.Context(), "own"))
+	n.ingest("The disk is full.", "The disk was replaced.")
+	n.awaitSegment("failed", "")
+	n.answers(200, `"action":"UpdateToc"`, n.host.Token(), "GET /v1/journal/outbox", "")
+	n.pool("own", client.PoolSpec{Module: "probe", Config: client.PluginConfig{"title": "mended"}})
+	n.awaitSegment("complete", "mended segment 2")
+
+	model := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if asked, _ := io.ReadAll(r.Body); r.Header.Get("Authorization") != "Bearer key" || !strings.Contains(string(asked), "was replaced") {
+			http.Error(w, "not as expected", http.StatusBadRequest)
+			return
+		}
+		fmt.Fprintf(w, `{"choices":[{"message":{"content":%q}}]}`, `{"title":"by a model","bullets":[{"text":"b","sources":["e1"]}],"keywords":["disk"]}`)
+	}))
+	defer model.Close()
+	n.upload("llm", testkit.Plugin(t, "examples/llm-summarizer"))
+	n.pool("llm", client.PoolSpec{Module: "llm", Config: client.PluginConfig{"url": model.URL + "/v1/chat/completions", "model": "m"},
+		Allow: client.Allow{HTTP: []string{"127.0.0.1"}, Secrets: map[string]string{"api_key": "key"}}})
+	testkit.Check(t, n.UseSummarizer(t.Context(), "llm"))
+	testkit.Check(t, n.Rebuild(t.Context(), true))
+	segment := n.awaitSegment("complete", "by a model")
+	old, err := n.TOCNode(t.Context(), segment.ID, 2)
+	if fmt.Sprint(segment.Bullets) != "[{b [e1]}]" || old.Title != "mended segment 2" || len(old.Versions) != 3 {
+		t.Errorf("got %+v, and before it %+v, %v", segment, old, err)
+	}
+}
+
+func TestPluginsAppendEvents(t *testing.T) {
+	skipIfShort(t)
+	n := start(t, host.Config{})
+	n.upload("probe", testkit.Probe(t))
+	n.pool("p", client.PoolSpec{Module: "probe"})
+	_, err := n.try("p", "record", "", "unwanted")
+	refused(t, err, client.PluginError, "denied")
+	n.pool("p", client.PoolSpec{Module: "probe", Allow: client.Allow{Journal: true}})
+	for range 2 {
+		n.expect("", "p", "record", "", "the same words")
+	}
+	testkit.Eventually(t, "both are there", func() bool { page, _ := n.Events(t.Context(), client.EventQuery{}); return len(page.Events) == 2 })
+	n.finds("unwanted", "")
+}
