@@ -43,6 +43,8 @@ type Config struct {
 	KeyFile string `yaml:"key_file" help:"a file with the 32-byte key that encrypts the store"`
 	// Listen is a host and port. Empty means no listener: use Node.Handler.
 	Listen         string   `yaml:"listen" help:"the address of the HTTP API"`
+	TLS            TLS      `yaml:"tls"`
+	ClientTimeout  Duration `yaml:"client_timeout" default:"30s" help:"how long a client may take to send a request, or leave a reply unread"`
 	Token          string   `yaml:"token" help:"the admin token; generated if unset"`
 	Engine         string   `yaml:"engine" help:"the WebAssembly engine of pools that name none: wazero or wasmtime"`
 	FolderRoots    []string `yaml:"folder_roots" help:"the folders under which pools may be granted others to read"`
@@ -70,6 +72,9 @@ type Config struct {
 	Bus      Bus      `yaml:"bus"`
 	Streams  Streams  `yaml:"streams"`
 	Registry Registry `yaml:"registry"`
+
+	Trace         Trace `yaml:"trace"`
+	NoCallMetrics bool  `yaml:"no_call_metrics" help:"leave calls uncounted and untimed, in the metrics and the dashboard"`
 
 	// Logger takes the node's own log. Nil discards it.
 	Logger *slog.Logger
@@ -138,6 +143,12 @@ func (c Config) check() error {
 		return fmt.Errorf("data_groups is %d; it must be from 1 to %d", c.DataGroups, maxDataGroups)
 	case c.MaxBody > abi.MaxInputSize:
 		return fmt.Errorf("max_body is %s; it must be at most %s", c.MaxBody, Size(abi.MaxInputSize))
+	case (c.TLS.Cert == "") != (c.TLS.Key == ""):
+		return errors.New("tls.cert and tls.key go together; set both, or neither")
+	case c.Trace.Percent > 100:
+		return fmt.Errorf("trace.percent is %d; it must be from 1 to 100", c.Trace.Percent)
+	case c.Trace.Endpoint != "" && !strings.HasPrefix(c.Trace.Endpoint, "http://") && !strings.HasPrefix(c.Trace.Endpoint, "https://"):
+		return fmt.Errorf("trace.endpoint is %q; write a URL, such as http://127.0.0.1:4318", c.Trace.Endpoint)
 	case c.Registry.OfflineAfter < c.Registry.StaleAfter:
 		return fmt.Errorf("registry.offline_after is %s, which is less than registry.stale_after, %s", c.Registry.OfflineAfter, c.Registry.StaleAfter)
 	case strings.ContainsFunc(c.Token, unicode.IsControl):

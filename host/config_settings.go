@@ -14,16 +14,17 @@ import (
 
 // Settings is a Config as a daemon takes it from a file, variables and flags.
 type Settings struct {
-	Config   `yaml:",inline"`
-	Memory   bool       `yaml:"memory" help:"keep everything in memory and make no files"`
-	LogLevel slog.Level `yaml:"log_level" help:"debug, info, warn or error"`
+	Config    `yaml:",inline"`
+	Memory    bool       `yaml:"memory" help:"keep everything in memory and make no files"`
+	LogLevel  slog.Level `yaml:"log_level" help:"debug, info, warn or error"`
+	LogFormat string     `yaml:"log_format" help:"text or json, for the node's own log"`
 }
 
 // DefaultSettings gives a node that is durable, so that nothing is lost by
-// oversight, and on loopback, since the API is plain HTTP.
+// oversight, and on loopback, since the API is plain HTTP until it has a certificate.
 func DefaultSettings() Settings {
 	config, _ := Config{Data: "meshhost-data", Listen: "127.0.0.1:7700", PeerListen: "127.0.0.1:7701"}.withDefaults() // the defaults are valid
-	return Settings{Config: config}
+	return Settings{Config: config, LogFormat: "text"}
 }
 
 // Setting is one field of Settings. The key "a.b_c" has the flag "a-b-c", unless
@@ -96,6 +97,9 @@ func (s *Settings) Load(file string, getenv func(string) string, flags map[strin
 	if s.Listen == "" {
 		return errors.New("listen is empty; write a host and a port, such as 127.0.0.1:7700")
 	}
+	if s.LogFormat != "text" && s.LogFormat != "json" {
+		return fmt.Errorf("log_format is %q; it must be text or json", s.LogFormat)
+	}
 	_, err := s.withDefaults()
 	return err
 }
@@ -134,7 +138,7 @@ func (s *Settings) readFile(file string) error {
 	if err != nil {
 		return fmt.Errorf("reading the settings: %w", err)
 	}
-	before := map[*string]string{&s.Data: s.Data, &s.KeyFile: s.KeyFile}
+	before := map[*string]string{&s.Data: s.Data, &s.KeyFile: s.KeyFile, &s.TLS.Cert: s.TLS.Cert, &s.TLS.Key: s.TLS.Key}
 	if err := document.Decode(text, s); err != nil {
 		return fmt.Errorf("%s: %w", file, err)
 	}

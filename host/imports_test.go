@@ -11,7 +11,7 @@ import (
 )
 
 func TestImportsPointOneWay(t *testing.T) {
-	order := strings.Fields("api journal scheduler registry audit access system courier bus stream dag metrics cluster route deploy pool address control replica swim peer discover feed grant sandbox store datadir document testkit wasmtest wire codec")
+	order := strings.Fields("api journal scheduler registry audit observe access system courier bus stream dag cluster route deploy pool address control replica swim peer metrics tracing discover feed grant sandbox store datadir document testkit wasmtest wire codec")
 	folders, err := os.ReadDir("internal")
 	testkit.Check(t, err)
 	for _, folder := range folders {
@@ -22,7 +22,7 @@ func TestImportsPointOneWay(t *testing.T) {
 			t.Errorf("%s has no place in the order", folder.Name())
 		}
 		for _, path := range pkg.Imports {
-			if rest, ours := strings.CutPrefix(path, "github.com/meshhost/meshhost/host"); ours {
+			if rest, ours := strings.CutPrefix(path, "github.com/meshhost/meshhost/host"); ours && rest != "/rpc" {
 				if name, _, _ := strings.Cut(strings.TrimPrefix(rest, "/internal/"), "/"); name != folder.Name() && slices.Index(order, name) < rank {
 					t.Errorf("%s imports %s", folder.Name(), path)
 				}

@@ -130,10 +130,11 @@ func (n *Node) onClose(part string, closer func() error) {
 	})
 }
 
-// Handler gives the node's HTTP API, whether or not it listens itself.
+// Handler gives the node's HTTP and gRPC API, whether or not it listens itself.
 func (n *Node) Handler() http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if state := n.State(); state != Running {
+		// gRPC's health service goes on answering through a stop.
+		if state := n.State(); state != Running && (n.api.Load() == nil || !api.IsGRPC(r)) {
 			api.NotRunning(state, w, r)
 			return
 		}

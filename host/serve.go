@@ -15,7 +15,6 @@ import (
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
-	"github.com/meshhost/meshhost/host/internal/scheduler"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -28,7 +27,7 @@ const (
 )
 
 // serve starts the pools, the node's part in the cluster, and the API.
-func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engine *sandbox.Engine, m membership) (err error) {
+func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engine *sandbox.Engine, m membership) (err error) {
 	config, started := n.config, time.Now().UTC()
 	go func() {
 		<-m.groups.Done()
@@ -45,6 +44,10 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 		return err
 	}
 	counters := metrics.New()
+	tracer, err := n.openTracer(m.Node)
+	if err != nil {
+		return err
+	}
 	messaging, err := n.openMessaging(db, m, counters)
 	if err != nil {
 		return err
@@ -52,7 +55,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 	pools := pool.New(pool.Config{
 		Node: m.Node, Generation: m.Generation, Control: m.control, Table: table, Groups: m.groups, Engine: engine,
 		MailboxSize: config.MailboxSize, IdleTimeout: time.Duration(config.IdleTimeout), RetryTimeout: time.Duration(config.RetryTimeout),
-		FolderRoots: config.FolderRoots, InstanceMemory: int64(config.InstanceMemory), Logger: config.Logger,
+		FolderRoots: config.FolderRoots, InstanceMemory: int64(config.InstanceMemory), Tracer: tracer, Logger: config.Logger,
 	})
 	n.onClose("pools", func() error { pools.Close(); return nil })
 	members := cluster.New(cluster.Config{
@@ -62,6 +65,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 	router := route.New(route.Config{
 		Node: m.Node, Generation: m.Generation, Pools: pools, Table: table, Mesh: m.mesh, Isolated: members.Isolated,
 		RetryTimeout: time.Duration(config.RetryTimeout), RetryQueue: config.RetryQueue, Neighbourhood: config.Neighbourhood,
+		Tracer: tracer, Untimed: config.NoCallMetrics,
 	})
 	messaging.Router = router
 	carrier := courier.Start(messaging)
@@ -72,9 +76,10 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 	})
 	served := api.Config{Router: router, Cluster: members, Courier: carrier, Metrics: counters, Access: tokens, Secret: m.secret, Logger: config.Logger}
 	on := system.Host{Control: m.control, Router: router, DataGroups: m.DataGroups, Logger: config.Logger}
-	served.Scheduler = scheduler.New(on) // first, so that services can add jobs
-	served.Scheduler.AddCompaction(db)
-	services := n.openServices(on, dir, &served)
+	services, err := n.openServices(on, dir, db, &served)
+	if err != nil {
+		return err
+	}
 	members.Start()
 	n.onClose("cluster", func() error { members.Close(); return nil })
 	n.onDrain("calls from other nodes", func(ctx context.Context) error { router.Close(ctx); return ctx.Err() })
@@ -83,12 +88,9 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 	for _, service := range services {
 		n.onDrain(service.name, service.stop)
 	}
-	if err := served.Scheduler.Start(); err != nil {
-		return err
-	}
-	n.onDrain("jobs", served.Scheduler.Stop)
 	served.Deploy = deploy.New(deploy.Config{
-		DataGroups: m.DataGroups, Control: m.control, Pools: pools, Engine: engine, FolderRoots: config.FolderRoots, Spread: members.Spread, Logger: config.Logger,
+		DataGroups: m.DataGroups, Control: m.control, Pools: pools, Engine: engine, FolderRoots: config.FolderRoots, Spread: members.Spread,
+		Node: m.Node, Trial: served.Observe.Trial, Audit: served.Audit.Begin, Logger: config.Logger,
 	})
 	served.MaxBody, served.Generation = int64(config.MaxBody), m.Generation
 	served.Status = func() wire.Status {
@@ -99,10 +101,11 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db store.Store, engi
 			Modules: len(c.Modules), Pools: len(c.UserPools()), Instances: pools.Instances(),
 		}
 	}
+	watchNode(served, db, m.groups)
 	server := api.New(served)
 	n.api.Store(server)
 	n.onDrain("requests", server.Drain)
-	n.tidyWhenReady(members, served.Deploy)
+	n.tendWhenReady(members, served.Deploy)
 	if err := pools.Sync(ctx); err != nil && ctx.Err() == nil {
 		return err
 	}
@@ -124,7 +127,7 @@ func (n *Node) onDrain(what string, drain func(context.Context) error) {
 	})
 }
 
-func (n *Node) tidyWhenReady(members *cluster.Service, deployer *deploy.Service) {
+func (n *Node) tendWhenReady(members *cluster.Service, deployer *deploy.Service) {
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan struct{})
 	go func() {
@@ -132,10 +135,11 @@ func (n *Node) tidyWhenReady(members *cluster.Service, deployer *deploy.Service)
 		select {
 		case <-members.Ready():
 			deployer.Tidy(ctx)
+			deployer.WatchRollouts(ctx)
 		case <-ctx.Done():
 		}
 	}()
-	n.onClose("tidying", func() error { cancel(); <-done; return nil })
+	n.onClose("rollouts", func() error { cancel(); <-done; return nil })
 }
 
 // awaitReady holds up the start of a node that is alone or new. One that comes back

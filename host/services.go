@@ -4,9 +4,13 @@ import (
 	"context"
 
 	"github.com/meshhost/meshhost/host/internal/api"
+	"github.com/meshhost/meshhost/host/internal/audit"
 	"github.com/meshhost/meshhost/host/internal/datadir"
 	"github.com/meshhost/meshhost/host/internal/journal"
+	"github.com/meshhost/meshhost/host/internal/observe"
 	"github.com/meshhost/meshhost/host/internal/registry"
+	"github.com/meshhost/meshhost/host/internal/scheduler"
+	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/system"
 )
 
@@ -18,15 +22,20 @@ type service struct {
 }
 
 // openServices starts them, each after those that it needs, and adds them to what the API serves.
-func (n *Node) openServices(on system.Host, dir *datadir.Dir, served *api.Config) (services []service) {
+func (n *Node) openServices(on system.Host, dir *datadir.Dir, db store.Store, served *api.Config) ([]service, error) {
+	served.Observe, served.Audit = observe.New(on.Router.Mesh, on.Control, on.Router.Pools), audit.New(on)
 	served.Registry = registry.Start(registry.Config{Settings: n.config.Registry, Host: on, Access: served.Access, Metrics: served.Metrics})
-	services = append(services, service{"the registry", served.Registry.Close})
 	indexDir := ""
 	if dir != nil && n.config.KeyFile == "" { // an index on disk would give away what the store hides
 		indexDir = dir.Path("index")
 	}
 	served.Journal, served.DiskUsage = journal.Start(journal.Config{Host: on, IndexDir: indexDir}), dir.Usage
 	served.Courier.Record = served.Journal.Ingest
-	services = append(services, service{"the journal", served.Journal.Stop})
-	return services
+	served.Scheduler = scheduler.New(on)
+	served.Scheduler.AddCompaction(db)
+	for _, rollup := range journal.Rollups {
+		served.Scheduler.Builtin(rollup.Job, rollup.Cron, func(ctx context.Context, _ scheduler.Run) error { return served.Journal.Roll(ctx, rollup.Level) })
+	}
+	served.Journal.Used = served.Scheduler.EnsureBuiltins
+	return []service{{"the registry", served.Registry.Close}, {"the journal", served.Journal.Stop}, {"jobs", served.Scheduler.Stop}}, served.Scheduler.Start()
 }

@@ -3,13 +3,15 @@ package main
 import (
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 )
 
 func adminCommand() *cobra.Command {
-	return group("admin", "Look after a node", remote("stats", "Count what the node and the journal hold", cobra.NoArgs, showStats))
+	return group("admin", "Look after a node", remote("stats", "Count what the node and the journal hold", cobra.NoArgs, showStats),
+		addPageFlags(remote("audit", "List the last changes, and who made them", cobra.NoArgs, showAudit)))
 }
 
 func showStats(s session) error {
@@ -27,4 +29,16 @@ func showStats(s session) error {
 		rows = append(rows, row{"disk: " + part, humanize.IBytes(uint64(stats.Disk[part]))})
 	}
 	return show(s.cmd, stats, rows...)
+}
+
+func showAudit(s session) error {
+	trail, err := s.Audit(s.ctx, text(s.cmd, "after"), number(s.cmd, "limit"))
+	if err != nil {
+		return err
+	}
+	rows := []row{{"SEQ", "TIME", "ACTOR", "ACTION", "OUTCOME", "DETAIL"}}
+	for _, e := range trail.Entries {
+		rows = append(rows, row{e.Seq, e.Time.Format(time.RFC3339), e.Actor, e.Action, e.Outcome, e.Detail})
+	}
+	return show(s.cmd, trail, rows...)
 }

@@ -28,7 +28,7 @@ func agentCommand() *cobra.Command {
 
 func addPageFlags(cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().String("after", "", "start past this id")
-	cmd.Flags().Int("limit", 0, "the most to list; 0 for all")
+	cmd.Flags().Int("limit", 0, "the most to list")
 	return cmd
 }
 

@@ -3,8 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"os"
-	"strings"
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
@@ -60,12 +58,7 @@ func call(s session) (err error) {
 		}
 		return show(s.cmd, out)
 	}
-	if info, err := os.Stdout.Stat(); err == nil && info.Mode()&os.ModeCharDevice != 0 {
-		_, err = fmt.Println(printable(strings.TrimSuffix(string(reply.Body), "\n"), "\n\t"))
-		return err
-	}
-	_, err = os.Stdout.Write(reply.Body)
-	return err
+	return printBytes(reply.Body)
 }
 
 // showResults prints a fan-out, and fails if any of its calls did.

@@ -3,7 +3,11 @@ package main
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -19,13 +23,15 @@ type target struct {
 	folder     string
 	local      host.Info // of the folder, if its node is the target
 	url, token string
+	ca         string // a PEM file, or empty for the system's authorities
 	// named says that the user chose the folder and gave no URL, so that no other node will do.
 	named bool
 }
 
 func addTargetFlags(cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().String("url", "", "a node's address, or several with commas between (MESHHOST_URL); by default that of the data folder's node")
-	cmd.Flags().String("token", "", "the admin token (MESHHOST_TOKEN); by default the data folder's")
+	cmd.Flags().String("token", "", "a token (MESHHOST_TOKEN); by default the data folder's")
+	cmd.Flags().String("ca", "", "a PEM file with the authority of the node's certificate (MESHHOST_CA)")
 	return addFolderFlags(cmd)
 }
 
@@ -46,6 +52,7 @@ func findTarget(cmd *cobra.Command) (target, error) {
 	t := target{folder: settings.Data, token: settings.Token}
 	if cmd.Flag("url") != nil {
 		t.url = cmp.Or(text(cmd, "url"), os.Getenv("MESHHOST_URL"))
+		t.ca = cmp.Or(text(cmd, "ca"), os.Getenv("MESHHOST_CA"))
 	}
 	if t.folder != "" {
 		chosen := t.folder != guess || cmd.Flag("data").Changed || os.Getenv("MESHHOST_DATA") != ""
@@ -66,7 +73,7 @@ func findTarget(cmd *cobra.Command) (target, error) {
 }
 
 func sameAddress(a, b string) bool {
-	bare := strings.NewReplacer("http://", "", "localhost:", "127.0.0.1:", "/", "")
+	bare := strings.NewReplacer("http://", "", "https://", "", "localhost:", "127.0.0.1:", "/", "")
 	return bare.Replace(a) == bare.Replace(b)
 }
 
@@ -92,7 +99,17 @@ func (t target) client() (*client.Client, error) {
 	if t.named && !t.local.Running {
 		return nil, fmt.Errorf("no node runs on the data folder %s", t.folder)
 	}
-	return client.New(client.Options{URLs: strings.Split(t.url, ","), Token: t.token, RetryFor: -1})
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	if t.ca != "" {
+		pem, err := client.ReadFile(t.ca, 1<<20)
+		if err == nil {
+			pem, err = client.Text(pem)
+		}
+		if transport.TLSClientConfig = (&tls.Config{RootCAs: x509.NewCertPool()}); err != nil || !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("reading the authority in %s: %w", t.ca, cmp.Or(err, errors.New("it holds no PEM certificate")))
+		}
+	}
+	return client.New(client.Options{URLs: strings.Split(t.url, ","), Token: t.token, RetryFor: -1, HTTPClient: &http.Client{Transport: transport}})
 }
 
 // session is a command that is connected to its node.

@@ -16,8 +16,9 @@ import (
 
 func moduleCommand() *cobra.Command {
 	return group("module", "Load, list, roll back, push and sign modules",
-		addRegistryFlag(remote("load [NAME] FILE|DIR|oci://REF", "Upload a .wasm file, an OCI artifact or the module of an Extism manifest, or build and upload a folder", cobra.RangeArgs(1, 2), loadModule)),
+		addStageFlags(addRegistryFlag(remote("load [NAME] FILE|DIR|oci://REF", "Upload a .wasm file, an OCI artifact or the module of an Extism manifest, or build and upload a folder", cobra.RangeArgs(1, 2), loadModule))),
 		pushCommand(), keygenCommand(), signCommand(), verifyCommand(), trustCommand(),
+		remote("promote NAME", "Give the staged version to all containers now", cobra.ExactArgs(1), func(s session) error { return s.showVersion(s.Promote(s.ctx, s.args[0])) }),
 		remote("list", "List the modules", cobra.NoArgs, listModules),
 		remote("get NAME", "List a module's versions", cobra.ExactArgs(1), getModule),
 		remote("rollback NAME", "Go back to the version before the current one", cobra.ExactArgs(1), func(s session) error {
@@ -54,7 +55,7 @@ func loadModule(s session) (err error) {
 	if err != nil {
 		return err
 	}
-	return s.showVersion(s.PutModule(s.ctx, name, wasm))
+	return s.showVersion(s.upload(name, wasm))
 }
 
 func readManifestModule(ctx context.Context, path string) ([]byte, error) {
@@ -95,6 +96,9 @@ func getModule(s session) error {
 	rows := []row{{"VERSION", "CURRENT", "UPLOADED", "DIGEST"}}
 	for _, v := range m.Versions {
 		rows = append(rows, row{v.Version, v.Version == m.Version, v.Uploaded.Format(time.RFC3339), v.Digest})
+	}
+	if r := m.Rollout; r != nil && !wantsJSON(s.cmd) {
+		defer fmt.Printf("version %d was staged on %d%% of containers: %s %s\n", r.Version, r.Percent, r.State, printable(r.Reason, ""))
 	}
 	return show(s.cmd, m, rows...)
 }

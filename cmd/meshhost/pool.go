@@ -25,6 +25,7 @@ func poolCommand() *cobra.Command {
 		})),
 		remote("list", "List the pools", cobra.NoArgs, listPools),
 		remote("get NAME", "Describe a pool", cobra.ExactArgs(1), func(s session) error { return s.showPool(s.Pool(s.ctx, s.args[0])) }),
+		stateCommand(),
 		remote("migrate NAME CONTAINER NODE", "Move a container to a node while it serves", cobra.ExactArgs(3), migrate),
 		remote("delete NAME", "Delete a pool and erase its state", cobra.ExactArgs(1), func(s session) error {
 			return s.DeletePool(s.ctx, s.args[0])

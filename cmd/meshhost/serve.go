@@ -61,7 +61,11 @@ func runNode(cmd *cobra.Command, settings host.Settings, attend func(context.Con
 	if err := loadSettings(cmd, &settings); err != nil {
 		return err
 	}
-	logger := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: settings.LogLevel}))
+	options := &slog.HandlerOptions{Level: settings.LogLevel}
+	logger := slog.New(slog.NewTextHandler(os.Stderr, options))
+	if settings.LogFormat == "json" {
+		logger = slog.New(slog.NewJSONHandler(os.Stderr, options))
+	}
 	settings.Logger = logger
 	node, err := host.New(settings.Config)
 	if err != nil {

@@ -60,6 +60,17 @@ func (c *Client) PutModule(ctx context.Context, name string, wasm []byte) (Modul
 	return fetch[ModuleVersion](ctx, c, http.MethodPut, modulePath(name), wasm)
 }
 
+// StageModule uploads a version that only a share of each pool's containers runs at first.
+func (c *Client) StageModule(ctx context.Context, name string, wasm []byte, stage Stage) (ModuleVersion, error) {
+	query := fmt.Sprintf("?stage=%d&threshold=%d&observe=%s", stage.Percent, stage.Threshold, url.QueryEscape(stage.Observe.String()))
+	return fetch[ModuleVersion](ctx, c, http.MethodPut, modulePath(name)+query, wasm)
+}
+
+// Promote gives a staged version to all containers now.
+func (c *Client) Promote(ctx context.Context, name string) (ModuleVersion, error) {
+	return fetch[ModuleVersion](ctx, c, http.MethodPost, modulePath(name)+"/promote", nil)
+}
+
 // Module describes a module and its versions.
 func (c *Client) Module(ctx context.Context, name string) (Module, error) {
 	return fetch[Module](ctx, c, http.MethodGet, modulePath(name), nil)

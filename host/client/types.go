@@ -24,6 +24,8 @@ type (
 	PoolList      = wire.PoolList
 	PoolSpec      = wire.PoolSpec
 	Result        = wire.Result
+	Rollout       = wire.Rollout
+	Stage         = wire.Stage
 	Size          = wire.Size
 	Status        = wire.Status
 )

@@ -1,7 +1,10 @@
 package api
 
 import (
+	"cmp"
+	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/labstack/echo/v4"
@@ -23,15 +26,46 @@ func (s *Server) getModule(c echo.Context) error {
 }
 
 func (s *Server) putModule(c echo.Context) error {
+	stage, err := stageOf(c)
+	if err != nil {
+		return err
+	}
 	return s.withBody(c, "the module", abi.MaxModuleSize, func(wasm []byte) error {
-		version, err := s.Deploy.Upload(c.Request().Context(), c.Param("name"), wasm)
-		return reply(c, version, err)
+		version, err := s.Deploy.Upload(c.Request().Context(), c.Param("name"), wasm, stage)
+		return replyVersion(c, version, err)
 	})
+}
+
+// stageOf gives nil for an upload that is not staged.
+func stageOf(c echo.Context) (*wire.Stage, error) {
+	query := c.QueryParams()
+	if !query.Has("stage") && !query.Has("observe") && !query.Has("threshold") {
+		return nil, nil
+	}
+	var stage wire.Stage
+	var err, thresholdErr error
+	stage.Percent, err = strconv.Atoi(query.Get("stage"))
+	if stage.Threshold, thresholdErr = strconv.Atoi(cmp.Or(query.Get("threshold"), "5")); cmp.Or(err, thresholdErr) != nil {
+		return nil, wire.Errorf(wire.Invalid, "stage and threshold must be whole percentages, as in ?stage=25&threshold=5")
+	} else if err := stage.Observe.UnmarshalText([]byte(cmp.Or(query.Get("observe"), "5m"))); err != nil {
+		return nil, wire.Errorf(wire.Invalid, "observe: %v", err)
+	}
+	return &stage, nil
+}
+
+func replyVersion(c echo.Context, v wire.ModuleVersion, err error) error {
+	c.Set(detailKey, fmt.Sprintf("version %d, %s", v.Version, v.Digest))
+	return reply(c, v, err)
+}
+
+func (s *Server) promote(c echo.Context) error {
+	version, err := s.Deploy.Promote(c.Request().Context(), c.Param("name"))
+	return replyVersion(c, version, err)
 }
 
 func (s *Server) rollback(c echo.Context) error {
 	version, err := s.Deploy.Rollback(c.Request().Context(), c.Param("name"))
-	return reply(c, version, err)
+	return replyVersion(c, version, err)
 }
 
 func (s *Server) deleteModule(c echo.Context) error {
@@ -59,6 +93,7 @@ func (s *Server) putPool(c echo.Context) error {
 			return err
 		}
 		pool, err := s.Deploy.PutPool(c.Request().Context(), c.Param("name"), spec)
+		c.Set(detailKey, fmt.Sprintf("module %s@%d", strings.Split(pool.Module, "@")[0], pool.Version))
 		return reply(c, pool, err)
 	})
 }

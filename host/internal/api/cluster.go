@@ -19,10 +19,18 @@ func (s *Server) clusterSecret(c echo.Context) error {
 	return replySecret(c, wire.ClusterSecret{Secret: s.Secret}, nil)
 }
 
-func (s *Server) migrate(c echo.Context) error {
+func containerParam(c echo.Context) (int, error) {
 	container, err := strconv.Atoi(c.Param("id"))
 	if err != nil {
-		return wire.Errorf(wire.Invalid, "the container is %.40q; it must be a number", c.Param("id"))
+		return 0, wire.Errorf(wire.Invalid, "the container is %.40q; it must be a number", c.Param("id"))
+	}
+	return container, nil
+}
+
+func (s *Server) migrate(c echo.Context) error {
+	container, err := containerParam(c)
+	if err != nil {
+		return err
 	}
 	return s.withBody(c, "the body", smallBody, func(text []byte) error {
 		var body wire.Migration

@@ -23,11 +23,12 @@ type need struct {
 func scope(scopes ...wire.Scope) need { return need{scopes: scopes} }
 
 var (
-	anyone  = need{}
-	admin   = scope(wire.ScopeAdmin)
-	deploys = scope(wire.ScopeDeploy)
-	calls   = scope(wire.ScopeCall)
-	reads   = scope(wire.ScopeRead)
+	anyone   = need{}
+	admin    = scope(wire.ScopeAdmin)
+	deploys  = scope(wire.ScopeDeploy)
+	calls    = scope(wire.ScopeCall)
+	reads    = scope(wire.ScopeRead)
+	anyToken = scope(wire.ScopeRead, wire.ScopeCall, wire.ScopeAgent).filtered()
 )
 
 // onPool lets in a token that is tied to the pool in the path.
@@ -55,30 +56,50 @@ func (n need) filtered() need {
 	return n
 }
 
-const callerKey = "caller"
+// The keys under which a request's context has its caller, and what a handler adds to its audit entry.
+const callerKey, detailKey = "caller", "detail"
 
 // caller gives who was let in to a route that has scopes.
 func caller(c echo.Context) access.Caller { return c.Get(callerKey).(access.Caller) }
 
-func (s *Server) guard(n need, next echo.HandlerFunc) echo.HandlerFunc {
-	if len(n.scopes) == 0 {
-		return next
+// admit gives the caller, if it meets a need. c is nil for gRPC.
+func (s *Server) admit(n need, r *http.Request, c echo.Context) (access.Caller, error) {
+	who, err := s.identify(r)
+	if err == nil {
+		err = who.Require(n.scopes...)
 	}
+	if err == nil && who.Tied() {
+		if err = who.RequirePool("_"); n.tied != nil {
+			err = n.tied(s, who, c)
+		}
+	}
+	return who, err
+}
+
+func (s *Server) beginAudit(who access.Caller, r *http.Request) func(detail string, err error) {
+	return s.Audit.Begin(who.Name, r.RemoteAddr, r.Method+" "+r.URL.RequestURI())
+}
+
+// guard checks a route's callers, and has the trail record changes that only admins and deployers may make.
+func (s *Server) guard(e endpoint) echo.HandlerFunc {
+	if len(e.need.scopes) == 0 {
+		return e.handle
+	}
+	method, _ := e.route()
+	audited := method != http.MethodGet && (e.need.scopes[0] == wire.ScopeAdmin || e.need.scopes[0] == wire.ScopeDeploy)
 	return func(c echo.Context) error {
-		who, err := s.identify(c.Request())
-		if err == nil {
-			err = who.Require(n.scopes...)
-		}
-		if err == nil && who.Tied() {
-			if err = who.RequirePool("_"); n.tied != nil {
-				err = n.tied(s, who, c)
-			}
-		}
+		who, err := s.admit(e.need, c.Request(), c)
 		if err != nil {
 			return err
 		}
-		c.Set(callerKey, who)
-		return next(c)
+		if c.Set(callerKey, who); !audited {
+			return e.handle(c)
+		}
+		finish := s.beginAudit(who, c.Request())
+		err = e.handle(c)
+		detail, _ := c.Get(detailKey).(string)
+		finish(detail, err)
+		return err
 	}
 }
 
@@ -86,9 +107,9 @@ func (s *Server) guard(n need, next echo.HandlerFunc) echo.HandlerFunc {
 var agentHeaders = []string{"X-Admin-Token", "X-Device-Token", "X-Api-Key"}
 
 // speaksRegistry reports whether a request is in the agents' protocol.
-func speaksRegistry(r *http.Request) bool {
-	return strings.HasPrefix(r.URL.Path, "/api/") || r.URL.Path == "/ws"
-}
+func speaksRegistry(r *http.Request) bool { return inRegistry(r.URL.Path) }
+
+func inRegistry(path string) bool { return strings.HasPrefix(path, "/api/") || path == "/ws" }
 
 func (s *Server) identify(r *http.Request) (access.Caller, error) {
 	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {

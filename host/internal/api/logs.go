@@ -33,6 +33,10 @@ func (s *Server) logs(c echo.Context) error {
 	}
 	ctx, done := s.untilDraining(c)
 	defer done()
+	if c.QueryParams().Has("cursor") {
+		page, err := s.Observe.Logs(ctx, p.Name(), c.QueryParam("cursor"), limit, wait)
+		return reply(c, page, err)
+	}
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	return reply(c, wire.LogPage{Lines: p.Logs(ctx, after, limit)}, nil)

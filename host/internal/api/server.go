@@ -1,4 +1,4 @@
-// Package api is the node's HTTP interface.
+// Package api is the node's HTTP and gRPC interface.
 package api
 
 import (
@@ -6,7 +6,6 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
-	"net/http/pprof"
 	"slices"
 	"strconv"
 	"sync"
@@ -15,13 +14,16 @@ import (
 
 	"github.com/labstack/echo/v4"
 	"golang.org/x/sync/semaphore"
+	"google.golang.org/grpc"
 
 	"github.com/meshhost/meshhost/host/internal/access"
+	"github.com/meshhost/meshhost/host/internal/audit"
 	"github.com/meshhost/meshhost/host/internal/cluster"
 	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/deploy"
 	"github.com/meshhost/meshhost/host/internal/journal"
 	"github.com/meshhost/meshhost/host/internal/metrics"
+	"github.com/meshhost/meshhost/host/internal/observe"
 	"github.com/meshhost/meshhost/host/internal/registry"
 	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/scheduler"
@@ -39,6 +41,8 @@ type Config struct {
 	Scheduler  *scheduler.Service
 	Journal    *journal.Service
 	DiskUsage  func() map[string]int64
+	Observe    *observe.Service
+	Audit      *audit.Trail
 	Access     *access.Service
 	Secret     string
 	MaxBody    int64
@@ -51,6 +55,8 @@ type Config struct {
 type Server struct {
 	Config
 	echo      *echo.Echo
+	grpc      *grpc.Server
+	endpoints []endpoint
 	followers atomic.Int64
 	bodies    *semaphore.Weighted
 	// Header values that every reply shares.
@@ -72,7 +78,7 @@ func New(config Config) *Server {
 	}
 	s.draining, s.drain = context.WithCancel(context.Background())
 	s.echo.HTTPErrorHandler = s.handleError
-	for _, e := range slices.Concat(
+	s.endpoints = slices.Concat(
 		s.nodeRoutes(),
 		s.poolRoutes(),
 		s.trustRoutes(),
@@ -81,32 +87,39 @@ func New(config Config) *Server {
 		s.pairingRoutes(),
 		s.jobRoutes(),
 		s.journalRoutes(),
-	) {
+		s.observeRoutes(),
+	)
+	for _, e := range s.endpoints {
 		method, path := e.route()
-		s.echo.Add(method, path, s.guard(e.need, e.handle))
+		s.echo.Add(method, path, s.guard(e))
 	}
+	s.grpc = s.newGRPC()
 	return s
 }
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header()[wire.HeaderGeneration] = s.generation
-	if !s.begin() {
+	if IsGRPC(r) {
+		s.serveGRPC(w, r)
+	} else if s.begin() != nil {
 		NotRunning(wire.Stopping, w, r)
-		return
+	} else {
+		defer s.end()
+		s.echo.ServeHTTP(w, r)
 	}
-	defer s.requests.Done()
-	s.echo.ServeHTTP(w, r)
 }
 
-func (s *Server) begin() bool {
+func (s *Server) begin() error {
 	s.requestMu.RLock()
 	defer s.requestMu.RUnlock()
 	if s.draining.Err() != nil {
-		return false
+		return wire.Errorf(wire.Unavailable, "the node is %s", wire.Stopping)
 	}
 	s.requests.Add(1)
-	return true
+	return nil
 }
+
+func (s *Server) end() { s.requests.Done() }
 
 // Drain refuses new requests and waits for those under way, or until ctx ends.
 func (s *Server) Drain(ctx context.Context) error {
@@ -142,7 +155,9 @@ func NotRunning(state wire.State, w http.ResponseWriter, r *http.Request) {
 	writeError(w, r, wire.Errorf(wire.Unavailable, "the node is %s", state))
 }
 
-func health(c echo.Context) error { return reply(c, wire.Health{State: wire.Running}, nil) }
+func (s *Server) openAPI(c echo.Context) error { return reply(c, describeAPI(s.endpoints), nil) }
+
+func lives(c echo.Context) error { return reply(c, wire.Health{State: wire.Running}, nil) }
 
 func (s *Server) status(c echo.Context) error { return reply(c, s.Status(), nil) }
 
@@ -176,12 +191,4 @@ func (s *Server) handleError(err error, c echo.Context) {
 		s.Logger.Error("a request failed", "method", r.Method, "path", r.URL.Path, "error", err)
 	}
 	writeError(c.Response(), r, err)
-}
-
-func profile(c echo.Context) error {
-	handler := pprof.Handler(c.Param("name"))
-	if c.Param("name") == "profile" {
-		handler = http.HandlerFunc(pprof.Profile)
-	}
-	return echo.WrapHandler(handler)(c)
 }

@@ -1,6 +1,8 @@
 package api
 
 import (
+	"fmt"
+
 	"github.com/labstack/echo/v4"
 
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -13,6 +15,7 @@ func (s *Server) listTokens(c echo.Context) error {
 func (s *Server) createToken(c echo.Context) error {
 	return withJSON(s, c, smallBody, func(spec wire.TokenSpec) error {
 		token, err := s.Access.Create(c.Request().Context(), spec)
+		c.Set(detailKey, fmt.Sprint(spec.Name, " ", spec.Scopes, " ", spec.Pools))
 		return replySecret(c, token, err)
 	})
 }

@@ -54,11 +54,7 @@ func (s *Service) Spread(ctx context.Context, upgrading []string) {
 	asking.Wait()
 }
 
-func (s *Service) refreshOn(ctx context.Context, node uint64, upgrading []string) (err error) {
-	if node == s.self.Node {
-		_, err = s.refresh(ctx, s.self, upgrading)
-		return err
-	}
+func (s *Service) refreshOn(ctx context.Context, node uint64, upgrading []string) error {
 	return s.whileHeard(ctx, node, func(ctx context.Context) error {
 		_, err := refreshRequest.Ask(ctx, s.Mesh, node, upgrading)
 		return err
@@ -94,14 +90,10 @@ func (s *Service) Migrate(ctx context.Context, name string, container int, to ui
 		if err != nil || moved || at.Node == to {
 			return wire.Placement{Container: container, Node: at.Node, Epoch: at.Epoch}, err
 		}
-		if at.Node == s.self.Node {
-			err = s.migrateOwn(ctx, m)
-		} else {
-			err = s.whileHeard(ctx, at.Node, func(ctx context.Context) error {
-				_, err := migrateRequest.Ask(ctx, s.Mesh, at.Node, m)
-				return err
-			})
-		}
+		err = s.whileHeard(ctx, at.Node, func(ctx context.Context) error {
+			_, err := migrateRequest.Ask(ctx, s.Mesh, at.Node, m)
+			return err
+		})
 		// The error crosses between nodes as its text.
 		if moved = err == nil; !moved && err.Error() != pool.ErrMoved.Error() {
 			return wire.Placement{}, err

@@ -48,9 +48,10 @@ type Counters struct {
 
 // Module is a name with its kept versions, oldest first.
 type Module struct {
-	Name     string    `json:"name"`
-	Current  int       `json:"current"`
-	Versions []Version `json:"versions"`
+	Name     string        `json:"name"`
+	Current  int           `json:"current"`
+	Versions []Version     `json:"versions"`
+	Rollout  *wire.Rollout `json:"rollout,omitempty"`
 }
 
 // Version is one upload.

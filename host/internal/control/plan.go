@@ -82,6 +82,9 @@ func (c *Catalog) Rollback(name string) (Change, error) {
 	if err != nil {
 		return Change{}, err
 	}
+	if _, running := m.Staged(); running {
+		return c.EndRollout(name, 0, wire.RolloutRolledBack, "by hand")
+	}
 	current, _ := m.Version(m.Current)
 	if _, kept := m.Version(current.Replaced); !kept {
 		return Change{}, wire.Errorf(wire.Conflict, "module %s is at version %d and has no earlier version to go back to", name, m.Current)

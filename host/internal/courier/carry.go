@@ -64,6 +64,7 @@ func (s *Service) toContainer(ctx context.Context, shipment *pool.Shipment) (int
 		parcels[i] = newParcel("c"+author(shipment), m.Seq, abi.Delivery{
 			Source: to.Source, Topic: sent.Topic, ID: messageID(shipment, m), From: origin(shipment), Key: sent.Key, Body: sent.Body,
 		})
+		parcels[i].Trace = m.Trace
 	}
 	p, err := s.Router.Pools.FindPool(ctx, to.Name)
 	if err == nil && p.ID() != to.Pool {
@@ -107,6 +108,7 @@ func (s *Service) toTopic(ctx context.Context, shipment *pool.Shipment) (int, er
 		parcels = append(parcels, newParcel("t"+author(shipment)+" "+topic, m.Seq, abi.Delivery{
 			Source: wire.SourceTopic, Topic: topic, ID: id, From: origin(shipment), Key: topic, Body: m.Payload,
 		}))
+		parcels[len(parcels)-1].Trace = m.Trace
 	}
 	var failures []error
 	for name, record := range s.Control.Catalog().Pools {

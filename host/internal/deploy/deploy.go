@@ -27,6 +27,10 @@ type Config struct {
 	Engine      *sandbox.Engine
 	// Spread has every node load what was committed, and upgrade the named pools.
 	Spread func(ctx context.Context, upgrading []string)
+	Node   uint64
+	// Trial gives the whole cluster's counts for a staged version, and Audit records a change as audit.Trail.Begin does.
+	Trial  func(context.Context, control.Code) pool.Trial
+	Audit  func(actor, source, action string) (finish func(detail string, err error))
 	Logger *slog.Logger
 }
 
@@ -131,7 +135,10 @@ func (s *Service) rehearse(ctx context.Context, before, after *control.Catalog, 
 	for _, name := range slices.Sorted(maps.Keys(after.Pools)) {
 		record := after.Pools[name]
 		code := after.CodeOf(record)
-		if before.Pools[name] == record && before.CodeOf(record) == code {
+		if staged, containers := after.StagedOf(record); containers > 0 {
+			code = staged
+		}
+		if was, containers := before.StagedOf(record); before.Pools[name] == record && (before.CodeOf(record) == code || was == code && containers > 0 && before.CodeOf(record) == after.CodeOf(record)) {
 			continue
 		}
 		engine := sandbox.Available(record.Spec.Engine)

@@ -12,8 +12,8 @@ import (
 )
 
 // Upload makes wasm the current version of a module, unless it already is.
-// Pools that follow the name run it by the time this returns.
-func (s *Service) Upload(ctx context.Context, name string, wasm []byte) (wire.ModuleVersion, error) {
+// Pools that follow the name run it by the time this returns. With a stage, only some of their containers do.
+func (s *Service) Upload(ctx context.Context, name string, wasm []byte, stage *wire.Stage) (wire.ModuleVersion, error) {
 	if err := wire.CheckName("module", name); err != nil {
 		return wire.ModuleVersion{}, err
 	}
@@ -34,15 +34,27 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte) (wire.Mo
 	digest := control.Digest(wasm)
 	catalog, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
 		if current, err := c.Resolve(name); err == nil && current.Digest == digest {
+			if _, running := c.Modules[name].Staged(); running {
+				change, err := c.Rollback(name)
+				return edit{Change: change}, err
+			}
 			return edit{}, nil
 		}
-		change, err := c.AddVersion(name, control.Version{Digest: digest, Size: len(wasm), Uploaded: time.Now().UTC()})
+		version := control.Version{Digest: digest, Size: len(wasm), Uploaded: time.Now().UTC()}
+		change, err := c.AddVersion(name, version)
+		if stage != nil {
+			change, err = c.StageVersion(name, version, *stage)
+		}
 		return edit{Change: change, digest: digest, wasm: wasm}, err
 	})
 	if err != nil {
 		return wire.ModuleVersion{}, err
 	}
-	return describeModule(catalog, catalog.Modules[name]).ModuleVersion, nil
+	m := describeModule(catalog, catalog.Modules[name])
+	if _, staged := catalog.Modules[name].Staged(); staged {
+		return m.Versions[len(m.Versions)-1], nil
+	}
+	return m.ModuleVersion, nil
 }
 
 // Rollback returns a module to the version that its current one replaced.
@@ -86,7 +98,7 @@ func (s *Service) ListModules() wire.ModuleList {
 }
 
 func describeModule(catalog *control.Catalog, m *control.Module) wire.Module {
-	out := wire.Module{Pools: catalog.Users(m.Name)}
+	out := wire.Module{Pools: catalog.Users(m.Name), Rollout: m.Rollout}
 	for _, v := range m.Versions {
 		version := wire.ModuleVersion{Name: m.Name, Version: v.Number, Digest: v.Digest, Size: v.Size, Uploaded: v.Uploaded}
 		out.Versions = append(out.Versions, version)

@@ -76,6 +76,7 @@ func (s *Service) placedPool(catalog *control.Catalog, name string) (wire.Pool, 
 func (s *Service) describePool(catalog *control.Catalog, record *control.Pool) wire.Pool {
 	code := catalog.CodeOf(record)
 	out := wire.Pool{Name: record.Name, ID: record.ID.String(), PoolSpec: record.Spec, Version: code.Version, Digest: code.Digest}
+	_, out.Staged = catalog.StagedOf(record)
 	out.Allow = grant.Masked(out.Allow)
 	if running, err := s.Pools.Pool(record.Name); err == nil {
 		running.Describe(&out)

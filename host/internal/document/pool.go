@@ -25,6 +25,7 @@ type Pool struct {
 	Placement ignored `yaml:"placement"`
 	Instances ignored `yaml:"instances"`
 	Metrics   ignored `yaml:"metrics"`
+	Staged    ignored `yaml:"staged"`
 	Warnings  ignored `yaml:"warnings"`
 }
 

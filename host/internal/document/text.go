@@ -26,6 +26,15 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 	return ReadAll(file, path, limit)
 }
 
+// ReadText reads a small file as ToUTF8 gives it.
+func ReadText(path string) ([]byte, error) {
+	data, err := ReadFile(path, MaxSize)
+	if err != nil {
+		return nil, err
+	}
+	return ToUTF8(data)
+}
+
 // ReadAll reads up to limit bytes, and refuses more.
 func ReadAll(r io.Reader, name string, limit int64) ([]byte, error) {
 	data, err := io.ReadAll(io.LimitReader(r, limit+1))

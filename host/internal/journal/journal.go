@@ -63,6 +63,9 @@ type Config struct {
 // Service is one node's part of the journal.
 type Service struct {
 	*system.Container
+	// Used is told when there is a journal, so that its rollups get scheduled. It must be set before the node is ready.
+	Used func(context.Context) error
+
 	searcher searcher
 	// The owner's workers are woken by the methods that leave them work.
 	toIndex, toSummarize chan struct{}
@@ -95,6 +98,7 @@ func Start(config Config) *Service {
 	s.outbox, s.stats = system.Method(c, "outbox", s.runOutbox), system.Method(c, "stats", runStats)
 	s.configure, s.requeue = system.Method(c, "configure", waking(s, runConfigure)), system.Method(c, "requeue", waking(s, runRequeue))
 	searchRequest.Handle(c.Router.Mesh, s.searchHere)
+	c.WhileOwner(func(ctx context.Context) { s.Retry(ctx, "scheduling rollups", func() error { return s.Used(ctx) }) })
 	c.WhileOwner(s.keepIndex)
 	c.WhileOwner(s.keepSegments)
 	return s

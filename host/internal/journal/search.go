@@ -173,8 +173,5 @@ func (s *Service) find(ctx context.Context, q search) (found, error) {
 	if q.Wanted = now.Place; err != nil || q.Wanted.Last == 0 {
 		return found{}, err
 	}
-	if owner := s.owner(); owner != s.Router.Node {
-		return searchRequest.Ask(ctx, s.Router.Mesh, owner, q)
-	}
-	return s.searchHere(ctx, peer.Identity{}, q)
+	return searchRequest.Ask(ctx, s.Router.Mesh, s.owner(), q)
 }

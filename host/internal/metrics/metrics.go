@@ -5,10 +5,11 @@ import (
 	"net/http"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
-// Set is the metrics of one node. Its labels are only ever fixed words.
+// Set is the metrics of one node. Its labels are fixed words, or names of which the cluster bounds the number.
 type Set struct {
 	registry *prometheus.Registry
 	refused  *prometheus.CounterVec
@@ -26,7 +27,7 @@ func New() *Set {
 			Name: "meshhost_messages_total", Help: "Messages, by what happened to them.",
 		}, []string{"part", "event"}),
 	}
-	s.registry.MustRegister(s.refused, s.messages)
+	s.registry.MustRegister(s.refused, s.messages, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return s
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-const maxRequestSize = 1 << 20
+const maxRequestSize = 32 << 20
 
 type requestHandler func(ctx context.Context, from Identity, body json.RawMessage) (any, error)
 
@@ -38,8 +38,17 @@ func (r Request[In, Out]) Handle(m *Mesh, handle func(ctx context.Context, from 
 	}
 }
 
-// Ask asks a member. The error is unavailable if the request was never sent.
+// Ask asks a member, which may be this node. The error is unavailable if the request was never sent.
 func (r Request[In, Out]) Ask(ctx context.Context, m *Mesh, node uint64, in In) (out Out, err error) {
+	if self := m.Self(); node == self.Node {
+		body, err := json.Marshal(in)
+		if err != nil {
+			return out, err
+		}
+		answer, err := m.onRequest[string(r)](ctx, self, body)
+		out, _ = answer.(Out)
+		return out, err
+	}
 	c, err := m.dial(ctx, m.Lookup(node).Address, node, Requests)
 	if err != nil {
 		return out, wire.Errorf(wire.Unavailable, "can't reach node %d: %v", node, err)

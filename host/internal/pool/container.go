@@ -168,6 +168,10 @@ func (c *container) openLedger(ctx context.Context) (err error) {
 
 // execute gives a call's reply and the changes to commit for it.
 func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *store.Batch, error) {
+	if call.Peek {
+		reply, err := c.peek(call.Input)
+		return reply, nil, err
+	}
 	if call.Parcels {
 		reply, err := c.takeParcels(ctx, call.Input)
 		return reply, nil, err

@@ -86,6 +86,14 @@ func (r *Runtime) Sync(ctx context.Context) error {
 			}
 			p.setRelease(&p.current, rel)
 		}
+		staged, containers := catalog.StagedOf(record)
+		if rel := p.staged.Load(); containers == 0 {
+			p.setRelease(&p.staged, nil)
+		} else if rel == nil || rel.err != nil || !rel.pool.Spec.Equal(record.Spec) || rel.code != staged {
+			rel = r.newRelease(r.ctx, record, staged)
+			rel.containers = containers
+			p.setRelease(&p.staged, rel)
+		}
 		// The placement module is compiled ahead, so that a recovery need not wait for it.
 		if rel := p.placer.Load(); rel == nil || rel.err != nil || !rel.pool.Spec.Equal(record.Spec) || rel.code != placer {
 			p.setRelease(&p.placer, r.newRelease(r.ctx, record, placer))

@@ -28,6 +28,10 @@ type release struct {
 	grants *grant.Set
 	err    error // why module is nil
 	users  atomic.Int32
+
+	// A staged release is for this many containers, and counts its callbacks.
+	containers   int
+	runs, faults atomic.Uint64
 }
 
 // newRelease compiles code. Its caller is the release's first user.
@@ -48,6 +52,18 @@ func (r *Runtime) newRelease(ctx context.Context, pool *control.Pool, code contr
 
 func (rel *release) limits() sandbox.Limits {
 	return sandbox.Limits{Timeout: time.Duration(rel.pool.Spec.Limits.Timeout), Memory: int64(rel.pool.Spec.Limits.Memory), Grants: rel.grants.Grants}
+}
+
+func isFault(err error) bool {
+	return wire.CodeOf(err) == wire.PluginTrap || wire.CodeOf(err) == wire.PluginTimeout
+}
+
+func (rel *release) count(fault bool) {
+	if rel.containers > 0 {
+		if rel.runs.Add(1); fault {
+			rel.faults.Add(1)
+		}
+	}
 }
 
 func (rel *release) drop() {
@@ -111,10 +127,28 @@ type outcome struct {
 }
 
 // invoke runs one callback against state, which is nil for those that have none.
-func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (outcome, error) {
+func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (result outcome, err error) {
 	if g.instance == nil {
 		return g.invokeNative(callback, call, state)
 	}
+	if tracer := g.runtime.config.Tracer; tracer != nil && call.Trace != "" {
+		var end func(error)
+		call.Trace, end = tracer.Start(call.Trace, "run", g.pool.Name, call.Method, g.container)
+		defer func() { end(err) }()
+	}
+	switch result, err = g.run(callback, call, state); wire.CodeOf(err) {
+	case wire.PluginTrap:
+		g.output.traps.Add(1)
+	case wire.PluginTimeout:
+		g.output.timeouts.Add(1)
+	}
+	if result.handled || err != nil {
+		g.count(isFault(err))
+	}
+	return result, err
+}
+
+func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outcome, error) {
 	t := &transaction{guest: g, call: call, base: state}
 	limit := time.Duration(g.pool.Spec.Limits.Timeout)
 	if !call.Deadline.IsZero() {

@@ -116,7 +116,7 @@ func TestEraseTakesOnePoolWhole(t *testing.T) {
 }
 
 func TestLogKeepsItsNewestLines(t *testing.T) {
-	o := newOutput(1)
+	o := newOutput(1, 1)
 	for i := range MaxLogLines + 7 {
 		o.log(0, 0, strconv.Itoa(i))
 	}

@@ -43,7 +43,7 @@ func readLife(state store.Reader, id containerID) (*life, error) {
 // prepare leaves the container with a guest that is ready for a call.
 func (c *container) prepare(ctx context.Context) error {
 	c.lastUsed.Store(c.pool.runtime.now())
-	if c.guest == nil || c.serving != c.pool.current.Load() || !c.retryAt.IsZero() && time.Now().After(c.retryAt) {
+	if c.guest == nil || c.serving != c.pool.slotOf(c.number).Load() || !c.retryAt.IsZero() && time.Now().After(c.retryAt) {
 		if err := c.replaceGuest(ctx); err != nil {
 			return err
 		}
@@ -91,12 +91,15 @@ func (c *container) replaceGuest(ctx context.Context) error {
 	}
 	// The last owner may have run code that this node is still compiling, and the
 	// state must not be taken back to the version before.
-	if rel := c.pool.current.Load(); last != nil && last.Epoch != c.address.Epoch && rel != nil && last.Code != rel.code {
+	if rel := c.pool.slotOf(c.number).Load(); last != nil && last.Epoch != c.address.Epoch && rel != nil && last.Code != rel.code {
 		if err := c.pool.runtime.Refresh(ctx); err != nil {
 			return err
 		}
 	}
-	rel := c.pool.useRelease(&c.pool.current)
+	rel := c.pool.useRelease(c.pool.slotOf(c.number))
+	if rel == nil { // a rollout may just have ended
+		rel = c.pool.useRelease(&c.pool.current)
+	}
 	if rel == nil {
 		return c.pool.closedError()
 	}
@@ -108,6 +111,9 @@ func (c *container) replaceGuest(ctx context.Context) error {
 	c.retryAt = time.Time{}
 	c.heldBack.Store(nil)
 	if err = c.start(rel, last); err != nil {
+		if wire.CodeOf(err) != wire.Overloaded && !isFault(err) { // which invoke has counted
+			rel.count(true)
+		}
 		err = c.holdBack(ctx, rel, err)
 	}
 	if err == nil {

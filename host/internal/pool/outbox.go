@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -21,6 +22,7 @@ type Posted struct {
 	// Payload is an abi.Outgoing for a container, the body for a topic or a stream,
 	// and a Parcel followed by the reason for a dead letter.
 	Payload []byte
+	Trace   string
 }
 
 // Shipment is the oldest of a container's messages for one destination. They stay in
@@ -175,7 +177,9 @@ func (c *container) exchange(ctx context.Context, last *Shipment, done int) (*Sh
 		// Starting past what has gone saves walking over the store's marks of deletion.
 		prefix, size := key(partOutbox), 0
 		return cmp.Or(err, p.state.Scan(prefix+string(shipped), store.PrefixEnd(prefix), func(item store.Item) bool {
-			next.Messages = append(next.Messages, Posted{binary.BigEndian.Uint64([]byte(item.Key[len(prefix):])), item.Value})
+			d := codec.Decoder{Rest: item.Value}
+			trace := string(d.Bytes())
+			next.Messages = append(next.Messages, Posted{binary.BigEndian.Uint64([]byte(item.Key[len(prefix):])), d.Rest, trace})
 			size += len(item.Value)
 			return len(next.Messages) < shipmentCount && size < shipmentSize
 		}))

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sort"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
@@ -22,24 +23,32 @@ const (
 // output is what a pool's guests report on this node: log lines and metrics.
 // It is kept in memory and is no part of their transactions.
 type output struct {
+	node    uint64
 	mu      sync.Mutex
 	lines   []wire.LogLine
 	size    int
 	lastSeq uint64
 	arrived chan struct{} // closed by the next line, if someone waits for it
-	metrics map[string]float64
+	metrics map[string]metric
+
+	traps, timeouts atomic.Uint64
+}
+
+type metric struct {
+	kind  abi.MetricKind
+	value float64
 }
 
 // newOutput numbers lines from above those of the node's earlier runs.
-func newOutput(generation uint64) *output {
-	return &output{lastSeq: generation << 36, metrics: map[string]float64{}}
+func newOutput(node, generation uint64) *output {
+	return &output{node: node, lastSeq: generation << 36, metrics: map[string]metric{}}
 }
 
 func (o *output) log(container int, level abi.Level, text string) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.lastSeq++
-	o.lines = append(o.lines, wire.LogLine{Seq: o.lastSeq, Time: time.Now().UTC(), Container: container, Level: level.String(), Text: text})
+	o.lines = append(o.lines, wire.LogLine{Seq: o.lastSeq, Time: time.Now().UTC(), Node: o.node, Container: container, Level: level.String(), Text: text})
 	for o.size += len(text); len(o.lines) > MaxLogLines || o.size > maxLogSize; o.lines = o.lines[1:] {
 		o.size -= len(o.lines[0].Text)
 		o.lines[0] = wire.LogLine{}
@@ -87,13 +96,13 @@ func (o *output) record(kind abi.MetricKind, name string, value float64) error {
 		return abi.CodeTooLarge
 	}
 	if kind == abi.MetricCounter {
-		value = min(old+value, math.MaxFloat64) // JSON has no infinity
+		value = min(old.value+value, math.MaxFloat64) // JSON has no infinity
 	}
-	o.metrics[name] = value
+	o.metrics[name] = metric{kind, value}
 	return nil
 }
 
-func (o *output) metricValues() map[string]float64 {
+func (o *output) allMetrics() map[string]metric {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return maps.Clone(o.metrics)

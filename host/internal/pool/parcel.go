@@ -33,12 +33,13 @@ type Parcel struct {
 	Callback abi.Callback
 	ID, Key  string
 	Input    []byte
+	Trace    string
 }
 
 // Append encodes the parcel.
 func (p Parcel) Append(dst []byte) []byte {
 	dst = codec.AppendUints(dst, p.Seq, uint64(p.Callback))
-	for _, text := range [...]string{p.Lane, p.ID, p.Key} {
+	for _, text := range [...]string{p.Lane, p.ID, p.Key, p.Trace} {
 		dst = codec.AppendBytes(dst, text)
 	}
 	return codec.AppendBytes(dst, p.Input)
@@ -46,12 +47,12 @@ func (p Parcel) Append(dst []byte) []byte {
 
 // DecodeParcel reads what Append wrote.
 func DecodeParcel(d *codec.Decoder) Parcel {
-	return Parcel{Seq: d.Uint(), Callback: abi.Callback(min(d.Uint(), uint64(abi.NumCallbacks)-1)), Lane: string(d.Bytes()), ID: string(d.Bytes()), Key: string(d.Bytes()), Input: d.Bytes()}
+	return Parcel{Seq: d.Uint(), Callback: abi.Callback(min(d.Uint(), uint64(abi.NumCallbacks)-1)), Lane: string(d.Bytes()), ID: string(d.Bytes()), Key: string(d.Bytes()), Trace: string(d.Bytes()), Input: d.Bytes()}
 }
 
 // Call gives the call that runs the parcel by itself, once, whatever its lane has taken.
 func (p Parcel) Call() Call {
-	return Call{Method: p.Callback.String(), Callback: p.Callback, ID: p.ID, Key: p.Key, Input: p.Input}
+	return Call{Method: p.Callback.String(), Callback: p.Callback, ID: p.ID, Key: p.Key, Input: p.Input, Trace: p.Trace}
 }
 
 // Taken is the reply to a call with Parcels: an output for each that is dealt with,
@@ -174,5 +175,5 @@ func (c *container) noCallback(callback abi.Callback) error {
 // giveUp posts a dead letter: the parcel, and then the reason. It is let in even if
 // the outbox is full, which would otherwise stop the inbox too.
 func (c *container) giveUp(parcel Parcel, failure error, changes *store.Batch) error {
-	return newPost(c.id, c.ledger.reader(), changes).send(Destination{Source: sourceDead}, append(parcel.Append(nil), failure.Error()...), math.MaxUint32)
+	return newPost(c.id, c.ledger.reader(), changes).send(Destination{Source: sourceDead}, "", append(parcel.Append(nil), failure.Error()...), math.MaxUint32)
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/grant"
+	"github.com/meshhost/meshhost/host/internal/metrics"
 	"github.com/meshhost/meshhost/host/internal/replica"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -21,6 +22,9 @@ const maxWarnings = 20
 
 // Pool is a running pool.
 type Pool struct {
+	// Calls counts those that entered at this node.
+	Calls metrics.Timing
+
 	runtime    *Runtime
 	name       string
 	id         control.PoolID
@@ -30,6 +34,7 @@ type Pool struct {
 
 	releaseMu sync.Mutex              // keeps a release from ending while useRelease takes it
 	current   atomic.Pointer[release] // nil once closed
+	staged    atomic.Pointer[release] // of the first containers during a rollout, else nil
 	placer    atomic.Pointer[release] // likewise, for schedule_recover
 	spare     atomic.Pointer[guest]   // an idle instance for aggregate and summarize
 }
@@ -37,12 +42,20 @@ type Pool struct {
 func newPool(r *Runtime, record *control.Pool) *Pool {
 	return &Pool{
 		runtime: r, name: record.Name, id: record.ID, first: record,
-		output:     newOutput(r.config.Generation),
+		output:     newOutput(r.config.Node, r.config.Generation),
 		containers: make([]atomic.Pointer[container], len(record.Containers)),
 	}
 }
 
-// useRelease gives the current release or the placer, to be dropped; nil if the pool is closed.
+// slotOf gives the release that a container should run.
+func (p *Pool) slotOf(number int) *atomic.Pointer[release] {
+	if rel := p.staged.Load(); rel != nil && number < rel.containers {
+		return &p.staged
+	}
+	return &p.current
+}
+
+// useRelease gives one of the releases, to be dropped; nil if the pool is closed.
 func (p *Pool) useRelease(slot *atomic.Pointer[release]) *release {
 	p.releaseMu.Lock()
 	defer p.releaseMu.Unlock()
@@ -64,6 +77,7 @@ func (p *Pool) setRelease(slot *atomic.Pointer[release], rel *release) {
 
 func (p *Pool) close() {
 	p.setRelease(&p.current, nil)
+	p.setRelease(&p.staged, nil)
 	p.setRelease(&p.placer, nil)
 	p.dropSpare()
 	for i := range p.containers {
@@ -160,7 +174,10 @@ func (p *Pool) wake(ctx context.Context, number int, evenIfNew bool) {
 
 // Describe adds what only the running pool knows.
 func (p *Pool) Describe(into *wire.Pool) {
-	into.Metrics = p.output.metricValues()
+	into.Metrics = map[string]float64{}
+	for name, m := range p.output.allMetrics() {
+		into.Metrics[name] = m.value
+	}
 	if rel := p.current.Load(); rel != nil {
 		config, spec := p.runtime.config, rel.pool.Spec
 		for _, err := range []error{rel.err, sandbox.CheckEngine(cmp.Or(spec.Engine, sandbox.Wazero)), grant.CheckFolders(spec.Allow, config.FolderRoots)} {

@@ -80,13 +80,13 @@ func (p post) count(edit func(*tally) error) error {
 }
 
 // send lets the outbox fill to some times its limits.
-func (p post) send(to Destination, payload []byte, times uint64) error {
+func (p post) send(to Destination, trace string, payload []byte, times uint64) error {
 	return p.count(func(t *tally) error {
 		if t.waiting >= times*maxOutbox || t.waitingSize+uint64(len(payload)) > times*maxOutboxSize {
 			return wire.Errorf(wire.Overloaded, "the container has %d messages that are not delivered yet; try again shortly", t.waiting)
 		}
 		t.sent, t.waiting, t.waitingSize = t.sent+1, t.waiting+1, t.waitingSize+uint64(len(payload))
-		p.changes.Put(p.id.key(partOutbox)+to.key()+feed.Number(t.sent), payload)
+		p.changes.Put(p.id.key(partOutbox)+to.key()+feed.Number(t.sent), append(codec.AppendBytes(nil, trace), payload...))
 		return nil
 	})
 }
@@ -145,7 +145,7 @@ func (t *transaction) enqueue(to Destination, payload []byte) error {
 	if t.call.Callback != abi.Call {
 		times = 2
 	}
-	return t.posting(func(p post) error { return p.send(to, payload, times) })
+	return t.posting(func(p post) error { return p.send(to, t.call.Trace, payload, times) })
 }
 
 func (t *transaction) Send(m abi.Outgoing) error {

@@ -17,6 +17,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/replica"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
+	"github.com/meshhost/meshhost/host/internal/tracing"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -37,6 +38,7 @@ type Config struct {
 	FolderRoots []string
 	// RetryTimeout is for how long an entry node may repeat a call.
 	RetryTimeout time.Duration
+	Tracer       *tracing.Tracer
 	Logger       *slog.Logger
 }
 
@@ -49,6 +51,10 @@ type Call struct {
 	// Callback is the one to run. With Parcels, Input is several instead, and the reply is a Taken.
 	Callback abi.Callback
 	Parcels  bool
+	// Peek says that Input is a Peek.
+	Peek bool
+	// Trace is the traceparent of its span's parent, if any.
+	Trace string
 	// Generated marks an ID that the entry node made, for its own retries.
 	Generated bool
 	// NotAfter, if set, is when a forwarded call is too old to start: the receipt

@@ -25,11 +25,12 @@ const (
 
 // Group is one Raft group. As a store.Reader it gives the applied state.
 type Group struct {
-	set     *Set
-	number  uint32
-	machine Machine
-	leader  atomic.Uint64
-	voters  atomic.Pointer[[]uint64]
+	set      *Set
+	number   uint32
+	machine  Machine
+	leader   atomic.Uint64
+	voters   atomic.Pointer[[]uint64]
+	progress atomic.Pointer[Progress]
 
 	// The loop's own.
 	raft        *raft.RawNode
@@ -246,6 +247,20 @@ func (g *Group) applyEntry(entry *raftpb.Entry) error {
 	return nil
 }
 
+// Progress is how a group stood on this node at its last tick.
+type Progress struct{ Leader, Term, Applied, Proposals uint64 }
+
+// Progress gives that.
+func (g *Group) Progress() Progress { return *cmp.Or(g.progress.Load(), &Progress{}) }
+
+func (g *Group) noteProgress() {
+	now := Progress{Leader: g.Leader(), Term: g.log.term, Applied: g.log.applied}
+	for _, f := range g.flights {
+		now.Proposals += uint64(len(f.proposals))
+	}
+	g.progress.Store(&now)
+}
+
 func (g *Group) tick() {
 	if !g.set.Withdrawn() {
 		g.raft.Tick()
@@ -253,6 +268,7 @@ func (g *Group) tick() {
 	}
 	g.chaseProposals()
 	g.chaseRound()
+	g.noteProgress()
 	if g.log.behind > 0 {
 		g.ticksBehind++
 	}

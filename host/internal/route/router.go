@@ -14,8 +14,10 @@ import (
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/address"
+	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/tracing"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -40,12 +42,16 @@ type Config struct {
 	RetryTimeout  time.Duration
 	RetryQueue    int
 	Neighbourhood int
+	Tracer        *tracing.Tracer
+	// Untimed leaves calls out of the metrics.
+	Untimed bool
 }
 
 // Router is one node's end of calls, both those that enter here and those sent to it.
 type Router struct {
 	Config
 	retrying atomic.Int64
+	started  time.Time // against which only the monotonic clock is read
 
 	mu      sync.Mutex
 	serial  uint64
@@ -56,7 +62,7 @@ type Router struct {
 
 // New makes a Router, which takes the Mesh's Calls lane.
 func New(config Config) *Router {
-	r := &Router{Config: config, waiting: map[uint64]chan<- response{}}
+	r := &Router{Config: config, started: time.Now(), waiting: map[uint64]chan<- response{}}
 	r.inbound.open()
 	config.Mesh.OnMessage(peer.Calls, r.receive)
 	return r
@@ -79,7 +85,24 @@ func layoutOf(p *pool.Pool) layout {
 }
 
 // Call runs a call wherever it is bound.
-func (r *Router) Call(ctx context.Context, p *pool.Pool, to To, call pool.Call) (Answer, error) {
+func (r *Router) Call(ctx context.Context, p *pool.Pool, to To, call pool.Call) (answer Answer, err error) {
+	parent, users := call.Trace, !call.Parcels && !call.Peek
+	if call.Trace = ""; r.Tracer != nil && users && !control.IsSystem(p.Name()) {
+		var end func(error)
+		call.Trace, end = r.Tracer.Start(parent, "call", p.Name(), call.Method[:min(len(call.Method), abi.MaxNameSize)], -1)
+		defer func() { end(err) }()
+	}
+	if users && !r.Untimed {
+		began := time.Since(r.started)
+		defer func() { p.Calls.Observe(time.Since(r.started)-began, err) }()
+	}
+	return r.route(ctx, p, to, call)
+}
+
+// Retrying counts the calls that wait for their container's node.
+func (r *Router) Retrying() int64 { return r.retrying.Load() }
+
+func (r *Router) route(ctx context.Context, p *pool.Pool, to To, call pool.Call) (Answer, error) {
 	for range 1 + maxReroutes {
 		if err := call.Check(); err != nil {
 			return Answer{}, err

@@ -39,7 +39,7 @@ func (r *rig) Scan(start, end string, visit func(store.Item) bool) error {
 
 func try[In, Out any](r *rig, method func(*system.Txn, In) (Out, error), in In) (Out, error) {
 	state := store.Overlay{Changes: &store.Batch{}, Base: r}
-	out, err := method(system.NewTxn(r.now, state), in)
+	out, err := system.Transact(state, r.now, func(t *system.Txn) (Out, error) { return method(t, in) })
 	if err == nil {
 		err = r.Write(state.Changes)
 	}

@@ -33,6 +33,7 @@ type Module struct {
 	ModuleVersion
 	Versions []ModuleVersion `json:"versions"` // oldest first
 	Pools    []string        `json:"pools"`    // that use any of them
+	Rollout  *Rollout        `json:"rollout,omitempty"`
 }
 
 // ModuleList is the body of GET /v1/modules.
@@ -119,6 +120,8 @@ type Pool struct {
 	// Instances and Metrics are those of the node that answered.
 	Instances int                `json:"instances"`
 	Metrics   map[string]float64 `json:"metrics,omitempty"`
+	// Staged counts the first containers, which run the module's staged version instead.
+	Staged int `json:"staged,omitempty"`
 	// Warnings name containers that still run an older version, and why.
 	Warnings []string `json:"warnings,omitempty"`
 }
@@ -139,6 +142,7 @@ type PoolList struct {
 type LogLine struct {
 	Seq       uint64    `json:"seq"` // rises, also across restarts
 	Time      time.Time `json:"time"`
+	Node      uint64    `json:"node"`
 	Container int       `json:"container"`
 	Level     string    `json:"level"`
 	Text      string    `json:"text"`
@@ -147,6 +151,8 @@ type LogLine struct {
 // LogPage is the body of GET /v1/pools/{name}/logs.
 type LogPage struct {
 	Lines []LogLine `json:"lines"`
+	// Cursor goes on from these lines of all nodes.
+	Cursor string `json:"cursor,omitempty"`
 }
 
 // State is where a node is in its life.
