@@ -48,7 +48,8 @@ type Config struct {
 	Token          string   `yaml:"token" help:"the admin token; generated if unset"`
 	Engine         string   `yaml:"engine" help:"the WebAssembly engine of pools that name none: wazero or wasmtime"`
 	FolderRoots    []string `yaml:"folder_roots" help:"the folders under which pools may be granted others to read"`
-	DataGroups     int      `yaml:"data_groups" help:"Raft groups for containers' state; fixed at the first start"`
+	DataGroups     int      `yaml:"data_groups" help:"Raft groups for containers' state, in a new cluster"`
+	Replicas       int      `yaml:"replicas" default:"3" help:"the nodes that hold each group, in a new cluster"`
 	MaxBody        Size     `yaml:"max_body" help:"the largest body of a call"`
 	MinFreeDisk    Size     `yaml:"min_free_disk" help:"the free space below which writes are refused"`
 	InstanceMemory Size     `yaml:"instance_memory" help:"the memory of all instances at which idle ones are evicted"`
@@ -69,6 +70,10 @@ type Config struct {
 	RetryQueue    int               `yaml:"retry_queue" help:"the calls that may wait for a node"`
 	Neighbourhood int               `yaml:"neighbourhood" help:"the containers that one message of a fan-out is for"`
 
+	ReplaceAfter   Duration `yaml:"replace_after" default:"5m" help:"how long a node is dead before its replicas are rebuilt on others"`
+	RebalanceDelay Duration `yaml:"rebalance_delay" default:"10s" help:"how long after the last join the new nodes start taking their share"`
+	MovePause      Duration `yaml:"move_pause" default:"50ms" help:"the pause between two containers' moves, in rebalancing and draining"`
+
 	Bus      Bus      `yaml:"bus"`
 	Streams  Streams  `yaml:"streams"`
 	Registry Registry `yaml:"registry"`
@@ -84,9 +89,8 @@ type Config struct {
 }
 
 const (
-	maxDataGroups = 256
-	maxLabels     = 32
-	maxLabelSize  = 255
+	maxLabels    = 32
+	maxLabelSize = 255
 )
 
 // withDefaults fills the zero fields and checks the rest.
@@ -139,8 +143,10 @@ func (c Config) withDefaults() (Config, error) {
 
 func (c Config) check() error {
 	switch {
-	case c.DataGroups < 1 || c.DataGroups > maxDataGroups:
-		return fmt.Errorf("data_groups is %d; it must be from 1 to %d", c.DataGroups, maxDataGroups)
+	case c.DataGroups < 1 || c.DataGroups > control.MaxDataGroups:
+		return fmt.Errorf("data_groups is %d; it must be from 1 to %d", c.DataGroups, control.MaxDataGroups)
+	case c.Replicas < 1 || c.Replicas > control.MaxReplicas:
+		return fmt.Errorf("replicas is %d; it must be from 1 to %d", c.Replicas, control.MaxReplicas)
 	case c.MaxBody > abi.MaxInputSize:
 		return fmt.Errorf("max_body is %s; it must be at most %s", c.MaxBody, Size(abi.MaxInputSize))
 	case (c.TLS.Cert == "") != (c.TLS.Key == ""):

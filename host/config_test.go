@@ -40,7 +40,9 @@ func TestTheZeroConfigHasNoFilesAndNoListener(t *testing.T) {
 	testkit.Check(t, err)
 	want := Config{
 		Engine: "wazero", DataGroups: 8, MaxBody: 4 << 20, MinFreeDisk: 256 << 20, InstanceMemory: 1 << 30, MailboxSize: 1024,
-		IdleTimeout: Duration(5 * time.Minute), DrainTimeout: Duration(10 * time.Second), Logger: got.Logger, Registry: got.Registry, ClientTimeout: Duration(30 * time.Second), Trace: Trace{Percent: 100},
+		IdleTimeout: Duration(5 * time.Minute), DrainTimeout: Duration(10 * time.Second), Logger: got.Logger, Registry: got.Registry,
+		Replicas: 3, ReplaceAfter: Duration(5 * time.Minute), RebalanceDelay: Duration(10 * time.Second), MovePause: Duration(50 * time.Millisecond),
+		ClientTimeout: Duration(30 * time.Second), Trace: Trace{Percent: 100},
 		JoinTimeout: Duration(10 * time.Second), Probe: Probe{Profile: "lan", Helpers: 3}, RetryTimeout: Duration(30 * time.Second), RetryQueue: 4096, Neighbourhood: 32,
 		Bus: Bus{Duration(24 * time.Hour), 256 << 20, 64 << 20, Duration(24 * time.Hour)}, Streams: Streams{Duration(168 * time.Hour), 256 << 20},
 	}

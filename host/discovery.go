@@ -3,7 +3,6 @@ package host
 import (
 	"context"
 	"slices"
-	"sync"
 
 	"github.com/meshhost/meshhost/host/internal/cluster"
 	"github.com/meshhost/meshhost/host/internal/discover"
@@ -40,8 +39,5 @@ func (n *Node) startDiscovery(ctx context.Context, m membership) {
 	if search == nil {
 		return
 	}
-	seekCtx, cancel := context.WithCancel(context.Background())
-	var seeking sync.WaitGroup
-	seeking.Go(func() { cluster.Seek(seekCtx, m.mesh, m.control.Catalog, search) })
-	n.onClose("seeking", func() error { cancel(); seeking.Wait(); return nil })
+	n.background("seeking", func(ctx context.Context) { cluster.Seek(ctx, m.mesh, m.control.Catalog, search) })
 }

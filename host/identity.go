@@ -16,9 +16,11 @@ const identityKey = "node"
 
 // identity is what a node keeps about itself. Node is 0 until it has founded or joined a cluster.
 type identity struct {
-	Cluster    string `json:"cluster"`
-	Node       uint64 `json:"node"`
-	DataGroups int    `json:"data_groups"`
+	Cluster string `json:"cluster"`
+	Node    uint64 `json:"node"`
+	// DataGroups and Replicas are what node 1 founds its cluster with. Another has the groups that there were when it joined.
+	DataGroups int `json:"data_groups"`
+	Replicas   int `json:"replicas,omitempty"`
 	// Generation counts the node's starts.
 	Generation uint64 `json:"generation"`
 	// Seed makes the node's ed25519 key.

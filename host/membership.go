@@ -64,8 +64,8 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store) (m m
 	if m.identity, err = readIdentity(db); err != nil {
 		return m, err
 	}
-	if m.joining = m.Node == 0 && len(config.Join) > 0; m.Node == 0 && !m.joining {
-		m.Cluster, m.Node, m.DataGroups = rand.Text(), 1, config.DataGroups
+	if m.joining = m.Node == 0 && len(config.Join)+len(n.formerPeers) > 0; m.Node == 0 && !m.joining {
+		m.Cluster, m.Node, m.DataGroups, m.Replicas = rand.Text(), 1, config.DataGroups, config.Replicas
 	}
 	machine := &control.Machine{}
 	if err := n.openMesh(&m, dir, machine); err != nil {
@@ -77,8 +77,8 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store) (m m
 			return m, err
 		}
 	}
-	if m.DataGroups != config.DataGroups && m.Node == 1 {
-		config.Logger.Warn("data_groups is fixed when a cluster is made, so the setting is ignored", "cluster", m.DataGroups, "setting", config.DataGroups)
+	if m.Node == 1 && (m.DataGroups != config.DataGroups || m.Replicas != config.Replicas) {
+		config.Logger.Warn("data_groups and replicas count only when a cluster is made, so the settings are ignored", "data_groups", m.DataGroups, "replicas", m.Replicas)
 	}
 	if m.Generation == 1 { // before the groups store anything under this id
 		if err := m.save(db); err != nil {
@@ -102,8 +102,8 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store) (m m
 	if m.Generation == 1 {
 		return m, nil
 	}
-	members := machine.Catalog().Members
-	if config.PeerListen == "" && (m.Node > 1 || len(members) > 1) {
+	members := machine.Catalog().Present()
+	if config.PeerListen == "" && (len(members) > 1 || len(members) == 0 && m.Node > 1) {
 		return m, fmt.Errorf("this is node %d of a cluster, so it needs peer_listen", m.Node)
 	}
 	if m.answered, err = cluster.Greet(ctx, m.mesh, members, n.contacts()); err != nil {
@@ -113,7 +113,7 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store) (m m
 }
 
 func (n *Node) openMesh(m *membership, dir *datadir.Dir, machine *control.Machine) (err error) {
-	config, fallback := n.config, ""
+	config, fallback, founds := n.config, "", m.Node == 1 && m.Generation == 1
 	if m.Node == 1 {
 		fallback = datadir.NewSecret()
 	}
@@ -130,6 +130,7 @@ func (n *Node) openMesh(m *membership, dir *datadir.Dir, machine *control.Machin
 	m.mesh, err = peer.New(peer.Config{
 		Listener: listener, Key: ed25519.NewKeyFromSeed(m.Seed), Secret: m.secret,
 		Self:      peer.Identity{Cluster: m.Cluster, Node: m.Node, Generation: m.Generation, Run: rand.Text(), Address: advertised},
+		Claimed:   func(as uint64, by string) { n.noticeClaim(dir, founds, machine.Catalog(), as, by) },
 		Directory: cluster.Directory(machine.Catalog), Superseded: n.fail, HoldFor: time.Duration(config.RetryTimeout), Logger: config.Logger,
 	})
 	if err == nil {
@@ -148,7 +149,7 @@ func (n *Node) join(ctx context.Context, m *membership, db store.Store) (token s
 	if len(contacts.Named) == 0 && contacts.Search == nil {
 		return "", fmt.Errorf("join names only this node's own address, %s; start a cluster's first node without it", self.Address)
 	}
-	welcome, err := cluster.Join(ctx, m.mesh, contacts, n.config.Labels, time.Duration(n.config.JoinTimeout))
+	welcome, err := cluster.Join(ctx, m.mesh, contacts, cluster.Application{Labels: n.config.Labels, Replaces: n.former}, time.Duration(n.config.JoinTimeout))
 	if err != nil {
 		return "", err
 	}

@@ -32,7 +32,7 @@ func (n *Node) openMessaging(db store.Store, m membership, counters *metrics.Set
 	config, writer := n.config, feed.NewWriter(db, n.fail)
 	n.onClose("messages", func() error { writer.Close(); return nil })
 	peers := func() (ids []uint64) {
-		for _, member := range m.control.Catalog().Members {
+		for _, member := range m.control.Catalog().Present() {
 			if member.ID != m.Node {
 				ids = append(ids, member.ID)
 			}

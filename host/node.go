@@ -36,6 +36,10 @@ type Node struct {
 	token       atomic.Value               // string
 	peerAddress atomic.Value               // string
 
+	// former is the id that the data folder last had, and formerPeers where the others then were.
+	former      uint64
+	formerPeers []string
+
 	// failing ends when the node has to stop by itself.
 	failing  context.Context
 	failWith context.CancelCauseFunc

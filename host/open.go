@@ -2,10 +2,8 @@ package host
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/meshhost/meshhost/host/internal/datadir"
-	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/store"
 )
@@ -13,11 +11,8 @@ import (
 // open brings up the node's parts, each after those that it needs. The listener
 // comes early, so that a taken port fails fast and /healthz answers meanwhile.
 func (n *Node) open(ctx context.Context) (err error) {
-	var key []byte
-	if n.config.KeyFile != "" {
-		if key, err = document.ReadKey(n.config.KeyFile); err != nil {
-			return fmt.Errorf("key_file: %w", err)
-		}
+	if _, err := n.config.key(); err != nil { // before a folder is made
+		return err
 	}
 	var dir *datadir.Dir
 	if n.config.Data != "" {
@@ -33,7 +28,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	var db store.Store = store.NewMemory()
 	if dir != nil {
 		options.CacheDir = dir.Path("cache")
-		db, err = store.OpenBadger(store.BadgerOptions{Dir: dir.Path("store"), Key: key, MinFree: int64(n.config.MinFreeDisk), Logger: n.config.Logger})
+		db, err = n.openStore(dir)
 		if err != nil {
 			return err
 		}

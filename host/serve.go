@@ -2,12 +2,15 @@ package host
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/access"
 	"github.com/meshhost/meshhost/host/internal/address"
 	"github.com/meshhost/meshhost/host/internal/api"
+	"github.com/meshhost/meshhost/host/internal/backup"
 	"github.com/meshhost/meshhost/host/internal/cluster"
+	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/datadir"
 	"github.com/meshhost/meshhost/host/internal/deploy"
@@ -61,6 +64,8 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	members := cluster.New(cluster.Config{
 		Mesh: m.mesh, Groups: m.groups, Control: m.control, Pools: pools, Labels: config.Labels, Timing: config.Probe.timing(),
 		Token: n.Token(), DrainTimeout: time.Duration(config.DrainTimeout), Fail: n.fail, Logger: config.Logger,
+		Origin: control.Origin{Replicas: m.Replicas, DataGroups: m.DataGroups}, Release: Version(),
+		ReplaceAfter: time.Duration(config.ReplaceAfter), RebalanceDelay: time.Duration(config.RebalanceDelay), MovePause: time.Duration(config.MovePause),
 	})
 	router := route.New(route.Config{
 		Node: m.Node, Generation: m.Generation, Pools: pools, Table: table, Mesh: m.mesh, Isolated: members.Isolated,
@@ -75,11 +80,17 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 		Control: m.control, Token: n.Token(), Secret: m.secret, Spread: func(ctx context.Context) { members.Spread(ctx, nil) },
 	})
 	served := api.Config{Router: router, Cluster: members, Courier: carrier, Metrics: counters, Access: tokens, Secret: m.secret, Logger: config.Logger}
-	on := system.Host{Control: m.control, Router: router, DataGroups: m.DataGroups, Logger: config.Logger}
+	on := system.Host{Control: m.control, Router: router, Logger: config.Logger}
 	services, err := n.openServices(on, dir, db, &served)
 	if err != nil {
 		return err
 	}
+	served.Deploy = deploy.New(deploy.Config{
+		Mesh: m.mesh, Control: m.control, Pools: pools, Engine: engine, FolderRoots: config.FolderRoots, Spread: members.Spread,
+		Node: m.Node, Trial: served.Observe.Trial, Audit: served.Audit.Begin, Logger: config.Logger,
+	})
+	served.Backup = backup.New(m.mesh, m.groups, m.control)
+	n.onClose("backups", served.Backup.Close)
 	members.Start()
 	n.onClose("cluster", func() error { members.Close(); return nil })
 	n.onDrain("calls from other nodes", func(ctx context.Context) error { router.Close(ctx); return ctx.Err() })
@@ -88,10 +99,6 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	for _, service := range services {
 		n.onDrain(service.name, service.stop)
 	}
-	served.Deploy = deploy.New(deploy.Config{
-		DataGroups: m.DataGroups, Control: m.control, Pools: pools, Engine: engine, FolderRoots: config.FolderRoots, Spread: members.Spread,
-		Node: m.Node, Trial: served.Observe.Trial, Audit: served.Audit.Begin, Logger: config.Logger,
-	})
 	served.MaxBody, served.Generation = int64(config.MaxBody), m.Generation
 	served.Status = func() wire.Status {
 		c := m.control.Catalog()
@@ -105,7 +112,15 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	server := api.New(served)
 	n.api.Store(server)
 	n.onDrain("requests", server.Drain)
-	n.tendWhenReady(members, served.Deploy)
+	n.background("rollouts", func(ctx context.Context) {
+		select {
+		case <-members.Ready():
+			served.Deploy.Tidy(ctx)
+			served.Deploy.WatchRollouts(ctx)
+		case <-ctx.Done():
+		}
+	})
+	n.background("the peers file", func(ctx context.Context) { n.notePeers(ctx, dir, m) })
 	if err := pools.Sync(ctx); err != nil && ctx.Err() == nil {
 		return err
 	}
@@ -127,19 +142,12 @@ func (n *Node) onDrain(what string, drain func(context.Context) error) {
 	})
 }
 
-func (n *Node) tendWhenReady(members *cluster.Service, deployer *deploy.Service) {
+// background runs work until the node shuts down.
+func (n *Node) background(what string, work func(context.Context)) {
 	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		select {
-		case <-members.Ready():
-			deployer.Tidy(ctx)
-			deployer.WatchRollouts(ctx)
-		case <-ctx.Done():
-		}
-	}()
-	n.onClose("rollouts", func() error { cancel(); <-done; return nil })
+	var running sync.WaitGroup
+	running.Go(func() { work(ctx) })
+	n.onClose(what, func() error { cancel(); running.Wait(); return nil })
 }
 
 // awaitReady holds up the start of a node that is alone or new. One that comes back
@@ -156,6 +164,12 @@ func awaitReady(ctx context.Context, members *cluster.Service, m membership) err
 	case <-members.Ready():
 	case <-limit:
 	case <-ctx.Done():
+	}
+	// A cluster with no pools yet gives a new node its share at once, so that the first pool can use it.
+	for deadline := time.Now().Add(quorumWait); m.joining && ctx.Err() == nil && time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
+		if catalog := m.control.Catalog(); len(catalog.Pools) > 0 || catalog.Balanced() {
+			break
+		}
 	}
 	return ctx.Err()
 }

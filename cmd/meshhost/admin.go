@@ -10,7 +10,7 @@ import (
 )
 
 func adminCommand() *cobra.Command {
-	return group("admin", "Look after a node", remote("stats", "Count what the node and the journal hold", cobra.NoArgs, showStats),
+	return group("admin", "Look after a node", remote("stats", "Count what the node and the journal hold", cobra.NoArgs, showStats), salvageCommand(),
 		addPageFlags(remote("audit", "List the last changes, and who made them", cobra.NoArgs, showAudit)))
 }
 

@@ -41,6 +41,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(serveCommand(), devCommand(), demoCommand(), newCommand(), buildCommand(), statusCommand(), stopCommand(),
 		moduleCommand(), poolCommand(), callCommand(), logsCommand(), applyCommand(), clusterCommand(), walCommand(), busCommand(), streamCommand(),
 		agentCommand(), taskCommand(), pairCommand(), tokenCommand(), journalCommand(), adminCommand(), schedulerCommand(),
+		backupCommand(), restoreCommand(),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 			RunE: func(cmd *cobra.Command, _ []string) error {

@@ -19,13 +19,19 @@ func serveCommand() *cobra.Command {
 	return addNodeFlags(host.DefaultSettings(), &cobra.Command{
 		Use: "serve", Short: "Run a node", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return runNode(cmd, host.DefaultSettings(), func(ctx context.Context, node *host.Node, settings host.Settings) error {
+			attend := func(ctx context.Context, node *host.Node, settings host.Settings) error {
 				if settings.Memory && settings.Token == "" {
 					fmt.Println("token:", node.Token()) // there is no folder to find it in
 				}
 				<-ctx.Done()
 				return nil
-			})
+			}
+			err := runNode(cmd, host.DefaultSettings(), attend)
+			if errors.Is(err, host.ErrRebuild) && cmd.Context().Err() == nil {
+				report(err)
+				err = runNode(cmd, host.DefaultSettings(), attend)
+			}
+			return err
 		},
 	})
 }

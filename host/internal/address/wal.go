@@ -99,7 +99,7 @@ func replay(pool control.PoolID, records []Record) (owners []control.Address, er
 		if int(r.Container) == len(owners) && len(owners) < control.MaxContainers {
 			owners = append(owners, control.Address{})
 		}
-		if r.Pool != pool || uint64(r.Container) >= uint64(len(owners)) || owners[r.Container].Node != uint64(r.Old) || r.New == 0 || r.New > control.MaxMembers {
+		if r.Pool != pool || uint64(r.Container) >= uint64(len(owners)) || owners[r.Container].Node != uint64(r.Old) || r.New == 0 || r.New > control.MaxNodeID {
 			return nil, fmt.Errorf("record %d does not follow from those before it", i)
 		}
 		owners[r.Container].Node = uint64(r.New)

@@ -18,6 +18,7 @@ import (
 
 	"github.com/meshhost/meshhost/host/internal/access"
 	"github.com/meshhost/meshhost/host/internal/audit"
+	"github.com/meshhost/meshhost/host/internal/backup"
 	"github.com/meshhost/meshhost/host/internal/cluster"
 	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/deploy"
@@ -43,6 +44,7 @@ type Config struct {
 	DiskUsage  func() map[string]int64
 	Observe    *observe.Service
 	Audit      *audit.Trail
+	Backup     *backup.Service
 	Access     *access.Service
 	Secret     string
 	MaxBody    int64
@@ -88,6 +90,7 @@ func New(config Config) *Server {
 		s.jobRoutes(),
 		s.journalRoutes(),
 		s.observeRoutes(),
+		s.layoutRoutes(),
 	)
 	for _, e := range s.endpoints {
 		method, path := e.route()

@@ -22,6 +22,9 @@ import (
 // recheck is how often work that could not be done is tried again.
 const recheck = 100 * time.Millisecond
 
+// review is how often steps run when nothing has changed, for what goes by the clock.
+const review = time.Second
+
 // Config is what a Service stands on.
 type Config struct {
 	Mesh    *peer.Mesh
@@ -34,6 +37,12 @@ type Config struct {
 	Token string
 	// DrainTimeout bounds the wait for a container's work_remaining.
 	DrainTimeout time.Duration
+	// Origin has what this node founds a cluster with, and Release the version that it runs.
+	Origin  control.Origin
+	Release string
+	// ReplaceAfter is how long a node is dead before its replicas are made anew. RebalanceDelay
+	// passes between the last join and the spreading of data, and MovePause between two containers' moves.
+	ReplaceAfter, RebalanceDelay, MovePause time.Duration
 	// Fail stops the node.
 	Fail   func(error)
 	Logger *slog.Logger
@@ -77,7 +86,9 @@ type none struct{}
 func (s *Service) Start() {
 	s.Mesh.Serve()
 	s.tasks.Go(func() { s.detector.run(s.ctx) })
-	s.tasks.Go(s.followMembers)
+	s.tasks.Go(func() { s.repeat(s.followMembers) })
+	s.tasks.Go(func() { s.repeat(s.tendGroups) })
+	s.tasks.Go(s.keepBalance)
 	s.tasks.Go(s.keepStanding)
 	s.tasks.Go(func() { s.repeat(s.accuse) })
 	s.tasks.Go(func() { s.repeat(s.reconcile) })
@@ -89,7 +100,7 @@ func (s *Service) Close() {
 	s.tasks.Wait()
 }
 
-// Ready closes once the node votes in every group and has caught up with a quorum.
+// Ready closes once the node votes in its groups and has caught up with a quorum.
 func (s *Service) Ready() <-chan struct{} { return s.ready }
 
 // Serving returns an error unless the node has joined and can serve.
@@ -120,7 +131,7 @@ func (s *Service) Isolated() error {
 func (s *Service) repeat(step func(*control.Catalog, *verdicts) error) {
 	for s.ctx.Err() == nil {
 		catalog, seen := s.Control.Catalog(), s.detector.verdicts.Load()
-		var again <-chan time.Time
+		again := time.After(review)
 		if err := step(catalog, seen); err != nil {
 			s.Logger.Debug("the cluster's upkeep will be tried again", "error", err)
 			again = time.After(recheck)
@@ -137,13 +148,13 @@ func (s *Service) repeat(step func(*control.Catalog, *verdicts) error) {
 // keepStanding records this start, and reports ready whenever the cluster thinks otherwise.
 func (s *Service) keepStanding() {
 	registered, ready := false, sync.OnceFunc(func() { close(s.ready) })
-	self := control.Member{ID: s.self.Node, Key: s.self.Key, Address: s.self.Address, Labels: s.Labels, Generation: s.self.Generation, Run: s.self.Run}
+	self := control.Member{ID: s.self.Node, Key: s.self.Key, Address: s.self.Address, Labels: s.Labels, Generation: s.self.Generation, Run: s.self.Run, Release: s.Release}
 	s.repeat(func(catalog *control.Catalog, _ *verdicts) error {
 		if s.leaving.Load() || s.Serving() == nil && catalog.Member(self.ID).Live() {
 			return nil
 		}
 		if !registered {
-			if _, err := s.Control.Report(s.ctx, control.Started, self); wire.CodeOf(err) == wire.Conflict {
+			if _, err := s.Control.ReportStart(s.ctx, self, s.Origin); wire.CodeOf(err) == wire.Conflict {
 				s.Fail(err)
 				return nil
 			} else if err != nil {
@@ -151,11 +162,14 @@ func (s *Service) keepStanding() {
 			}
 			registered = true
 		}
-		if i := slices.IndexFunc(s.Groups.Groups(), func(g *replica.Group) bool { return !slices.Contains(g.Voters(), self.ID) }); i >= 0 {
-			return fmt.Errorf("still catching up with group %d", i)
-		}
 		if err := s.Pools.Refresh(s.ctx); err != nil {
 			return err
+		}
+		catalog = s.Control.Catalog()
+		for group, h := range catalog.Layout.Groups {
+			if catalog.Member(self.ID).Joined == 0 && slices.Contains(h.Want, self.ID) && !(h.Holds(self.ID) && slices.Contains(s.Groups.Group(uint32(group)).Voters(), self.ID)) {
+				return fmt.Errorf("still catching up with group %d", group)
+			}
 		}
 		_, err := s.Control.Report(s.ctx, control.Ready, self)
 		if err == nil {
@@ -182,8 +196,13 @@ func (s *Service) Describe() wire.Cluster {
 	catalog, seen := s.Control.Catalog(), s.detector.verdicts.Load()
 	out := wire.Cluster{Self: s.self.Node, Leader: catalog.Leader(), Generation: s.self.Generation, Fenced: seen.fenced, Nodes: []wire.Node{}}
 	load := catalog.Load()
-	for _, m := range catalog.Members {
-		node := wire.Node{ID: m.ID, Address: m.Address, Labels: m.Labels, State: seen.state(m.ID), Joining: m.Joined == 0, Containers: load[m.ID]}
+	for _, m := range catalog.Present() {
+		node := wire.Node{Draining: m.Draining, Release: m.Release, Protocol: s.Mesh.Version(m.ID), ID: m.ID, Address: m.Address, Labels: m.Labels, State: seen.state(m.ID), Joining: m.Joined == 0, Containers: load[m.ID]}
+		for _, h := range catalog.Layout.Groups[1:] {
+			if slices.Contains(h.Voters, m.ID) {
+				node.Replicas++
+			}
+		}
 		if m.Dead {
 			node.State = wire.NodeDead
 		}

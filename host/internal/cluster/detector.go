@@ -31,12 +31,13 @@ func (v *verdicts) state(id uint64) wire.NodeState { return cmp.Or(v.nodes[id].s
 
 // detector gives a swim.Prober its clock and its network.
 type detector struct {
-	mesh     *peer.Mesh
-	stuck    func() bool
-	period   time.Duration
-	logger   *slog.Logger
-	verdicts atomic.Pointer[verdicts]
-	company  chan struct{} // closed once there is someone to watch
+	mesh      *peer.Mesh
+	stuck     func() bool
+	period    time.Duration
+	logger    *slog.Logger
+	verdicts  atomic.Pointer[verdicts]
+	company   chan struct{} // closed once there is someone to watch
+	accompany func()
 
 	mu      sync.Mutex
 	prober  *swim.Prober
@@ -48,27 +49,34 @@ func newDetector(mesh *peer.Mesh, stuck func() bool, timing swim.Timing, logger 
 		mesh: mesh, stuck: stuck, period: timing.Period(), logger: logger, company: make(chan struct{}), watched: map[uint64]uint64{},
 		prober: swim.New(mesh.Self().Node, timing, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
 	}
+	d.accompany = sync.OnceFunc(func() { close(d.company) })
 	d.verdicts.Store(&verdicts{replaced: make(chan struct{})})
 	return d
 }
 
 // watch gives a member a clean slate each time that it has reported ready.
-func (d *detector) watch(m *control.Member) {
+func (d *detector) watch(m *control.Member, voter bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if incarnation, known := d.watched[m.ID]; known && incarnation == m.Incarnation {
+		d.prober.SetVoter(m.ID, voter)
 		return
 	}
-	if len(d.watched) == 0 {
-		close(d.company)
-	}
+	d.accompany()
 	state := wire.NodeAlive
 	if m.Dead {
 		state = wire.NodeDead
 	}
 	d.watched[m.ID] = m.Incarnation
-	d.prober.Watch(m.ID, state, m.Joined > 0)
+	d.prober.Watch(m.ID, state, voter)
 	d.publish()
+}
+
+func (d *detector) forget(id uint64) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	delete(d.watched, id)
+	d.prober.Forget(id)
 }
 
 func (d *detector) run(ctx context.Context) {
@@ -107,7 +115,7 @@ func (d *detector) receive(from uint64, data []byte) error {
 	reply, send := d.prober.Receive(from, m)
 	d.mu.Unlock()
 	// A node whose storage is stuck plays dead, so that its containers are recovered.
-	if send && reply.To <= control.MaxMembers && (m.Target != d.mesh.Self().Node || !d.stuck()) {
+	if send && reply.To <= control.MaxNodeID && (m.Target != d.mesh.Self().Node || !d.stuck()) {
 		d.send(reply)
 	}
 	return nil

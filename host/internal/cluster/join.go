@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	joinRequest  = peer.Request[map[string]string, Welcome](peer.JoinRequest) // the joiner's labels
+	joinRequest  = peer.Request[Application, Welcome](peer.JoinRequest)
 	greetRequest = peer.Request[none, none]("greet")
 
 	// greetTimeout bounds what a silent peer adds to a start.
@@ -21,6 +21,13 @@ const (
 	// askTimeout covers a join's dial back and its commit.
 	askTimeout = 8 * time.Second
 )
+
+// Application is what a node that asks to join says of itself.
+type Application struct {
+	Labels map[string]string `json:"labels"`
+	// Replaces is the id that it had before it lost its data, if so.
+	Replaces uint64 `json:"replaces"`
+}
 
 // Welcome is what a new node learns as it is admitted.
 type Welcome struct {
@@ -30,14 +37,14 @@ type Welcome struct {
 	Token      string `json:"token"`
 }
 
-func (s *Service) admit(ctx context.Context, from peer.Identity, labels map[string]string) (Welcome, error) {
+func (s *Service) admit(ctx context.Context, from peer.Identity, a Application) (Welcome, error) {
 	if err := s.Serving(); err != nil {
 		return Welcome{}, err
 	}
 	if err := s.Mesh.Reach(ctx, from); err != nil {
 		return Welcome{}, wire.Errorf(wire.Invalid, "node %d can't reach the new node at %s (%v); set --advertise to an address that it can", s.self.Node, from.Address, err)
 	}
-	m, err := s.Control.Report(ctx, control.Started, control.Member{Key: from.Key, Address: from.Address, Labels: labels, Generation: from.Generation, Run: from.Run})
+	m, err := s.Control.ReportStart(ctx, control.Member{Key: from.Key, Address: from.Address, Labels: a.Labels, Generation: from.Generation, Run: from.Run}, control.Origin{Replaces: a.Replaces})
 	if err != nil {
 		return Welcome{}, err
 	}
@@ -54,18 +61,18 @@ func reasonOf(err error) peer.Reason {
 
 // Join has a new node admitted through the first of its contacts that will. It
 // keeps trying for patience, since the others may be starting too.
-func Join(ctx context.Context, mesh *peer.Mesh, contacts Contacts, labels map[string]string, patience time.Duration) (Welcome, error) {
+func Join(ctx context.Context, mesh *peer.Mesh, contacts Contacts, a Application, patience time.Duration) (Welcome, error) {
 	for deadline := time.Now().Add(patience); ; {
 		found, failures := contacts.found(ctx, mesh)
 		for _, address := range slices.Concat(contacts.Named, found) {
 			askCtx, cancel := context.WithTimeout(ctx, askTimeout)
-			welcome, _, err := joinRequest.AskAt(askCtx, mesh, address, labels)
+			welcome, _, err := joinRequest.AskAt(askCtx, mesh, address, a)
 			cancel()
 			if err == nil {
 				return welcome, nil
 			}
 			err = fmt.Errorf("can't join through %s: %w", address, err)
-			if code := wire.CodeOf(err); reasonOf(err) == peer.WrongSecret || code == wire.Invalid || code == wire.Conflict || code == wire.TooLarge {
+			if code := wire.CodeOf(err); reasonOf(err) == peer.WrongSecret || reasonOf(err) == peer.NoVersion || code == wire.Invalid || code == wire.Conflict || code == wire.TooLarge {
 				return Welcome{}, err
 			}
 			failures = append(failures, err)
@@ -107,7 +114,7 @@ func Greet(ctx context.Context, mesh *peer.Mesh, members []*control.Member, cont
 		switch {
 		case answer == nil:
 			agreed++
-		case reason == peer.Running, reason == peer.Superseded, named && (reason == peer.OtherCluster || reason == peer.WrongSecret):
+		case reason == peer.Running, reason == peer.Superseded, reason == peer.Removed, reason == peer.NoVersion, named && (reason == peer.OtherCluster || reason == peer.WrongSecret):
 			return 0, refused
 		case reason == peer.WrongSecret && address != ownLast && slices.Contains(expected, address):
 			doubt = refused

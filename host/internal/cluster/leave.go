@@ -25,7 +25,7 @@ func (s *Service) Leave(ctx context.Context) error {
 	}
 	self := *s.Control.Catalog().Member(s.self.Node)
 	others := s.newPlan(s.Control.Catalog(), s.detector.verdicts.Load(), self.ID)
-	if 2*len(others.candidates) <= len(s.Control.Voters()) {
+	if !others.keepsQuorum() {
 		return s.drainAll(ctx, nil)
 	}
 	if _, err := s.Control.Report(ctx, control.Leaving, self); err != nil {
@@ -33,7 +33,7 @@ func (s *Service) Leave(ctx context.Context) error {
 	}
 	// Others may be stopping too, so only now is it known who will stay.
 	others = s.newPlan(s.Control.Catalog(), s.detector.verdicts.Load(), self.ID)
-	if others.turn = new(int); 2*len(others.candidates) <= len(s.Control.Voters()) {
+	if others.turn = new(int); !others.keepsQuorum() {
 		return s.drainAll(ctx, nil)
 	}
 	if err := s.drainAll(ctx, others); err != nil {
@@ -86,7 +86,9 @@ func (s *Service) drainBatch(ctx context.Context, p *pool.Pool, containers []int
 	for _, number := range containers {
 		var to *abi.Node
 		if others != nil {
-			to = new(others.place(-1))
+			if node, found := others.place(p.Owner(number).Group, -1); found {
+				to = &node
+			}
 		}
 		draining.Go(func() {
 			plugCtx, cancel := context.WithTimeout(ctx, patience)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -44,7 +45,7 @@ func (s *Service) refresh(ctx context.Context, _ peer.Identity, upgrading []stri
 // committed. A node that does not answer follows by itself when it can.
 func (s *Service) Spread(ctx context.Context, upgrading []string) {
 	var asking sync.WaitGroup
-	for _, m := range s.Control.Catalog().Members {
+	for _, m := range s.Control.Catalog().Present() {
 		asking.Go(func() {
 			if err := s.refreshOn(ctx, m.ID, upgrading); err != nil && m.Live() {
 				s.Logger.Warn("a node is left to load a change later", "node", m.ID, "error", err)
@@ -77,18 +78,50 @@ func (s *Service) whileHeard(ctx context.Context, node uint64, ask func(context.
 	return ask(ctx)
 }
 
-// Migrate moves a container, and gives its address once the move is done.
+// Migrate moves a container, and gives its address once the move is done. If the
+// node lacks the container's group, that is copied there first.
 func (s *Service) Migrate(ctx context.Context, name string, container int, to uint64) (wire.Placement, error) {
+	m := migration{Pool: name, Container: container, To: to}
+	for wished := false; ; wished = true {
+		if err := s.Control.Barrier(ctx); err != nil {
+			return wire.Placement{}, err
+		}
+		catalog := s.Control.Catalog()
+		at, err := locate(catalog, m)
+		if err == nil && at.Node != to && catalog.Member(to).Draining {
+			err = wire.Errorf(wire.Conflict, "node %d is draining", to)
+		}
+		if err != nil {
+			return wire.Placement{}, err
+		}
+		holds := catalog.Layout.Groups[at.Group].Holds(to)
+		wish := control.Move{Pool: name, PoolID: catalog.Pools[name].ID, Container: container, Epoch: at.Epoch, To: to}
+		switch pending := slices.Contains(catalog.Layout.Wishes, wish); {
+		case holds && !(wished && pending):
+			return s.migrate(ctx, m)
+		case !pending:
+			err = s.Control.Edit(ctx, control.Edit{Kind: control.Wish, Wish: wish})
+		}
+		if err != nil {
+			return wire.Placement{}, err
+		}
+		select {
+		case <-catalog.Replaced():
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (s *Service) migrate(ctx context.Context, m migration) (wire.Placement, error) {
 	ctx, cancel := context.WithTimeout(ctx, migrateTimeout+s.DrainTimeout)
 	defer cancel()
-	m := migration{Pool: name, Container: container, To: to}
 	for moved := false; ; {
 		if err := s.Pools.Refresh(ctx); err != nil && !moved {
 			return wire.Placement{}, err
 		}
-		at, err := s.locate(m)
-		if err != nil || moved || at.Node == to {
-			return wire.Placement{Container: container, Node: at.Node, Epoch: at.Epoch}, err
+		at, err := locate(s.Control.Catalog(), m)
+		if err != nil || moved || at.Node == m.To {
+			return wire.Placement{Container: m.Container, Node: at.Node, Epoch: at.Epoch}, err
 		}
 		err = s.whileHeard(ctx, at.Node, func(ctx context.Context) error {
 			_, err := migrateRequest.Ask(ctx, s.Mesh, at.Node, m)
@@ -101,8 +134,7 @@ func (s *Service) Migrate(ctx context.Context, name string, container int, to ui
 	}
 }
 
-func (s *Service) locate(m migration) (control.Address, error) {
-	catalog := s.Control.Catalog()
+func locate(catalog *control.Catalog, m migration) (control.Address, error) {
 	record, err := catalog.Pool(m.Pool)
 	if err != nil {
 		return control.Address{}, err
@@ -120,7 +152,7 @@ func (s *Service) migrateOwn(ctx context.Context, m migration) error {
 	if err := s.Pools.Refresh(ctx); err != nil {
 		return err
 	}
-	_, err := s.locate(m)
+	_, err := locate(s.Control.Catalog(), m)
 	p, poolErr := s.Pools.Pool(m.Pool)
 	if err := errors.Join(err, poolErr); err != nil {
 		return err
@@ -143,7 +175,10 @@ func (s *Service) migrateOwn(ctx context.Context, m migration) error {
 		return err
 	}
 	if made == 0 { // the destination has died, or this node was taken for dead
-		_, err := s.locate(m)
+		at, err := locate(s.Control.Catalog(), m)
+		if err == nil && !s.Control.Catalog().Layout.Groups[at.Group].Holds(m.To) {
+			err = wire.Errorf(wire.Conflict, "node %d no longer holds the container's group, so nothing moved", m.To)
+		}
 		return cmp.Or(err, pool.ErrMoved)
 	}
 	s.Logger.Info("migrated a container", "pool", m.Pool, "container", m.Container, "node", m.To)

@@ -71,7 +71,7 @@ func Seek(ctx context.Context, mesh *peer.Mesh, catalog func() *control.Catalog,
 		case <-time.After(pause):
 		}
 		var linked []string
-		members := catalog().Members
+		members := catalog().Present()
 		for _, m := range members {
 			if m.ID == mesh.Self().Node || mesh.Linked(m.ID) {
 				linked = append(linked, mesh.Lookup(m.ID).Address)

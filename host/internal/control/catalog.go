@@ -24,7 +24,8 @@ type Catalog struct {
 	Counters
 	Modules     map[string]*Module
 	Pools       map[string]*Pool
-	Members     []*Member              // by id, from 1
+	Members     []*Member // by id, from 1
+	Layout      Layout
 	Credentials map[string]*Credential // by id
 
 	replaced chan struct{}
@@ -80,6 +81,8 @@ type Pool struct {
 	Containers []Address     `json:"containers"`
 	// Joined is the catalog's count of that name when the pool was made.
 	Joined int `json:"joined"`
+	// Spread is that count when its containers were last evened out, or SpreadNow.
+	Spread int `json:"spread"`
 }
 
 // ContainerOf gives the container of a key. It must never change.
@@ -206,7 +209,7 @@ type Change struct {
 
 // With gives the catalog as it would be after the change.
 func (c *Catalog) With(change Change) *Catalog {
-	return &Catalog{Counters: change.Counters, Members: c.Members, Credentials: c.Credentials, Modules: patched(c.Modules, change.Modules), Pools: patched(c.Pools, change.Pools)}
+	return &Catalog{Counters: change.Counters, Members: c.Members, Layout: c.Layout, Credentials: c.Credentials, Modules: patched(c.Modules, change.Modules), Pools: patched(c.Pools, change.Pools)}
 }
 
 func patched[T any](old, changes map[string]*T) map[string]*T {

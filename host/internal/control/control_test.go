@@ -13,7 +13,7 @@ import (
 )
 
 func TestNoChangeTakesAPoolsCodeAway(t *testing.T) {
-	random, c := testkit.Random(t), &Catalog{Members: []*Member{{ID: 1, Joined: 1}}}
+	random, c := testkit.Random(t), &Catalog{Members: []*Member{{ID: 1, Joined: 1}}, Layout: FirstLayout(3, 8)}
 	for step := range 3000 {
 		var change Change
 		var err error
@@ -24,7 +24,7 @@ func TestNoChangeTakesAPoolsCodeAway(t *testing.T) {
 		case roll < 85:
 			change, err = c.Rollback("m")
 		case roll < 90 && c.Modules["m"] != nil:
-			change, err = c.PutPool(pool, wire.PoolSpec{Module: "m@" + strconv.Itoa(c.Modules["m"].Current)}, 8)
+			change, err = c.PutPool(pool, wire.PoolSpec{Module: "m@" + strconv.Itoa(c.Modules["m"].Current)})
 		case roll < 92:
 			change, err = c.DeletePool(pool)
 		default:

@@ -18,6 +18,7 @@ import (
 // Keys of the control group. Catalog records are JSON.
 const (
 	countersKey      = "counters"
+	layoutKey        = "layout"
 	modulePrefix     = "module/"
 	poolPrefix       = "pool/"
 	memberPrefix     = "member/"
@@ -34,6 +35,7 @@ const (
 	commandReport     = 4 // a report as JSON
 	commandMove       = 5 // a list of Move as JSON
 	commandCredential = 6 // a credentialChange as JSON
+	commandEdit       = 7 // an Edit as JSON
 )
 
 // Machine is the control group's replica.Machine.
@@ -56,16 +58,21 @@ func (m *Machine) publish(c *Catalog) {
 // Load implements replica.Machine.
 func (m *Machine) Load(state store.Reader) error {
 	c := &Catalog{Modules: map[string]*Module{}, Pools: map[string]*Pool{}, Credentials: map[string]*Credential{}}
-	data, found, err := state.Get(countersKey)
-	if err == nil && found {
-		err = json.Unmarshal(data, &c.Counters)
-	}
+	err := cmp.Or(loadRecord(state, countersKey, &c.Counters), loadRecord(state, layoutKey, &c.Layout))
 	members := map[string]*Member{}
 	err = cmp.Or(err, loadRecords(state, modulePrefix, c.Modules), loadRecords(state, poolPrefix, c.Pools), loadRecords(state, memberPrefix, members),
 		loadRecords(state, credentialPrefix, c.Credentials))
 	c.Members = slices.SortedFunc(maps.Values(members), func(a, b *Member) int { return cmp.Compare(a.ID, b.ID) })
 	m.publish(c)
 	return err
+}
+
+func loadRecord(state store.Reader, key string, into any) error {
+	data, found, err := state.Get(key)
+	if !found {
+		return err
+	}
+	return json.Unmarshal(data, into)
 }
 
 func loadRecords[T any](state store.Reader, prefix string, into map[string]*T) (err error) {
@@ -106,6 +113,8 @@ func (m *Machine) Apply(state store.Overlay, command []byte) (any, error) {
 		return applyJSON(d.Rest, func(moves []Move) (any, error) { return m.applyMoves(state.Changes, moves) })
 	case commandCredential:
 		return applyJSON(d.Rest, func(change credentialChange) (any, error) { return m.applyCredential(state.Changes, change) })
+	case commandEdit:
+		return applyJSON(d.Rest, func(e Edit) (any, error) { return m.applyEdit(state.Changes, e) })
 	case commandPutChunk:
 		digest, number := string(d.Bytes()), d.Uint()
 		if d.Err != nil {
@@ -137,7 +146,9 @@ func (m *Machine) applyChange(state store.Overlay, change Change) (any, error) {
 	}
 	for name, p := range change.Pools {
 		if old := current.Pools[name]; p != nil && old != nil && old.ID == p.ID {
-			p.Containers = old.Containers // they may have moved since the plan
+			p.Containers, p.Spread = old.Containers, old.Spread // they may have moved since the plan
+		} else if p != nil && slices.ContainsFunc(p.Containers, func(at Address) bool { return !current.Layout.Groups[at.Group].Holds(at.Node) }) {
+			return ErrOvertaken, nil
 		}
 	}
 	m.publish(current.With(change))

@@ -10,8 +10,12 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// MaxMembers bounds a cluster, in which every node holds every group.
-const MaxMembers = 32
+const (
+	// MaxMembers bounds a cluster, in which every node links to every other.
+	MaxMembers = 64
+	// MaxNodeID bounds the nodes that have ever joined it.
+	MaxNodeID = 255
+)
 
 // Member is a node of the cluster. Ids count from 1 and are never used again.
 type Member struct {
@@ -24,16 +28,25 @@ type Member struct {
 	Run        string `json:"run"`
 
 	// Joined is its place, from 1, in the order in which nodes came to vote in
-	// every group; 0 until then.
+	// their first groups; 0 until then.
 	Joined  int  `json:"joined"`
 	Leaving bool `json:"leaving,omitempty"`
 	Dead    bool `json:"dead,omitempty"`
+	// Draining gives up its containers and replicas. Removing does so too, and is then Removed for good.
+	Draining bool `json:"draining,omitempty"`
+	Removing bool `json:"removing,omitempty"`
+	Removed  bool `json:"removed,omitempty"`
+	// Release is the version of meshhost that it runs.
+	Release string `json:"release,omitempty"`
 	// Incarnation rises each time that it reports ready, which voids older accusations.
 	Incarnation uint64 `json:"incarnation"`
 }
 
-// Live reports whether the node may be given containers.
+// Live reports whether the node can serve containers.
 func (m *Member) Live() bool { return m.Joined > 0 && !m.Dead && !m.Leaving }
+
+// Open reports whether the node may be given more.
+func (m *Member) Open() bool { return m.Live() && !m.Draining }
 
 // Member gives the member with that id, or nil.
 func (c *Catalog) Member(id uint64) *Member {
@@ -48,6 +61,8 @@ func (c *Catalog) LiveMember(id uint64) (*Member, error) {
 	switch m := c.Member(id); {
 	case m == nil:
 		return nil, wire.Errorf(wire.NotFound, "there is no node %d; the cluster's ids go up to %d", id, len(c.Members))
+	case m.Removed:
+		return nil, wire.Errorf(wire.NotFound, "node %d was removed", id)
 	case m.Dead:
 		return nil, wire.Errorf(wire.Conflict, "node %d is dead", id)
 	case !m.Live():
@@ -57,9 +72,22 @@ func (c *Catalog) LiveMember(id uint64) (*Member, error) {
 	}
 }
 
+func (c *Catalog) members(keep func(*Member) bool) []*Member {
+	return slices.DeleteFunc(slices.Clone(c.Members), func(m *Member) bool { return !keep(m) })
+}
+
 // Live gives the live members, by id.
-func (c *Catalog) Live() []*Member {
-	return slices.DeleteFunc(slices.Clone(c.Members), func(m *Member) bool { return !m.Live() })
+func (c *Catalog) Live() []*Member { return c.members((*Member).Live) }
+
+// Open gives those that may be given more.
+func (c *Catalog) Open() []*Member { return c.members((*Member).Open) }
+
+// Present gives those that are not removed.
+func (c *Catalog) Present() []*Member { return c.members(func(m *Member) bool { return !m.Removed }) }
+
+// Running gives those that have joined and are not dead.
+func (c *Catalog) Running() []*Member {
+	return c.members(func(m *Member) bool { return m.Joined > 0 && !m.Dead })
 }
 
 // Leader gives the lowest live id, or 0.
@@ -95,21 +123,45 @@ type Event string
 const (
 	// Started records a start, and gives a new key the next id.
 	Started Event = "started"
-	// Ready says that the node votes in every group and can reach a quorum.
+	// Ready says that the node votes in the groups that want it and can reach a quorum.
 	Ready   Event = "ready"
 	Leaving Event = "leaving"
 	// Died holds only for the incarnation that it names.
 	Died Event = "died"
+	// Drain, Undrain and Remove are an operator's orders. Removed follows the last once the node holds nothing.
+	Drain   Event = "drain"
+	Undrain Event = "undrain"
+	Remove  Event = "remove"
+	Removed Event = "removed"
 )
 
 type report struct {
 	Event  Event  `json:"event"`
 	Member Member `json:"member"`
+	Origin
+}
+
+// Origin is what a node's first start adds to its report.
+type Origin struct {
+	// Replicas and DataGroups are those of a cluster that it founds.
+	Replicas   int `json:"replicas,omitempty"`
+	DataGroups int `json:"data_groups,omitempty"`
+	// Replaces is the id that it had before it lost its data.
+	Replaces uint64 `json:"replaces,omitempty"`
 }
 
 // Report commits an event, and gives the member as it is afterwards.
 func (g Group) Report(ctx context.Context, event Event, member Member) (*Member, error) {
-	result, err := g.proposeJSON(ctx, commandReport, report{event, member})
+	return g.report(ctx, report{Event: event, Member: member})
+}
+
+// ReportStart is Report for Started.
+func (g Group) ReportStart(ctx context.Context, member Member, origin Origin) (*Member, error) {
+	return g.report(ctx, report{Started, member, origin})
+}
+
+func (g Group) report(ctx context.Context, r report) (*Member, error) {
+	result, err := g.proposeJSON(ctx, commandReport, r)
 	after, _ := result.(*Member)
 	return after, err
 }
@@ -124,8 +176,13 @@ func (c *Catalog) after(r report) (Member, error) {
 		m = *c.Members[i]
 	case r.Event != Started:
 		return m, wire.Errorf(wire.NotFound, "there is no node %d", given.ID)
-	case len(c.Members) >= MaxMembers:
+	case len(c.Members) >= MaxNodeID:
+		return m, wire.Errorf(wire.TooLarge, "%d nodes have joined this cluster, which is the limit; restore a backup into a new one", MaxNodeID)
+	case len(c.Present()) >= MaxMembers:
 		return m, wire.Errorf(wire.TooLarge, "the cluster has %d nodes, which is the limit", MaxMembers)
+	}
+	if m.Removed && r.Event != Removed && r.Event != Remove {
+		return m, wire.Errorf(wire.Conflict, "node %d was removed from the cluster", m.ID)
 	}
 	switch r.Event {
 	case Started:
@@ -133,7 +190,7 @@ func (c *Catalog) after(r report) (Member, error) {
 		if m.Joined > 0 && given.Run != m.Run && (given.ID == 0 || given.Generation <= m.Generation) {
 			return m, wire.Errorf(wire.Conflict, "node %d has been started from another copy of this data folder, at %s; give a new node an empty folder", m.ID, m.Address)
 		}
-		m.Address, m.Labels, m.Generation, m.Run = given.Address, given.Labels, given.Generation, given.Run
+		m.Address, m.Labels, m.Generation, m.Run, m.Release = given.Address, given.Labels, given.Generation, given.Run, given.Release
 	case Ready:
 		if m.Joined == 0 {
 			m.Joined = c.Joined() + 1
@@ -144,6 +201,21 @@ func (c *Catalog) after(r report) (Member, error) {
 		m.Leaving = true
 	case Died:
 		m.Dead = m.Dead || given.Incarnation == m.Incarnation
+	case Drain, Remove:
+		if !slices.ContainsFunc(c.Open(), func(other *Member) bool { return other.ID != m.ID }) {
+			return m, wire.Errorf(wire.Conflict, "no other node could take what node %d has", m.ID)
+		}
+		m.Draining, m.Removing = true, m.Removing || r.Event == Remove
+	case Undrain:
+		if m.Removing {
+			return m, wire.Errorf(wire.Conflict, "node %d is being removed, which can't be undone", m.ID)
+		}
+		m.Draining = false
+	case Removed:
+		if containers, replicas := c.Left(m.ID); !m.Removing || containers+replicas > 0 {
+			return m, ErrOvertaken
+		}
+		m.Removed, m.Dead = true, true
 	}
 	return m, nil
 }
@@ -154,10 +226,34 @@ func (m *Machine) applyReport(batch *store.Batch, r report) (any, error) {
 	if refusal != nil {
 		return refusal, nil
 	}
+	changed := []*Member{&member}
 	if next.Members = slices.Clone(next.Members); next.Member(member.ID) == nil {
-		next.Members = append(next.Members, nil)
+		changed = append(changed, next.admit(&member, r.Origin)...)
+		if err := next.Layout.store(batch); err != nil {
+			return nil, err
+		}
 	}
-	next.Members[member.ID-1] = &member
+	records := map[string]*Member{}
+	for _, each := range changed {
+		next.Members[each.ID-1], records[strconv.FormatUint(each.ID, 10)] = each, each
+	}
 	m.publish(&next)
-	return &member, storeRecords(batch, memberPrefix, map[string]*Member{strconv.FormatUint(member.ID, 10): &member})
+	return &member, storeRecords(batch, memberPrefix, records)
+}
+
+// admit adds a member to a copy of a catalog. It gives those whose place that takes, by
+// its own word or at their address, as they are once their removal has begun.
+func (c *Catalog) admit(member *Member, origin Origin) (replaced []*Member) {
+	for _, old := range c.Present() {
+		if old.ID == origin.Replaces || old.Address == member.Address && old.Address != "" {
+			gone := *old
+			gone.Draining, gone.Removing, replaced = true, true, append(replaced, &gone)
+		}
+	}
+	if c.Members = append(c.Members, member); member.ID == 1 {
+		c.Layout = FirstLayout(origin.Replicas, origin.DataGroups)
+	} else {
+		c.Layout = c.Layout.welcoming(member.ID)
+	}
+	return replaced
 }

@@ -22,16 +22,17 @@ func newBench(t *testing.T, nodes byte) *bench {
 		b.report(Started, Member{Key: []byte{id + 1}, Generation: 1, Run: "first"})
 		b.report(Ready, Member{Key: []byte{id + 1}})
 	}
+	b.settleGroups()
 	upload, _ := b.Catalog().AddVersion("m", Version{})
 	_, _ = b.applyChange(b.state, upload)
-	pool, err := b.Catalog().PutPool("p", wire.PoolSpec{Module: "m", Containers: 3}, 8)
+	pool, err := b.Catalog().PutPool("p", wire.PoolSpec{Module: "m", Containers: 3})
 	testkit.Check(t, err)
 	_, _ = b.applyChange(b.state, pool)
 	return b
 }
 
 func (b *bench) report(event Event, m Member) any {
-	result, _ := b.applyReport(b.state.Changes, report{event, m})
+	result, _ := b.applyReport(b.state.Changes, report{event, m, Origin{Replicas: 3, DataGroups: 8}})
 	return result
 }
 
@@ -44,7 +45,7 @@ func TestStalePlansDoNoHarm(t *testing.T) {
 			t.Errorf("%+v made %v moves", m, made)
 		}
 	}
-	respec, _ := b.Catalog().PutPool("p", wire.PoolSpec{Module: "m", Public: true}, 8)
+	respec, _ := b.Catalog().PutPool("p", wire.PoolSpec{Module: "m", Public: true})
 	first := *b.Catalog().Member(1)
 	moves(0, Move{Epoch: 1, To: 2, Recovery: true}) // its owner lives
 	b.report(Ready, first)
@@ -89,12 +90,14 @@ func TestAnUploadWhoseBytesWereSweptIsPlannedAgain(t *testing.T) {
 func TestNewContainersAreSpreadEvenly(t *testing.T) {
 	for size := range uint64(10) {
 		var nodes []*Member
+		var all Holders
 		for id := range size + 1 {
-			nodes = append(nodes, &Member{ID: id + 1})
+			nodes, all.Want = append(nodes, &Member{ID: id + 1, Joined: 1}), append(all.Want, id+1)
 		}
+		all.Voters = all.Want
+		addresses, _, _ := (&Catalog{Members: nodes, Layout: Layout{Groups: slices.Repeat([]Holders{all}, 9)}}).place(0, 100)
 		load, holders := map[uint64]int{}, map[uint32]uint64{}
-		for turn := range 100 {
-			at := firstAddress(turn, nodes, 8)
+		for _, at := range addresses {
 			if load[at.Node]++; len(nodes) <= 8 && holders[at.Group] != 0 && holders[at.Group] != at.Node {
 				t.Fatalf("%d nodes: group %d is on two", len(nodes), at.Group)
 			}

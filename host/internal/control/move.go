@@ -8,7 +8,7 @@ import (
 )
 
 // Move gives a container another owner. It holds only if the container is still
-// at Epoch and To is live, and for a recovery only if the owner is still dead. So
+// at Epoch and To is live and holds its group, and for a recovery only if the owner is still dead. So
 // any node may plan one on any catalog, however stale, and do no harm.
 type Move struct {
 	Pool      string `json:"pool"`
@@ -59,16 +59,9 @@ func (c *Catalog) allows(p *Pool, move Move) bool {
 		return false
 	}
 	at := p.Containers[move.Container]
-	return at.Epoch == move.Epoch && (!move.Recovery || c.Member(at.Node).Dead)
+	return at.Epoch == move.Epoch && c.Layout.Groups[at.Group].Holds(move.To) && (!move.Recovery || c.Member(at.Node).Dead)
 }
 
-// firstAddress spreads containers over nodes and groups so that, where there are
-// groups enough, all of a group's containers share a node, which can then lead it.
-func firstAddress(turn int, nodes []*Member, groups int) Address {
-	index, group := turn%len(nodes), turn%groups
-	if index < groups {
-		own := (groups - index + len(nodes) - 1) / len(nodes)
-		group = index + len(nodes)*(turn/len(nodes)%own)
-	}
-	return Address{Group: uint32(1 + group), Node: nodes[index].ID, Epoch: 1}
+func (m Move) sameContainer(other Move) bool {
+	return m.PoolID == other.PoolID && m.Container == other.Container
 }

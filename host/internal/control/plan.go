@@ -33,8 +33,6 @@ const (
 	DefaultMemory = wire.Size(64 << 20)
 )
 
-var errNoNode = wire.Errorf(wire.Unavailable, "no node is ready to own containers")
-
 func (c *Catalog) nextChange() Change {
 	next := c.Counters
 	next.Revision++
@@ -103,9 +101,9 @@ func (c *Catalog) DeleteModule(name string) (Change, error) {
 	return c.moduleChange(name, nil), nil
 }
 
-// PutPool plans a new pool, spread over the live nodes and the data groups,
-// which are numbered from 1; or a new spec for a pool that exists.
-func (c *Catalog) PutPool(name string, spec wire.PoolSpec, dataGroups int) (Change, error) {
+// PutPool plans a new pool, spread over the live nodes and the data groups;
+// or a new spec for a pool that exists.
+func (c *Catalog) PutPool(name string, spec wire.PoolSpec) (Change, error) {
 	old := c.Pools[name]
 	if old != nil {
 		spec.Containers = cmp.Or(spec.Containers, old.Spec.Containers)
@@ -132,14 +130,11 @@ func (c *Catalog) PutPool(name string, spec wire.PoolSpec, dataGroups int) (Chan
 	if len(c.UserPools()) >= MaxPools {
 		return Change{}, wire.Errorf(wire.TooLarge, "there are %d pools, which is the limit; delete one first", MaxPools)
 	}
-	nodes := c.Live()
-	if len(nodes) == 0 {
-		return Change{}, errNoNode
+	addresses, spread, err := c.place(int(c.LastPool), spec.Containers)
+	if err != nil {
+		return Change{}, err
 	}
-	p := &Pool{Joined: c.Joined(), Name: name, ID: PoolID{Major: c.LastPool + 1}, Spec: spec, Containers: make([]Address, spec.Containers)}
-	for i := range p.Containers {
-		p.Containers[i] = firstAddress(int(c.LastPool)+i, nodes, dataGroups)
-	}
+	p := &Pool{Joined: c.Joined(), Spread: spread, Name: name, ID: PoolID{Major: c.LastPool + 1}, Spec: spec, Containers: addresses}
 	change := c.poolChange(name, p)
 	change.LastPool = p.ID.Major
 	return change, nil

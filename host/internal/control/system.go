@@ -37,7 +37,7 @@ func (c *Catalog) UserPools() (names []string) {
 }
 
 // EnsureSystem makes a system pool unless it exists.
-func (g Group) EnsureSystem(ctx context.Context, name string, dataGroups int) error {
+func (g Group) EnsureSystem(ctx context.Context, name string) error {
 	for {
 		if err := g.Barrier(ctx); err != nil {
 			return err
@@ -46,12 +46,12 @@ func (g Group) EnsureSystem(ctx context.Context, name string, dataGroups int) er
 		if c.Pools[name] != nil {
 			return nil
 		}
-		nodes := c.Live()
-		if len(nodes) == 0 {
-			return errNoNode
+		addresses, _, err := c.place(minor, 1)
+		if err != nil {
+			return err
 		}
-		err := g.Commit(ctx, c.poolChange(name, &Pool{
-			Name: name, ID: PoolID{Minor: uint32(minor)}, Joined: c.Joined(), Containers: []Address{firstAddress(minor, nodes, dataGroups)},
+		err = g.Commit(ctx, c.poolChange(name, &Pool{
+			Name: name, ID: PoolID{Minor: uint32(minor)}, Joined: c.Joined(), Containers: addresses,
 			Spec: wire.PoolSpec{Containers: 1, Limits: wire.Limits{Timeout: DefaultTimeout}},
 		}))
 		if !errors.Is(err, ErrOvertaken) {

@@ -61,7 +61,7 @@ func (s *Service) toContainer(ctx context.Context, shipment *pool.Shipment) (int
 		if err := abi.Unmarshal(m.Payload, &sent); err != nil {
 			return 0, err
 		}
-		parcels[i] = newParcel("c"+author(shipment), m.Seq, abi.Delivery{
+		parcels[i] = newParcel(pool.LaneContainer+author(shipment), m.Seq, abi.Delivery{
 			Source: to.Source, Topic: sent.Topic, ID: messageID(shipment, m), From: origin(shipment), Key: sent.Key, Body: sent.Body,
 		})
 		parcels[i].Trace = m.Trace
@@ -105,7 +105,7 @@ func (s *Service) toTopic(ctx context.Context, shipment *pool.Shipment) (int, er
 	for _, m := range shipment.Messages {
 		id := messageID(shipment, m)
 		copies = append(copies, bus.Message{ID: id, Kind: bus.Echo, Topic: topic, Body: m.Payload})
-		parcels = append(parcels, newParcel("t"+author(shipment)+" "+topic, m.Seq, abi.Delivery{
+		parcels = append(parcels, newParcel(pool.LaneTopic+author(shipment)+" "+topic, m.Seq, abi.Delivery{
 			Source: wire.SourceTopic, Topic: topic, ID: id, From: origin(shipment), Key: topic, Body: m.Payload,
 		}))
 		parcels[len(parcels)-1].Trace = m.Trace

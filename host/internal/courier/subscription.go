@@ -73,7 +73,7 @@ func (s *Service) toInbox(record *control.Pool) subscription {
 		messages, err := s.Bus.Read(after, pageCount)
 		for _, m := range messages {
 			if last = m.Position; m.Kind != bus.Echo && record.Spec.Subscribe.Has(wire.SourceTopic, m.Topic) {
-				parcels = append(parcels, newParcel(fmt.Sprintf("b%d %s", s.Router.Node, m.Topic), m.Position, abi.Delivery{
+				parcels = append(parcels, newParcel(fmt.Sprintf("%s%d %s", pool.LaneBus, s.Router.Node, m.Topic), m.Position, abi.Delivery{
 					Source: wire.SourceTopic, Topic: m.Topic, ID: m.ID, From: strconv.FormatUint(m.From, 10), Key: m.Topic, Body: m.Body,
 				}))
 			}
@@ -93,7 +93,7 @@ func toStream(record *control.Pool, from *stream.Stream) subscription {
 		messages, err := from.Read(after, pageCount)
 		for i := 0; i < len(messages) && err == nil; i++ {
 			m := messages[i]
-			last, parcels = m.Position, append(parcels, newParcel("s"+m.Author+" "+from.Name, m.Lamport, abi.Delivery{
+			last, parcels = m.Position, append(parcels, newParcel(pool.LaneStream+m.Author+" "+from.Name, m.Lamport, abi.Delivery{
 				Source: wire.SourceStream, Topic: from.Name, ID: m.ID.String(), From: cmp.Or(m.Origin, m.Author), Key: from.Name, Body: m.Body,
 			}))
 		}

@@ -56,6 +56,14 @@ func ReplaceFile(path string, data []byte) error {
 	return syncDir(dir)
 }
 
+// Rename moves a file or folder within its folder, durably.
+func Rename(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	return syncDir(filepath.Dir(to))
+}
+
 func removeFile(path string) error {
 	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 		return err

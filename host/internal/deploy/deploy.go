@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -20,7 +21,7 @@ import (
 
 // Config is what a Service works on.
 type Config struct {
-	DataGroups  int
+	Mesh        *peer.Mesh
 	Control     control.Group
 	Pools       *pool.Runtime
 	FolderRoots []string
@@ -44,7 +45,12 @@ type Service struct {
 const replans = 20
 
 // New makes a Service.
-func New(config Config) *Service { return &Service{Config: config, busy: make(chan struct{}, 1)} }
+func New(config Config) *Service {
+	s := &Service{Config: config, busy: make(chan struct{}, 1)}
+	eraseRequest.Handle(s.Mesh, s.eraseHere)
+	rehearseRequest.Handle(s.Mesh, s.rehearseHere)
+	return s
+}
 
 // Tidy finishes the deletions that a crash cut short.
 func (s *Service) Tidy(ctx context.Context) {
@@ -121,6 +127,10 @@ func (s *Service) attempt(ctx context.Context, plan func(*control.Catalog) (edit
 			return nil, err
 		}
 	}
+	if upgrading, err = s.rehearseElsewhere(ctx, before, after, upgrading); err != nil {
+		s.tidy(ctx)
+		return nil, err
+	}
 	if err := s.Control.Commit(ctx, e.Change); err != nil {
 		return nil, err
 	}
@@ -129,16 +139,24 @@ func (s *Service) attempt(ctx context.Context, plan func(*control.Catalog) (edit
 	return after, nil
 }
 
+// changeOf gives the code that some of a pool's containers will newly run, or run under another spec.
+func changeOf(before, after *control.Catalog, name string) (code control.Code, changes bool) {
+	record := after.Pools[name]
+	code, _ = after.StagedOf(record)
+	if before.Pools[name] != record || before.CodeOf(record) != after.CodeOf(record) {
+		return code, true
+	}
+	was, _ := before.StagedOf(record)
+	return code, code != was && code != after.CodeOf(record)
+}
+
 // rehearse tries each pool that the change touches, and names those with
 // upgrade callbacks to run. It leaves what it compiled in modules.
 func (s *Service) rehearse(ctx context.Context, before, after *control.Catalog, e edit, modules map[string]*sandbox.Module) (upgrading []string, err error) {
 	for _, name := range slices.Sorted(maps.Keys(after.Pools)) {
 		record := after.Pools[name]
-		code := after.CodeOf(record)
-		if staged, containers := after.StagedOf(record); containers > 0 {
-			code = staged
-		}
-		if was, containers := before.StagedOf(record); before.Pools[name] == record && (before.CodeOf(record) == code || was == code && containers > 0 && before.CodeOf(record) == after.CodeOf(record)) {
+		code, changes := changeOf(before, after, name)
+		if !changes {
 			continue
 		}
 		engine := sandbox.Available(record.Spec.Engine)
@@ -156,7 +174,7 @@ func (s *Service) rehearse(ctx context.Context, before, after *control.Catalog, 
 			}
 			modules[key] = module
 		}
-		upgrades, err := s.Pools.Rehearse(ctx, record, code, modules[key])
+		upgrades, err := s.Pools.Rehearse(ctx, record, code, modules[key], heldBy(after, s.Node)[s.Node])
 		if err != nil {
 			return nil, err
 		}
@@ -172,8 +190,8 @@ func (s *Service) rehearse(ctx context.Context, before, after *control.Catalog, 
 func (s *Service) tidy(ctx context.Context) {
 	err := s.Control.SweepBlobs(ctx)
 	for _, id := range s.Control.Catalog().Erasing {
-		for group := 1; group <= s.DataGroups && err == nil; group++ {
-			err = s.Pools.Erase(ctx, id, uint32(group))
+		if err == nil {
+			err = s.erase(ctx, id)
 		}
 		if err == nil {
 			err = s.Control.Commit(ctx, s.Control.Catalog().Erased(id))

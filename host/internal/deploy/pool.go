@@ -18,7 +18,7 @@ func (s *Service) PutPool(ctx context.Context, name string, spec wire.PoolSpec) 
 		if err != nil {
 			return edit{}, err
 		}
-		change, err := c.PutPool(name, spec, s.DataGroups)
+		change, err := c.PutPool(name, spec)
 		if old := c.Pools[name]; err == nil && old != nil && old.Spec.Equal(change.Pools[name].Spec) {
 			return edit{}, nil
 		}

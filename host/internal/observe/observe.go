@@ -48,7 +48,7 @@ func New(mesh *peer.Mesh, group control.Group, pools *pool.Runtime) *Service {
 func gather[In, Out any](ctx context.Context, s *Service, request peer.Request[In, Out], in In, got func(node uint64, out Out)) {
 	var mu sync.Mutex
 	var asking sync.WaitGroup
-	for _, m := range s.control.Catalog().Members {
+	for _, m := range s.control.Catalog().Present() {
 		if m.ID == s.mesh.Self().Node || s.mesh.Linked(m.ID) {
 			asking.Go(func() {
 				if out, err := request.Ask(ctx, s.mesh, m.ID, in); err == nil {
@@ -117,7 +117,7 @@ func (s *Service) Logs(ctx context.Context, name, cursor string, limit int, wait
 	q, reached := logQuery{Pool: name, Limit: limit, Wait: wait}, map[uint64]uint64{}
 	for part := range strings.FieldsFuncSeq(cursor, func(r rune) bool { return r == ',' }) {
 		var node, seq uint64
-		if _, err := fmt.Sscanf(part, "%d:%d", &node, &seq); err != nil || len(reached) > control.MaxMembers {
+		if _, err := fmt.Sscanf(part, "%d:%d", &node, &seq); err != nil || len(reached) > control.MaxNodeID {
 			return wire.LogPage{}, wire.Errorf(wire.Invalid, "cursor is %.60q; pass the one of the last reply", cursor)
 		}
 		reached[node] = seq
@@ -142,7 +142,7 @@ func (s *Service) Logs(ctx context.Context, name, cursor string, limit int, wait
 		page.Lines = page.Lines[max(len(page.Lines)-limit, 0):]
 	}
 	parts := []string{}
-	for _, m := range s.control.Catalog().Members {
+	for _, m := range s.control.Catalog().Present() {
 		parts = append(parts, fmt.Sprintf("%d:%d", m.ID, reached[m.ID]))
 	}
 	page.Cursor = strings.Join(parts, ",")

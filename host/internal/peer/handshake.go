@@ -35,12 +35,44 @@ type Identity struct {
 	Address    string `json:"address"`
 	// Key is proved by the TLS handshake.
 	Key ed25519.PublicKey `json:"-"`
+	// Removed is set by the Directory.
+	Removed bool `json:"-"`
+}
+
+// Versions is the range of the peer protocol's versions that a node speaks. Two nodes
+// use the newest that both do, so a release that keeps the one before can be rolled out.
+type Versions struct {
+	Oldest int `json:"oldest"`
+	Newest int `json:"newest"`
+}
+
+var spoken = Versions{1, 1}
+
+// agree notes the version for a peer that has these.
+func (m *Mesh) agree(c *Conn, theirs Versions) *Refusal {
+	ours := cmp.Or(m.config.Versions, spoken)
+	version := min(ours.Newest, theirs.Newest)
+	if version < max(ours.Oldest, theirs.Oldest) {
+		return refuse(NoVersion, "the node at %s speaks versions %d to %d of the peer protocol, and the one at %s %d to %d; upgrade through a release that speaks both",
+			m.Self().Address, ours.Oldest, ours.Newest, c.Peer.Address, theirs.Oldest, theirs.Newest)
+	}
+	m.node(c.Peer.Node).version.Store(int64(version))
+	return nil
+}
+
+// Version gives the version last agreed on with a node, or 0. What is new in a version is sent only to nodes that have it.
+func (m *Mesh) Version(id uint64) int {
+	if id == m.Self().Node {
+		return cmp.Or(m.config.Versions, spoken).Newest
+	}
+	return int(m.node(id).version.Load())
 }
 
 // hello is the first frame in each direction.
 type hello struct {
 	Identity
-	Lane Lane `json:"lane"`
+	Lane     Lane     `json:"lane"`
+	Versions Versions `json:"versions"`
 	// Target is the node that the dialler means, or 0 for any.
 	Target  uint64   `json:"target,omitempty"`
 	Proof   []byte   `json:"proof,omitempty"`
@@ -128,7 +160,7 @@ func (m *Mesh) greet(c *Conn, target uint64, lane Lane) error {
 		return err
 	}
 	var answer hello
-	if err := cmp.Or(c.writeJSON(hello{Identity: m.Self(), Lane: lane, Target: target, Proof: mine}), c.readJSON(maxHelloSize, &answer)); err != nil {
+	if err := cmp.Or(c.writeJSON(hello{Identity: m.Self(), Versions: cmp.Or(m.config.Versions, spoken), Lane: lane, Target: target, Proof: mine}), c.readJSON(maxHelloSize, &answer)); err != nil {
 		return err
 	}
 	// No other refusal is believed without a proof, as some stop this node.
@@ -140,7 +172,7 @@ func (m *Mesh) greet(c *Conn, target uint64, lane Lane) error {
 		return answer.Refusal
 	}
 	c.Peer, c.Peer.Key = answer.Identity, key
-	if refusal := m.vet(c.Peer, lane); refusal != nil {
+	if refusal := cmp.Or(m.agree(c, answer.Versions), m.vet(c.Peer, lane)); refusal != nil {
 		return errors.New(refusal.Message) // it is not this node that is refused
 	}
 	return c.tls.SetDeadline(time.Time{})
@@ -158,7 +190,7 @@ func (m *Mesh) admit(c *Conn) (Lane, error) {
 	}
 	c.Peer, c.Peer.Key = greeting.Identity, key
 	self := m.Self()
-	answer := hello{Identity: self, Proof: mine}
+	answer := hello{Identity: self, Versions: cmp.Or(m.config.Versions, spoken), Proof: mine}
 	switch {
 	case !hmac.Equal(greeting.Proof, theirs):
 		answer = hello{Refusal: errWrongSecret}
@@ -169,7 +201,12 @@ func (m *Mesh) admit(c *Conn) (Lane, error) {
 	case greeting.Target != 0 && greeting.Target != self.Node && greeting.Cluster == self.Cluster:
 		answer.Refusal = refuse(WrongNode, "the node at %s is node %d, not node %d", self.Address, self.Node, greeting.Target)
 	default:
-		answer.Refusal = m.vet(c.Peer, greeting.Lane)
+		if answer.Refusal = m.agree(c, greeting.Versions); answer.Refusal == nil {
+			answer.Refusal = m.vet(c.Peer, greeting.Lane)
+		}
+		if greeting.Target != 0 && greeting.Cluster != self.Cluster && m.config.Claimed != nil {
+			m.config.Claimed(greeting.Target, greeting.Address)
+		}
 	}
 	err = c.writeJSON(answer)
 	if answer.Refusal != nil {

@@ -38,8 +38,8 @@ type link struct {
 	wake, retry chan struct{}
 	started     bool // guarded by the Mesh
 
-	up    atomic.Bool   // set under mu
-	reach atomic.Uint64 // the nodes to which the receiver can pass messages on
+	up    atomic.Bool             // set under mu
+	reach atomic.Pointer[nodeSet] // the nodes to which the receiver can pass messages on
 
 	mu       sync.Mutex
 	queued   []byte // frames for the present connection
@@ -117,12 +117,12 @@ func (l *link) setUp(up bool) {
 func (l *link) run() {
 	m := l.mesh
 	var reported Reason
-	for pause := minRedial; m.ctx.Err() == nil; pause = min(2*pause, maxRedial) {
-		c, err := m.dial(m.ctx, m.Lookup(l.node.id).Address, l.node.id, l.lane)
+	for pause := minRedial; l.node.ctx.Err() == nil; pause = min(2*pause, maxRedial) {
+		c, err := m.dial(l.node.ctx, m.Lookup(l.node.id).Address, l.node.id, l.lane)
 		if refusal, refused := errors.AsType[*Refusal](err); err == nil {
 			l.pump(c)
 			pause, reported = minRedial, ""
-		} else if refused && refusal.Reason == Superseded {
+		} else if refused && (refusal.Reason == Superseded || refusal.Reason == Removed) {
 			m.config.Superseded(refusal)
 		} else if refused && refusal.Reason != reported && refusal.Reason != NotReady && l.lane == Probes {
 			reported = refusal.Reason
@@ -132,7 +132,7 @@ func (l *link) run() {
 			l.node.noteBreak(l.lane)
 		}
 		select {
-		case <-m.ctx.Done():
+		case <-l.node.ctx.Done():
 		case <-l.retry:
 		case <-time.After(pause):
 		}
@@ -142,14 +142,14 @@ func (l *link) run() {
 // pump writes until the connection ends. All that queued up during one write goes in the next.
 func (l *link) pump(c *Conn) {
 	defer c.Close()
-	defer context.AfterFunc(l.mesh.ctx, c.Close)()
+	defer context.AfterFunc(l.node.ctx, c.Close)()
 	ended := make(chan struct{})
 	l.mesh.tasks.Go(func() {
 		defer close(ended)
 		defer c.Close()
 		defer l.noteReach(nil)
 		for c.tls.SetReadDeadline(time.Now().Add(linkTimeout)) == nil {
-			frame, err := readFrame(c.reader, 8)
+			frame, err := readFrame(c.reader, len(nodeSet{}))
 			if err != nil {
 				return
 			}

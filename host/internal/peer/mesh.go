@@ -53,8 +53,12 @@ type Config struct {
 	Self     Identity
 	// Directory gives what the cluster has recorded of a node, if anything.
 	Directory func(node uint64) Identity
-	// Superseded is told when a peer knows of a later run of this node.
+	// Superseded is told when a peer knows of a later run of this node, or that it was removed.
 	Superseded func(error)
+	// Claimed, if set, is told when a node of another cluster with the same secret takes this one for its peer.
+	Claimed func(as uint64, by string)
+	// Versions is those of this release if zero.
+	Versions Versions
 	// HoldFor is how long SendOrHold keeps a message.
 	HoldFor time.Duration
 	Logger  *slog.Logger

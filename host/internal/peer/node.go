@@ -1,7 +1,7 @@
 package peer
 
 import (
-	"encoding/binary"
+	"context"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -16,6 +16,10 @@ type node struct {
 	// old connection all come before those of the next.
 	receiving [linkLanes]sync.Mutex
 	heard     atomic.Int64 // Unix nanoseconds
+	version   atomic.Int64
+	// ctx ends when the node is removed, or the Mesh closes.
+	ctx    context.Context
+	cancel context.CancelFunc
 
 	mu       sync.Mutex
 	identity Identity
@@ -34,6 +38,7 @@ func (m *Mesh) node(id uint64) *node {
 	defer m.mu.Unlock()
 	if m.nodes[id] == nil {
 		n = &node{id: id, broken: make(chan struct{})}
+		n.ctx, n.cancel = context.WithCancel(m.ctx)
 		for lane := range linkLanes {
 			n.links[lane] = link{mesh: m, node: n, lane: lane, wake: make(chan struct{}, 1), retry: make(chan struct{}, 1)}
 		}
@@ -54,6 +59,9 @@ func (m *Mesh) Connect(id uint64) {
 		}
 	}
 }
+
+// Disconnect ends all links with a node for good.
+func (m *Mesh) Disconnect(id uint64) { m.node(id).cancel() }
 
 // Broken gives a channel that closes when a message of the Calls lane, to or
 // from that node, may have been lost.
@@ -80,6 +88,7 @@ func (n *node) connected() bool {
 // receive hands on the messages of a link that a peer has opened.
 func (m *Mesh) receive(c *Conn, lane Lane) error {
 	n := m.node(c.Peer.Node)
+	defer context.AfterFunc(n.ctx, c.Close)()
 	m.Connect(n.id) // a joiner must answer before it knows the members
 	n.heard.Store(time.Now().UnixNano())
 	n.mu.Lock()
@@ -121,7 +130,7 @@ func (m *Mesh) echo(n *node, lane Lane, c *Conn, done <-chan struct{}) {
 	defer c.Close()
 	ticker := time.NewTicker(keepAlive)
 	defer ticker.Stop()
-	for time.Since(time.Unix(0, n.heard.Load())) < 2*linkTimeout && c.Write(binary.BigEndian.AppendUint64(nil, m.reach(lane))) == nil {
+	for time.Since(time.Unix(0, n.heard.Load())) < 2*linkTimeout && c.Write(m.reach(lane)[:]) == nil {
 		select {
 		case <-done:
 			return

@@ -1,7 +1,6 @@
 package peer
 
 import (
-	"encoding/binary"
 	"errors"
 )
 
@@ -9,46 +8,46 @@ import (
 // for, unless that is the receiver, and the node that it is from, unless that is
 // the sender. So two nodes whose own path is broken talk through a third, as
 // their probes do. The failure detector would otherwise keep both alive and useless.
-const (
-	envelopeSize = 2
-	// maxRelayed is the highest id that a set of nodes, as the bits of a uint64, can hold.
-	maxRelayed = 63
-)
+const envelopeSize = 2
+
+// nodeSet has a bit for each id that a byte can hold. A nil one is empty.
+type nodeSet [32]byte
+
+func (s *nodeSet) has(id uint64) bool { return s != nil && id < 256 && s[id/8]&(1<<(id%8)) != 0 }
 
 // reach gives the nodes to which a lane's links are up.
-func (m *Mesh) reach(lane Lane) (set uint64) {
+func (m *Mesh) reach(lane Lane) *nodeSet {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
+	var set nodeSet
 	for id, n := range m.nodes {
-		if id <= maxRelayed && n.links[lane].up.Load() {
-			set |= 1 << id
+		if id < 256 && n.links[lane].up.Load() {
+			set[id/8] |= 1 << (id % 8)
 		}
 	}
-	return set
+	return &set
 }
 
 // noteReach takes the receiver's word on whom it can pass messages on to.
 func (l *link) noteReach(frame []byte) {
-	var set uint64
-	if len(frame) == 8 {
-		set = binary.BigEndian.Uint64(frame)
-	}
-	lost := l.reach.Swap(set) &^ set
-	for id := uint64(1); id <= maxRelayed; id++ {
-		if lost&(1<<id) != 0 && !l.mesh.node(id).links[l.lane].up.Load() {
+	var set nodeSet
+	copy(set[:], frame)
+	old := l.reach.Swap(&set)
+	for id := range uint64(256) {
+		if old.has(id) && !set.has(id) && !l.mesh.node(id).links[l.lane].up.Load() {
 			l.mesh.node(id).noteBreak(l.lane)
 		}
 	}
 }
 
 func (m *Mesh) relay(to uint64, lane Lane, message []byte) error {
-	if lane == Probes || to > maxRelayed {
+	if lane == Probes {
 		return ErrDown
 	}
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	for _, n := range m.nodes {
-		if l := &n.links[lane]; l.reach.Load()&(1<<to) != 0 {
+		if l := &n.links[lane]; l.reach.Load().has(to) {
 			return l.send(byte(to), 0, message)
 		}
 	}

@@ -20,6 +20,8 @@ const (
 	Running Reason = "running"
 	// Superseded means that a later run of the same node has been seen.
 	Superseded Reason = "superseded"
+	Removed    Reason = "removed"
+	NoVersion  Reason = "no_version"
 )
 
 // Refusal is the answer of a node that would not have the connection.
@@ -38,6 +40,11 @@ func refuse(reason Reason, format string, args ...any) *Refusal {
 
 var errWrongSecret = refuse(WrongSecret, "wrong cluster secret: the two nodes don't hold the same one")
 
+// ErrRemoved is the answer to a node that is no longer a member.
+func ErrRemoved(id uint64) *Refusal {
+	return refuse(Removed, "node %d was removed from the cluster; to join as a new node, start with an empty data folder", id)
+}
+
 // RunningWindow is for how long after its last frame a connected run counts as present.
 const RunningWindow = 3 * keepAlive
 
@@ -50,6 +57,8 @@ func (m *Mesh) vet(id Identity, lane Lane) *Refusal {
 	case id.Cluster != self.Cluster || id.Node == 0:
 		return refuse(OtherCluster, "the node at %s belongs to another cluster (%s, not %s); a node joins only with an empty data folder",
 			id.Address, id.Cluster, self.Cluster)
+	case m.config.Directory(id.Node).Removed:
+		return ErrRemoved(id.Node)
 	case id.Node == self.Node:
 		return refuse(Running, "node %d already runs at %s, so this data folder is a copy of its own; give a new node an empty folder", self.Node, self.Address)
 	}

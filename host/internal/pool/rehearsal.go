@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/control"
@@ -14,9 +15,9 @@ import (
 
 // Rehearse tries out a pool as it would be, on instances of its own and with
 // every write thrown away: init on empty state, then upgrade on the state of
-// each container that other code wrote. It reports whether the code has an
+// each container in these groups that other code wrote. It reports whether the code has an
 // upgrade callback for them. Calls go on meanwhile.
-func (r *Runtime) Rehearse(ctx context.Context, record *control.Pool, code control.Code, module *sandbox.Module) (upgrades bool, err error) {
+func (r *Runtime) Rehearse(ctx context.Context, record *control.Pool, code control.Code, module *sandbox.Module, groups []uint32) (upgrades bool, err error) {
 	rel := &release{pool: record, code: code, module: module, grants: grant.New(record.Name, record.Spec.Allow, r.config.FolderRoots)}
 	defer rel.grants.Close()
 	if _, err := r.rehearse(rel, 0, abi.Init, nil, emptyState{}); err != nil {
@@ -26,6 +27,9 @@ func (r *Runtime) Rehearse(ctx context.Context, record *control.Pool, code contr
 	for number, at := range record.Containers {
 		if err := ctx.Err(); err != nil {
 			return false, wire.Errorf(wire.Unavailable, "the change was cancelled before it took effect: %v", err)
+		}
+		if !slices.Contains(groups, at.Group) {
+			continue
 		}
 		if !confirmed[at.Group] { // this node's copy may lag behind the owner's
 			if err := r.config.Groups.Group(at.Group).Barrier(ctx); err != nil {

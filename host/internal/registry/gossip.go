@@ -56,7 +56,7 @@ func (s *Service) tell(a *agent) {
 }
 
 func (s *Service) others() (ids []uint64) {
-	for _, m := range s.Control.Catalog().Members {
+	for _, m := range s.Control.Catalog().Present() {
 		if m.ID != s.Router.Node {
 			ids = append(ids, m.ID)
 		}

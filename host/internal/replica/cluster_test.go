@@ -85,7 +85,7 @@ func (l *lossy) restart(id uint64) {
 	l.generation++
 	s, err := Open(Config{Store: db, Node: id, Generation: l.generation, Machines: []Machine{tally{}}, Transport: port{l, id}, Logger: slog.New(slog.DiscardHandler)})
 	testkit.Check(l.t, err)
-	s.Steer(&Course{Members: []uint64{1, 2, 3}})
+	s.Steer(&Course{Groups: []Wanted{{Voters: []uint64{1, 2, 3}}}})
 	l.change(func() { l.sets[id], l.stores[id] = s, db })
 }
 

@@ -29,7 +29,7 @@ type Group struct {
 	number   uint32
 	machine  Machine
 	leader   atomic.Uint64
-	voters   atomic.Pointer[[]uint64]
+	members  atomic.Pointer[Members]
 	progress atomic.Pointer[Progress]
 
 	// The loop's own.
@@ -37,6 +37,7 @@ type Group struct {
 	log         *raftLog
 	ticks       int
 	ticksBehind int
+	heard       int // the tick of the last message from a leader
 	serial      uint64
 	flights     []*flight // by rising serial
 	reading     *round
@@ -60,23 +61,24 @@ type Group struct {
 	closed    bool
 }
 
-func openGroup(s *Set, number uint32, machine Machine) (*Group, error) {
-	db, founder := s.config.Store, uint64(0)
-	if s.config.Node == 1 {
-		founder = 1
+// open reads the group from the store, in place of what it had in memory.
+func (g *Group) open(founds bool) error {
+	s, founder := g.set, uint64(0)
+	if founds {
+		founder = s.config.Node
 	}
-	log, err := openLog(db, number, founder)
-	if err != nil {
-		return nil, err
+	log, err := openLog(s.config.Store, g.number, founder)
+	inUse, _, inUseErr := s.config.Store.Get(groupKey(kindInUse, g.number))
+	if err = cmp.Or(err, inUseErr); err != nil {
+		return err
 	}
-	inUse, _, err := db.Get(groupKey(kindInUse, number))
-	if err != nil {
-		return nil, err
-	}
-	g := &Group{set: s, number: number, machine: machine, log: log, changes: &store.Batch{}, cache: &readCache{}}
-	g.stored.Store(&store.Prefixed{Prefix: groupKey(cmp.Or(string(inUse), string(kindState))[0], number), Base: db})
+	g.stateMu.Lock()
+	g.log, g.changes, g.cache, g.ticksBehind = log, &store.Batch{}, &readCache{}, 0
+	g.stored.Store(&store.Prefixed{Prefix: groupKey(cmp.Or(string(inUse), string(kindState))[0], g.number), Base: s.config.Store})
+	g.stateMu.Unlock()
+	g.leader.Store(0)
 	if err := g.load(); err != nil {
-		return nil, err
+		return err
 	}
 	g.raft, err = raft.NewRawNode(&raft.Config{
 		ID:                        s.config.Node,
@@ -91,19 +93,19 @@ func openGroup(s *Set, number uint32, machine Machine) (*Group, error) {
 		MaxInflightBytes:          turnSize,
 		CheckQuorum:               true,
 		PreVote:                   true,
-		Logger:                    newRaftLogger(s.config.Logger.With("group", number)),
+		Logger:                    newRaftLogger(s.config.Logger.With("group", g.number)),
 	})
 	if err != nil || !slices.Equal(g.Voters(), []uint64{s.config.Node}) {
-		return g, err
+		return err
 	}
 	// The only voter need not wait out an election time-out.
 	g.hurryUntil = electionTicks // should a change of members in its log put that off
-	return g, g.raft.Campaign()
+	return g.raft.Campaign()
 }
 
 // load reads what is kept in memory of a state that has no changes yet.
 func (g *Group) load() error {
-	g.voters.Store(new(g.log.members.GetVoters()))
+	g.publishMembers()
 	return cmp.Or(g.loadSessions(), g.machine.Load(g.stored.Load()))
 }
 
@@ -222,7 +224,7 @@ func (g *Group) applyEntry(entry *raftpb.Entry) error {
 			return err
 		}
 		g.log.members, g.nextChange = g.raft.ApplyConfChange(&change), 0
-		g.voters.Store(new(g.log.members.GetVoters()))
+		g.publishMembers()
 		return nil
 	}
 	if len(entry.GetData()) == 0 { // a new leader's first

@@ -44,6 +44,11 @@ type raftLog struct {
 	behind, behindSize int
 }
 
+// founding has index 1 rather than 0, so that a joiner learns even the first voter from a snapshot.
+func founding(node uint64) *raftpb.SnapshotMetadata {
+	return &raftpb.SnapshotMetadata{Index: new(uint64(1)), Term: new(uint64(1)), ConfState: &raftpb.ConfState{Voters: []uint64{node}}}
+}
+
 // openLog reads a group's log. If there is none, a founder becomes the only voter,
 // and any other node waits for a snapshot.
 func openLog(s store.Reader, group uint32, founder uint64) (*raftLog, error) {
@@ -52,8 +57,7 @@ func openLog(s store.Reader, group uint32, founder uint64) (*raftLog, error) {
 	if err == nil && found {
 		err = proto.Unmarshal(data, start)
 	} else if founder != 0 {
-		// Index 1 rather than 0, so that a joiner learns even the first voter from a snapshot.
-		start.Index, start.Term, start.ConfState.Voters = new(uint64(1)), new(uint64(1)), []uint64{founder}
+		start = founding(founder)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("reading the checkpoint: %w", err)
@@ -73,6 +77,7 @@ func openLog(s store.Reader, group uint32, founder uint64) (*raftLog, error) {
 	if err != nil {
 		return nil, fmt.Errorf("reading the vote: %w", err)
 	}
+	l.term = max(l.term, start.GetTerm())
 	entries, err := l.readEntries(s)
 	if err != nil {
 		return nil, err

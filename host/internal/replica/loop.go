@@ -27,7 +27,7 @@ func (s *Set) run() {
 	if s.err != nil {
 		s.config.Logger.Error("storage failed; the node stops", "error", s.err)
 	}
-	for _, g := range s.groups {
+	for _, g := range s.Groups() {
 		g.abandon(s.err)
 	}
 }
@@ -44,9 +44,9 @@ func (s *Set) loop() error {
 		case <-ticker.C:
 			s.ticks.Add(1)
 			s.lastTick.Store(new(time.Now()))
-			s.withdrawn.Store(len(s.groups[0].Voters()) > 1 && s.config.Store.Space() == store.SpaceNone)
+			s.withdrawn.Store(len(s.Groups()[0].Voters()) > 1 && s.config.Store.Space() == store.SpaceNone)
 			s.reportUnreachable()
-			for _, g := range s.groups {
+			for _, g := range s.Groups() {
 				g.tick()
 			}
 			err = s.checkpointAlone((*Group).checkpointOverdue)
@@ -57,7 +57,7 @@ func (s *Set) loop() error {
 			// runnable callers go first gives them a share in this turn.
 			runtime.Gosched()
 		}
-		if err = cmp.Or(err, s.stepInbox()); err != nil {
+		if err = cmp.Or(err, s.failure, s.stepInbox()); err != nil {
 			return err
 		}
 		s.admit()
@@ -93,12 +93,12 @@ func (s *Set) onLoop(run func()) error {
 
 // admit hands waiting proposals and barriers to Raft.
 func (s *Set) admit() {
-	budget := turnSize
+	budget, held := turnSize, s.held()
 	s.rotation++
-	for i := range s.groups {
-		g := s.groups[(s.rotation+i)%len(s.groups)]
+	for i := range s.Groups() {
+		g := s.Groups()[(s.rotation+i)%len(s.Groups())]
 		g.startRound()
-		budget -= g.proposeQueued(budget)
+		budget -= g.proposeQueued(budget, held)
 	}
 }
 
@@ -112,7 +112,7 @@ func (s *Set) settle(write func(*store.Batch) error) error {
 	for {
 		var batch store.Batch
 		turn = turn[:0]
-		for _, g := range s.groups {
+		for _, g := range s.Groups() {
 			if !g.raft.HasReady() {
 				continue
 			}
@@ -143,7 +143,7 @@ func (s *Set) settle(write func(*store.Batch) error) error {
 // checkpointWith writes batch together with the checkpoints that are due.
 func (s *Set) checkpointWith(batch *store.Batch, due func(*Group) bool, write func(*store.Batch) error) error {
 	var staged []*Group
-	for _, g := range s.groups {
+	for _, g := range s.Groups() {
 		if due(g) {
 			g.stageCheckpoint(batch)
 			staged = append(staged, g)

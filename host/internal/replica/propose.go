@@ -96,7 +96,7 @@ type flight struct {
 
 // proposeQueued packs queued proposals into entries until budget is spent, and
 // returns the bytes that it used.
-func (g *Group) proposeQueued(budget int) (used int) {
+func (g *Group) proposeQueued(budget int, held bool) (used int) {
 	if g.resend {
 		g.resend = false
 		for _, f := range g.flights {
@@ -104,7 +104,7 @@ func (g *Group) proposeQueued(budget int) (used int) {
 		}
 		g.askRound()
 	}
-	if g.Leader() == 0 {
+	if g.Leader() == 0 || held {
 		return 0
 	}
 	g.queueMu.Lock()

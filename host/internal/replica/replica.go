@@ -32,9 +32,9 @@ type Machine interface {
 type Config struct {
 	Store store.Store
 	// Node and Generation tell this run's proposals from all others in the log.
-	// Node 1 founds the groups, and any other waits to be added to them.
+	// Node 1 founds the first groups, and any other waits to be added to them.
 	Node, Generation uint64
-	// Machines has one machine per group; the index is the group's number.
+	// Machines has one for each group that the cluster is made with. Groups that are added later share the last.
 	Machines []Machine
 	// Transport may be nil while no group has another member.
 	Transport Transport
@@ -52,12 +52,13 @@ var (
 // Set is the running groups of a node.
 type Set struct {
 	config Config
-	groups []*Group
+	groups atomic.Pointer[[]*Group]
 
 	course    atomic.Pointer[Course]
 	ticks     atomic.Int64
 	lastTick  atomic.Pointer[time.Time]
 	withdrawn atomic.Bool
+	heldUntil atomic.Pointer[time.Time]
 
 	wake    chan struct{}
 	errands chan errand
@@ -72,7 +73,8 @@ type Set struct {
 	inboxBytes int
 
 	// The loop's own.
-	rotation    int // the group that proposes first in the next turn
+	failure     error // of an errand
+	rotation    int   // the group that proposes first in the next turn
 	outbox      map[uint64][]byte
 	unreachable map[uint64]bool
 }
@@ -86,12 +88,9 @@ func Open(config Config) (*Set, error) {
 	}
 	s.Steer(&Course{})
 	s.ctx, s.stop = context.WithCancel(context.Background())
-	for number, machine := range config.Machines {
-		g, err := openGroup(s, uint32(number), machine)
-		if err != nil {
-			return nil, fmt.Errorf("opening Raft group %d: %w", number, err)
-		}
-		s.groups = append(s.groups, g)
+	s.groups.Store(&[]*Group{})
+	if err := s.openUpTo(uint32(len(config.Machines) - 1)); err != nil {
+		return nil, err
 	}
 	if err := s.settle(config.Store.Write); err != nil {
 		return nil, fmt.Errorf("replaying the Raft log: %w", err)
@@ -100,12 +99,6 @@ func Open(config Config) (*Set, error) {
 	go s.run()
 	return s, nil
 }
-
-// Group gives the group with that number.
-func (s *Set) Group(number uint32) *Group { return s.groups[number] }
-
-// Groups gives all groups, by number.
-func (s *Set) Groups() []*Group { return s.groups }
 
 // Withdrawn reports whether the node has other voters and no room on its disk. It
 // then keeps silent, since it could only hold them up.

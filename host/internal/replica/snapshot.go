@@ -145,7 +145,7 @@ func (g *Group) clearSpare() error {
 
 // clearLeftovers frees what a snapshot left when a crash cut it short.
 func (s *Set) clearLeftovers() {
-	for _, g := range s.groups {
+	for _, g := range s.Groups() {
 		if g.spareMu.TryLock() {
 			_ = g.clearSpare() // the next snapshot tries again
 			g.spareMu.Unlock()

@@ -6,18 +6,22 @@ import (
 	"slices"
 
 	"go.etcd.io/raft/v3"
-	"go.etcd.io/raft/v3/raftpb"
 	"go.etcd.io/raft/v3/tracker"
 )
 
 // Course is what the cluster wants of the groups. It is never changed in place.
 type Course struct {
-	// Members should all come to vote in every group.
-	Members []uint64
+	// Groups has what is wanted of each. One that it lacks is left as it is.
+	Groups []Wanted
 	// Down are the nodes that seem lost.
 	Down map[uint64]bool
-	// Leaders names, by group, the node that had best lead it; 0 for any.
-	Leaders []uint64
+}
+
+// Wanted is the nodes that a group should have. Those of Learners that are not among Voters only follow.
+type Wanted struct {
+	Voters, Learners []uint64
+	// Leader had best lead it; 0 for any.
+	Leader uint64
 }
 
 const (
@@ -37,9 +41,6 @@ func (s *Set) Steer(course *Course) { s.course.Store(course) }
 // Leader gives the node that leads the group as far as this one knows, or 0.
 func (g *Group) Leader() uint64 { return g.leader.Load() }
 
-// Voters gives the nodes that vote in the group, as applied here.
-func (g *Group) Voters() []uint64 { return *g.voters.Load() }
-
 // steer runs at each tick.
 func (g *Group) steer(course *Course) {
 	if g.Leader() != g.set.config.Node {
@@ -50,25 +51,18 @@ func (g *Group) steer(course *Course) {
 	g.raft.WithProgress(func(id uint64, _ raft.ProgressType, p tracker.Progress) {
 		caughtUp[id] = p.State == tracker.StateReplicate && p.Match+closeEnough >= g.log.applied && !course.Down[id]
 	})
-	for _, id := range course.Members {
-		if _, known := caughtUp[id]; !known {
-			g.changeMember(raftpb.ConfChangeAddLearnerNode, id)
-		} else if caughtUp[id] && !slices.Contains(g.Voters(), id) {
-			g.changeMember(raftpb.ConfChangeAddNode, id)
-		}
-	}
-	if int(g.number) < len(course.Leaders) && g.ticks >= g.nextTransfer {
-		if best := course.Leaders[g.number]; best != g.set.config.Node && caughtUp[best] && slices.Contains(g.Voters(), best) {
-			g.nextTransfer = g.ticks + transferPause
-			g.raft.TransferLeader(best)
+	if caughtUp[g.set.config.Node] = true; int(g.number) < len(course.Groups) {
+		want := course.Groups[g.number]
+		if g.changeMembers(want, caughtUp); want.Leader != g.set.config.Node && caughtUp[want.Leader] && slices.Contains(g.Voters(), want.Leader) {
+			g.transferTo(want.Leader)
 		}
 	}
 }
 
-// changeMember proposes one change at a time, and again if it seems lost.
-func (g *Group) changeMember(kind raftpb.ConfChangeType, id uint64) {
-	if g.ticks >= g.nextChange && g.raft.ProposeConfChange(&raftpb.ConfChange{Type: &kind, NodeId: &id}) == nil {
-		g.nextChange = g.ticks + electionTicks
+func (g *Group) transferTo(id uint64) {
+	if g.ticks >= g.nextTransfer {
+		g.nextTransfer = g.ticks + transferPause
+		g.raft.TransferLeader(id)
 	}
 }
 

@@ -71,10 +71,13 @@ func appendMessage(packet []byte, group uint32, m *raftpb.Message) []byte {
 
 func (s *Set) decode(d *codec.Decoder) (delivery, error) {
 	number, data, m := d.Uint(), d.Bytes(), &raftpb.Message{}
-	if d.Err != nil || number >= uint64(len(s.groups)) || proto.Unmarshal(data, m) != nil || m.GetTo() != s.config.Node {
+	if d.Err != nil || number >= maxGroups || proto.Unmarshal(data, m) != nil || m.GetTo() != s.config.Node {
 		return delivery{}, fmt.Errorf("a malformed Raft message for group %d", number)
 	}
-	return delivery{s.groups[number], m}, nil
+	if g := s.Group(uint32(number)); uint64(g.number) == number {
+		return delivery{g, m}, nil
+	}
+	return delivery{}, ErrStopped
 }
 
 // stepInbox hands Raft the messages that have arrived.
@@ -91,6 +94,9 @@ func (s *Set) stepInbox() error {
 		if m.GetType() == raftpb.MsgHeartbeat && m.GetCommit() > g.log.last && m.GetTerm() >= g.log.term {
 			return fmt.Errorf("group %d lacks entry %d, which this node once acknowledged: the data folder is an old copy or is damaged; join again with an empty one",
 				g.number, m.GetCommit())
+		}
+		if kind := m.GetType(); kind == raftpb.MsgHeartbeat || kind == raftpb.MsgApp {
+			g.heard = g.ticks
 		}
 		_ = g.raft.Step(m) // it refuses only what is stale or has no leader to go to
 	}
@@ -136,7 +142,7 @@ func (s *Set) flushTo(to uint64) {
 // reportUnreachable stops leaders from streaming entries into a link that is down.
 func (s *Set) reportUnreachable() {
 	for to := range s.unreachable {
-		for _, g := range s.groups {
+		for _, g := range s.Groups() {
 			g.raft.ReportUnreachable(to)
 		}
 	}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,6 +29,8 @@ type BadgerOptions struct {
 	Dir string
 	// Key, of 32 bytes, encrypts the store. It is fixed when the store is made. Nil means no encryption.
 	Key []byte
+	// Mark, if set, is a file outside Dir by which lost writes are noticed. Opening then fails with ErrDamaged.
+	Mark string
 	// MinFree is the free bytes below which Space reports SpaceLow.
 	MinFree int64
 	// Logger gets the store's and Badger's messages. Nil discards them.
@@ -50,6 +53,7 @@ type Badger struct {
 	writeMu sync.Mutex
 	// version is that of the last commit.
 	version uint64
+	mark    mark
 	// failure is why writes have stopped. After a failed commit only a new
 	// start can tell what the disk holds.
 	failure error
@@ -107,17 +111,25 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 			err = errors.Join(err, b.lock.Unlock())
 		}
 	}()
-	if err := checkKey(o.Dir, o.Key); err != nil {
+	if b.mark, err = openMark(o.Mark); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			b.mark.close()
+		}
+	}()
+	if err := cmp.Or(classify(b.checkTables()), checkKey(o.Dir, o.Key)); err != nil {
 		return nil, err
 	}
 	if err := removeEmptyLogs(o.Dir); err != nil {
 		return nil, err
 	}
 	if b.db, err = badger.OpenManaged(withKey(b.options(), o.Key)); err != nil {
-		return nil, err
+		return nil, classify(err)
 	}
 	b.version = b.db.MaxVersion()
-	if err = errors.Join(b.log.fault(), syncDir(o.Dir), syncDir(filepath.Join(o.Dir, ".."))); err == nil {
+	if err = errors.Join(classify(cmp.Or(b.log.fault(), b.verify())), syncDir(o.Dir), syncDir(filepath.Join(o.Dir, ".."))); err == nil {
 		err = b.undoPending()
 	}
 	if err != nil {
@@ -177,7 +189,12 @@ func (b *Badger) Close() (err error) {
 			err = fmt.Errorf("the store's writes are safe, but its files stay open until the process ends: %w", err)
 			return
 		}
-		err = errors.Join(b.db.Close(), b.lock.Unlock())
+		if err = b.db.Close(); err == nil {
+			b.mark.flushed = b.version
+			b.mark.write()
+		}
+		b.mark.close()
+		err = errors.Join(err, b.lock.Unlock())
 	})
 	return err
 }

@@ -25,7 +25,7 @@ func checkKey(dir string, key []byte) error {
 	}
 	switch err := try(key); {
 	case !errors.Is(err, badger.ErrEncryptionKeyMismatch):
-		return err
+		return classify(err)
 	case key == nil:
 		return errNeedsKey
 	case try(nil) == nil:

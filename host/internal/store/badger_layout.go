@@ -2,7 +2,6 @@ package store
 
 import (
 	"encoding/binary"
-	"fmt"
 )
 
 // The first byte of a key in Badger says what it is.
@@ -15,6 +14,8 @@ const (
 	itemPrefix = "i"
 	// pendingKey exists while a batch is partly written, and holds the version before it.
 	pendingKey = "p"
+	// versionKey is in every commit, so that no compaction can make the store seem to end earlier than it does.
+	versionKey = "v"
 )
 
 // A large value is kept in the value log as chunks, and its item holds only a
@@ -42,7 +43,7 @@ func (r reference) encode() []byte {
 
 func decodeReference(data []byte) (reference, error) {
 	if len(data) != 16 {
-		return reference{}, fmt.Errorf("the store is damaged: a reference has %d bytes", len(data))
+		return reference{}, damage("a reference has %d bytes", len(data))
 	}
 	return reference{version: binary.BigEndian.Uint64(data), size: int(binary.BigEndian.Uint64(data[8:]))}, nil
 }

@@ -36,9 +36,13 @@ func (b *Badger) maintain(ctx context.Context) {
 				b.log.Debug("the store could not release its mapped pages", "error", err)
 			}
 		}
+		written := b.written.Swap(0)
+		if written > 0 {
+			b.syncMark()
+		}
 		// Flushes and compactions leave many times the live heap behind, which an
 		// idle Go process would keep for minutes.
-		if load.ended(b.written.Swap(0)) {
+		if load.ended(written) {
 			debug.FreeOSMemory()
 		}
 	}

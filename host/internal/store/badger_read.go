@@ -3,7 +3,6 @@ package store
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"iter"
 
 	"github.com/dgraph-io/badger/v4"
@@ -150,7 +149,7 @@ func readValue(txn *badger.Txn, key string, entry *badger.Item) (value []byte, f
 		if len(value) > before {
 			index, failures = index+1, 0
 		} else if failures++; failures == attempts {
-			return nil, false, fmt.Errorf("the store is damaged: part %d of the value of %q is unreadable", index, key)
+			return nil, false, damage("part %d of the value of %q is unreadable: a .vlog file is cut short or altered", index, key)
 		}
 	}
 	return value, true, nil

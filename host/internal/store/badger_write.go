@@ -78,7 +78,13 @@ type writer struct {
 }
 
 func (b *Badger) newWriter(base uint64) *writer {
-	return &writer{store: b, base: base, txn: b.db.NewTransactionAt(base, true)}
+	return &writer{store: b, base: base, txn: b.newTransaction(base)}
+}
+
+func (b *Badger) newTransaction(base uint64) *badger.Txn {
+	txn := b.db.NewTransactionAt(base, true)
+	_ = txn.Set([]byte(versionKey), nil) // an empty transaction has room
+	return txn
 }
 
 func (w *writer) change(c Change) error {
@@ -131,7 +137,7 @@ func (w *writer) nextPiece() error {
 	b := w.store
 	if !w.pending {
 		w.pending = true
-		mark := b.db.NewTransactionAt(w.base, true)
+		mark := b.newTransaction(w.base)
 		if err := mark.Set([]byte(pendingKey), binary.BigEndian.AppendUint64(nil, w.base)); err != nil {
 			return err
 		}
@@ -147,7 +153,7 @@ func (w *writer) nextPiece() error {
 	if err := w.commit(); err != nil {
 		return err
 	}
-	w.txn, w.entries, w.bytes = b.db.NewTransactionAt(w.base, true), 0, 0
+	w.txn, w.entries, w.bytes = b.newTransaction(w.base), 0, 0
 	if b.afterPiece != nil {
 		return b.afterPiece()
 	}
@@ -184,6 +190,9 @@ func (b *Badger) commit(txn *badger.Txn, large bool) error {
 			return err
 		}
 	}
+	if b.mark.committed = b.version; b.log.fault() == nil {
+		b.mark.write()
+	}
 	return b.log.fault()
 }
 
@@ -202,7 +211,7 @@ func (b *Badger) undoPending() error {
 		return err
 	}
 	if len(data) != 8 {
-		return fmt.Errorf("the store is damaged: the mark of an unfinished batch has %d bytes", len(data))
+		return damage("the mark of an unfinished batch has %d bytes", len(data))
 	}
 	b.log.Info("undoing a write that was cut short")
 	w := b.newWriter(binary.BigEndian.Uint64(data))

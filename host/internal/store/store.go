@@ -10,6 +10,8 @@ import (
 var (
 	// ErrDiskFull is a write that was refused whole for want of space.
 	ErrDiskFull = errors.New("the disk is full")
+	// ErrDamaged is a store that does not hold all that it was given.
+	ErrDamaged = errors.New("the store is damaged")
 	// ErrClosed is any use of a store after Close.
 	ErrClosed = errors.New("the store is closed")
 )

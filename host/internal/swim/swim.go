@@ -65,8 +65,21 @@ func (p *Prober) Watch(id uint64, state wire.NodeState, voter bool) {
 	if t := p.find(id); t != nil {
 		*t = fresh
 	} else if id != p.self {
-		p.targets = append(p.targets, &fresh)
+		// Each node has its own order, so some node probes any other within an interval or two, however many there are.
+		p.targets = slices.Insert(p.targets, p.random.IntN(len(p.targets)+1), &fresh)
 	}
+}
+
+// SetVoter changes whether a node counts towards fencing.
+func (p *Prober) SetVoter(id uint64, voter bool) {
+	if t := p.find(id); t != nil {
+		t.voter = voter
+	}
+}
+
+// Forget stops watching a node.
+func (p *Prober) Forget(id uint64) {
+	p.targets = slices.DeleteFunc(p.targets, func(t *target) bool { return t.id == id })
 }
 
 func (p *Prober) find(id uint64) *target {

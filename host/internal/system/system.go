@@ -19,10 +19,9 @@ import (
 
 // Host is what services stand on.
 type Host struct {
-	Control    control.Group
-	Router     *route.Router
-	DataGroups int
-	Logger     *slog.Logger
+	Control control.Group
+	Router  *route.Router
+	Logger  *slog.Logger
 }
 
 // Container is the one container of a system pool, wherever it is.
@@ -122,7 +121,7 @@ func (c *Container) pool(ctx context.Context) (*pool.Pool, error) {
 	if p, err := c.Router.Pools.Pool(c.name); err == nil {
 		return p, nil
 	}
-	if err := c.Control.EnsureSystem(ctx, c.name, c.DataGroups); wire.CodeOf(err) == wire.OutcomeUnknown {
+	if err := c.Control.EnsureSystem(ctx, c.name); wire.CodeOf(err) == wire.OutcomeUnknown {
 		return nil, wire.Errorf(wire.Unavailable, "making %s: %v", c.name, err)
 	} else if err != nil {
 		return nil, err

@@ -34,6 +34,12 @@ type Node struct {
 	// Joining says that the node is still catching up, and owns nothing yet.
 	Joining    bool `json:"joining,omitempty"`
 	Containers int  `json:"containers"`
+	// Replicas counts the data groups that it holds.
+	Replicas int  `json:"replicas"`
+	Draining bool `json:"draining,omitempty"`
+	// Release is its version of meshhost, and Protocol that of the peer protocol which this node speaks with it.
+	Release  string `json:"release"`
+	Protocol int    `json:"protocol"`
 }
 
 // ClusterSecret is the body of GET /v1/cluster/secret.
@@ -59,4 +65,38 @@ type Result struct {
 // Migration is the body of a request to move a container.
 type Migration struct {
 	Node int64 `json:"node" yaml:"node"`
+}
+
+// Layout is the body of GET /v1/cluster/layout.
+type Layout struct {
+	Replicas int `json:"replicas"`
+	// Balanced says that no replica or container is due to move.
+	Balanced bool        `json:"balanced"`
+	Groups   []Group     `json:"groups"`
+	Leaving  []Departure `json:"leaving"`
+}
+
+// Group is a Raft group. Number 0 is the control group.
+type Group struct {
+	Number int      `json:"number"`
+	Voters []uint64 `json:"voters"`
+	Wanted []uint64 `json:"wanted"`
+	// Leader is known only to the nodes that hold it.
+	Leader     uint64 `json:"leader,omitempty"`
+	Containers int    `json:"containers"`
+}
+
+// Departure is what a node that is being drained or removed still has.
+type Departure struct {
+	Node       uint64 `json:"node"`
+	Removing   bool   `json:"removing"`
+	Containers int    `json:"containers"`
+	Replicas   int    `json:"replicas"`
+	// Drained says that it has only the replicas that no other node can take.
+	Drained bool `json:"drained"`
+}
+
+// Growth is the body of POST /v1/cluster/groups.
+type Growth struct {
+	DataGroups int `json:"data_groups"`
 }

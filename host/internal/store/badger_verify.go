@@ -1,0 +1,169 @@
+package store
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/pb"
+	"github.com/dgraph-io/badger/v4/table"
+	"github.com/dgraph-io/badger/v4/y"
+	"google.golang.org/protobuf/proto"
+)
+
+// mark is a file outside the store that says how far it has come. Badger takes a bad
+// checksum in a log, or a short manifest, for the end of it, and would open without a
+// word. The mark is written after each sync and not synced with it, so it is never ahead.
+type mark struct {
+	file *os.File // nil if there is none to keep
+	// committed is the last version, and flushed the last that was seen in a table.
+	committed, flushed uint64
+}
+
+const markSize = 20
+
+func openMark(path string) (m mark, err error) {
+	if path == "" {
+		return m, nil
+	}
+	if m.file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600); err != nil {
+		return m, err
+	}
+	var data [markSize]byte
+	// One that is new or torn says nothing.
+	if _, err := m.file.ReadAt(data[:], 0); err == nil && crc32.ChecksumIEEE(data[:16]) == binary.BigEndian.Uint32(data[16:]) {
+		m.committed, m.flushed = binary.BigEndian.Uint64(data[:]), binary.BigEndian.Uint64(data[8:])
+	}
+	return m, nil
+}
+
+func (m *mark) write() {
+	if m.file != nil {
+		data := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(make([]byte, 0, markSize), m.committed), m.flushed)
+		_, _ = m.file.WriteAt(binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)), 0) // a mark that lags is only less strict
+	}
+}
+
+func (m *mark) close() {
+	if m.file != nil {
+		_, _ = m.file.Sync(), m.file.Close() // likewise
+	}
+}
+
+func (b *Badger) flushedVersion() (version uint64) {
+	for _, t := range b.db.Tables() {
+		version = max(version, t.MaxVersion)
+	}
+	return version
+}
+
+// syncMark bounds how far the mark can lag after a loss of power.
+func (b *Badger) syncMark() {
+	flushed := b.flushedVersion()
+	b.writeMu.Lock()
+	b.mark.flushed = flushed
+	b.mark.write()
+	b.writeMu.Unlock()
+	if b.mark.file != nil {
+		_ = b.mark.file.Sync()
+	}
+}
+
+func damage(format string, args ...any) error {
+	return fmt.Errorf("%w: "+format, append([]any{ErrDamaged}, args...)...)
+}
+
+// classify takes a failure to read the store for damage, unless it is the machine's. Badger passes on only the text.
+func classify(err error) error {
+	causes := []string{"permission denied", "not permitted", "no space left", "quota", "too many open files", "cannot allocate", "read-only file system", "Access is denied"}
+	if err == nil || errors.Is(err, ErrDamaged) || slices.ContainsFunc(causes, func(cause string) bool { return strings.Contains(err.Error(), cause) }) {
+		return err
+	}
+	first, _, _ := strings.Cut(err.Error(), "\n")
+	return damage("%s", first)
+}
+
+// checkTables looks at what Badger trusts blindly, and ends the process over: the tables' footers.
+func (b *Badger) checkTables() error {
+	file, err := os.Open(filepath.Join(b.dir, badger.ManifestFilename))
+	if errors.Is(err, fs.ErrNotExist) && b.mark.committed > 0 {
+		return damage("its file %s is missing", badger.ManifestFilename)
+	} else if err != nil {
+		return nil //nolint:nilerr // the store is new, or Badger will fail on it too
+	}
+	defer file.Close()
+	manifest, _, err := badger.ReplayManifestFile(file, 0, b.options())
+	if err != nil {
+		return damage("%s: %v", badger.ManifestFilename, err)
+	}
+	for id := range manifest.Tables {
+		if err := checkFooter(table.NewFilename(id, b.dir)); err != nil {
+			return fmt.Errorf("%s: %w", table.IDToFilename(id), err)
+		}
+	}
+	return nil
+}
+
+// checkFooter verifies a table's index. The table ends with that and its checksum, each followed by its length.
+func checkFooter(path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	end, err := file.Seek(0, io.SeekEnd)
+	last := func(size int64) []byte {
+		if end -= size; end < 0 || err != nil {
+			err = cmp.Or(err, errors.New("it is cut short, or its footer is wrong"))
+			return make([]byte, 4)
+		}
+		data := make([]byte, size)
+		_, err = file.ReadAt(data, end)
+		return data
+	}
+	sum := last(int64(binary.BigEndian.Uint32(last(4))))
+	index := last(int64(binary.BigEndian.Uint32(last(4))))
+	var want pb.Checksum
+	if err = cmp.Or(err, proto.Unmarshal(sum, &want)); err == nil && (len(index) == 0 || want.GetAlgo() != pb.Checksum_CRC32C || y.VerifyChecksum(index, &want) != nil) {
+		err = errors.New("its index fails its checksum")
+	}
+	return err
+}
+
+// verify checks an open store against its mark, and reads its large values. Badger has checked the tables.
+func (b *Badger) verify() error {
+	if flushed := b.flushedVersion(); b.version < b.mark.committed {
+		return damage("it ends at write %d of the %d that were synced: a .mem file or the MANIFEST is cut short or altered", b.version, b.mark.committed)
+	} else if flushed < b.mark.flushed {
+		return damage("its tables end at write %d, not %d: the MANIFEST is cut short or altered", flushed, b.mark.flushed)
+	}
+	txn := b.db.NewTransactionAt(b.version, false)
+	defer txn.Discard()
+	for chunk := range newest(txn, chunkPrefix, PrefixEnd(chunkPrefix), 0) {
+		if chunk.IsDeletedOrExpired() {
+			continue
+		}
+		size := 0
+		if err := chunk.Value(func(data []byte) error { size = len(data); return nil }); err != nil || size == 0 {
+			// It may be garbage that has come back, so its item decides.
+			_, key := chunkOwner(chunk.Key())
+			entry, err := lookup(txn, itemKey(key))
+			if entry != nil {
+				_, _, err = readValue(txn, key, entry)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
