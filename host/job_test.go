@@ -81,6 +81,11 @@ func TestJobsTickAndSurviveARestart(t *testing.T) {
 func TestJobsThatFail(t *testing.T) {
 	t.Parallel()
 	n := start(t, host.Config{})
+	more := func(callback abi.Callback, size int32) []byte {
+		var m wasmtest.Module
+		m.Callback(callback, wasmtest.Call(m.Host("output_write"), 0, size), wasmtest.Drop, wasmtest.I32(int32(abi.StatusMore)))
+		return m.Plugin(2)
+	}
 	for _, c := range []struct {
 		name, method string
 		wasm         []byte
@@ -88,6 +93,9 @@ func TestJobsThatFail(t *testing.T) {
 		cause        string
 	}{
 		{"spin", "", wasmtest.SpinIn(abi.Job), 50 * time.Millisecond, "passed its timeout of 50ms"},
+		{"endless", "", more(abi.Job, 1), 50 * time.Millisecond, "passed its timeout of 50ms"},
+		{"large", "", more(abi.Job, 65<<10), 0, "the limit is 64KiB"},
+		{"more", "m", more(abi.Call, 1), 0, "only a job may"},
 		{"trap", "m", wasmtest.Exit(3), 0, "exit"},
 	} {
 		n.jobPool(c.name, c.wasm)

@@ -3,6 +3,7 @@
 package cluster
 
 import (
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -67,6 +68,32 @@ func TestEachTickTakesEffectOnceThroughKills(t *testing.T) {
 	for i, o := range runs {
 		if job.Errors != 0 || o.Output != strconv.Itoa(job.Runs-i) || i > 0 && !o.Scheduled.Before(runs[i-1].Scheduled) {
 			t.Fatalf("%d runs, of which %d failed, end with %+v", job.Runs, job.Errors, runs)
+		}
+	}
+}
+
+// The example keeps its count in its checkpoint, so a step that was lost or repeated would show in it.
+func TestAJobResumesFromItsCheckpointAfterKills(t *testing.T) {
+	const sessions = 2000
+	c := processes(t, 3, patient)
+	via := c.client(1)
+	c.node(1).deploy("expiry", testkit.Plugin(t, "examples/expiry"), client.PoolSpec{Containers: 1, Config: client.PluginConfig{"batch": "1"}})
+	var ids strings.Builder
+	for i := range sessions {
+		fmt.Fprintln(&ids, i)
+	}
+	must(via.PutJob(c.Context(), "j", client.JobSpec{Cron: "@every 1000h", JobCall: client.JobCall{Pool: "expiry", Input: "0s"}}))(c)
+	for round, pool := range []string{"_scheduler", "expiry"} {
+		c.apartFromScheduler("expiry")
+		c.expect("", "expiry", 0, "touch", ids.String())
+		must(via.RunJob(c.Context(), "j"))(c)
+		testkit.Eventually(t, "the sweep is under way", func() bool {
+			return string(must(via.Call(c.Context(), client.Call{Pool: "expiry", Method: "seen", Body: []byte("0")}))(c).Body) == "never"
+		})
+		c.killOwner(pool)
+		job := c.awaitJob("j", "ends", func(j client.Job) bool { return j.Runs > round })
+		if o := job.History[0]; o.Output != fmt.Sprint("removed ", sessions) || job.Resumes {
+			t.Fatalf("after the owner of %s was killed, the run ended as %+v", pool, o)
 		}
 	}
 }

@@ -162,6 +162,11 @@ func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outco
 	}
 	g.charge(g.instance.MemorySize())
 	g.broken = result.Spent
+	if callback == abi.Job && (result.Status == abi.StatusOK || result.Status == abi.StatusMore) {
+		output, err := jobReply(result)
+		g.broken = g.broken || err != nil // its memory may reflect the writes
+		return outcome{handled: true, output: output, changes: t.changes}, err
+	}
 	if result.Status != abi.StatusOK && result.Status != abi.StatusReroute && len(result.Output) > 0 {
 		result.Output = []byte(g.grants.Hide(string(result.Output))) // it goes into an error
 	}
@@ -175,6 +180,8 @@ func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outco
 			return outcome{handled: true, rerouted: true, output: result.Output}, nil
 		}
 		return outcome{}, wire.Errorf(wire.PluginError, "the plugin named another route, but the call was not made with ?to=dynamic")
+	case abi.StatusMore:
+		return outcome{}, wire.Errorf(wire.PluginError, "the plugin asked to be called again, which only a job may do")
 	default:
 		return outcome{}, wire.Errorf(wire.PluginError, "%s", cmp.Or(clip(string(result.Output)), "the plugin failed without a message"))
 	}

@@ -112,7 +112,10 @@ func (s *Service) call(ctx context.Context, r *run, deadline time.Time) (output 
 		call.Input = abi.Marshal(&abi.JobRun{Name: r.Job, Scheduled: r.Scheduled.UnixNano(), Input: call.Input, Checkpoint: r.Checkpoint})
 	}
 	answer, err := router.Call(ctx, p, route.To{}, call)
-	return answer.Output, false, err
+	if output = answer.Output; err == nil && call.Callback == abi.Job {
+		output, more = pool.SplitJobReply(output)
+	}
+	return output, more, err
 }
 
 func shorten(text string) string {
