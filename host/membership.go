@@ -146,6 +146,7 @@ func (n *Node) join(ctx context.Context, m *membership, db store.Store) (token s
 		return "", err
 	}
 	self, contacts := m.mesh.Self(), n.contacts()
+	contacts.Named = append(contacts.Named, n.formerPeers...)
 	if len(contacts.Named) == 0 && contacts.Search == nil {
 		return "", fmt.Errorf("join names only this node's own address, %s; start a cluster's first node without it", self.Address)
 	}

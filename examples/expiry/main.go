@@ -35,7 +35,7 @@ func seen(c *meshhost.Context, id []byte) ([]byte, error) {
 
 // sweep takes the age at which a session ends, such as 720h. Its checkpoint is the
 // count so far and the next id. The config's batch is how many sessions a step reads.
-func sweep(c *meshhost.Context, run meshhost.JobRun) ([]byte, error) {
+func sweep(c *meshhost.Context, run meshhost.Job) ([]byte, error) {
 	age, err := time.ParseDuration(string(run.Input))
 	if err != nil {
 		return nil, fmt.Errorf("the input must be an age such as 720h: %w", err)
@@ -48,7 +48,7 @@ func sweep(c *meshhost.Context, run meshhost.JobRun) ([]byte, error) {
 	}
 	count, from, _ := strings.Cut(string(run.Checkpoint), " ")
 	removed, _ := strconv.Atoi(count) // the first step has none
-	cutoff := time.Unix(0, run.Scheduled).Add(-age)
+	cutoff := run.Scheduled.Add(-age)
 	for id, value := range c.Range(from, "") {
 		if left--; left < 0 {
 			return nil, meshhost.More(fmt.Sprint(removed, " ", id))

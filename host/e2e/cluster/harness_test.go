@@ -82,7 +82,7 @@ func (c *cluster) add(extra flags) *node {
 	api, peer, advertise := c.Add(n.id)
 	n.flags = flags{
 		"data": filepath.Join(c.TempDir(), "data"), "listen": api, "peer-listen": peer, "advertise": advertise,
-		"token": "token", "cluster-secret": "secret", "label": fmt.Sprintf("zone=%c", 'a'+n.id-1),
+		"token": "token", "cluster-secret": "secret", "rebalance-delay": "1h", "label": fmt.Sprintf("zone=%c", 'a'+n.id-1),
 	}
 	if n.id > 1 {
 		n.flags["join"], n.flags["join-timeout"] = c.node(n.id - 1).flags["advertise"], "2m"

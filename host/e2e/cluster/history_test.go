@@ -60,14 +60,19 @@ type history struct {
 func (c *cluster) record() *history {
 	c.node(1).deploy("tally", wasmtest.Tally(), client.PoolSpec{Containers: tallies})
 	h := &history{c: c, began: time.Now()}
-	for _, n := range c.nodes {
-		retrying := c.client(n.id)
-		h.clients.Go(func() { h.drive(n.id, retrying, nil) })
-		h.clients.Go(func() { h.drive(n.id, n.Client, retrying) })
-	}
+	h.resume()
 	c.Cleanup(func() { h.stop.Store(true); h.clients.Wait() })
 	h.progress()
 	return h
+}
+
+func (h *history) resume() {
+	h.stop.Store(false)
+	for _, n := range h.c.nodes {
+		retrying := h.c.client(n.id)
+		h.clients.Go(func() { h.drive(n.id, retrying, nil) })
+		h.clients.Go(func() { h.drive(n.id, n.Client, retrying) })
+	}
 }
 
 // drive settles an open outcome through fallback once it has left a few open for

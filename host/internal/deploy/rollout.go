@@ -40,7 +40,7 @@ func (s *Service) WatchRollouts(ctx context.Context) {
 				if state, reason := verdict(*m.Rollout, s.Trial(ctx, code), time.Now()); state != wire.RolloutRunning {
 					finish := s.Audit("rollout", "", fmt.Sprintf("%s %s", code, state))
 					_, err := s.endRollout(ctx, m.Name, code.Version, state, reason)
-					if finish(reason, err); wire.CodeOf(err) == wire.BadModule { // the other containers' state can't take it
+					if finish(reason, err); wire.CodeOf(err) == wire.BadModule || wire.CodeOf(err) == wire.Denied { // it can't go to the other containers
 						_, _ = s.endRollout(ctx, m.Name, code.Version, wire.RolloutRolledBack, err.Error()) // there is a next review
 					}
 				}

@@ -99,6 +99,19 @@ func TestRepliesWaitForAConnectionUntilTheyExpire(t *testing.T) {
 	<-broken
 }
 
+func TestPeersAgreeOnAVersion(t *testing.T) {
+	a := start(t, member(1), nil)
+	for theirs, want := range map[Versions]int{{1, 1}: 1, {1, 2}: 1, {2, 3}: 0} {
+		_, key, _ := ed25519.GenerateKey(nil)
+		b, err := New(Config{Key: key, Secret: "secret", Self: member(2), Versions: theirs, Directory: func(uint64) Identity { return Identity{} }})
+		testkit.Check(t, err)
+		err = b.Knock(t.Context(), a.Self().Address)
+		if b.Version(1) != want || want == 0 && !strings.Contains(err.Error(), "versions 1 to 1 of the peer protocol") || want != 0 && err != nil {
+			t.Errorf("%v agreed on %d, with %v", theirs, b.Version(1), err)
+		}
+	}
+}
+
 func TestAProofHoldsForOneConnectionOnly(t *testing.T) {
 	a, b := start(t, member(1), nil), start(t, member(2), nil)
 	open := func() (*Conn, []byte) {
@@ -114,7 +127,7 @@ func TestAProofHoldsForOneConnectionOnly(t *testing.T) {
 	second, _ := open()
 	for c, admitted := range map[*Conn]bool{first: true, second: false} {
 		var answer hello
-		testkit.Check(t, c.writeJSON(hello{Identity: b.Self(), Lane: Requests, Proof: proof}))
+		testkit.Check(t, c.writeJSON(hello{Identity: b.Self(), Versions: spoken, Lane: Requests, Proof: proof}))
 		testkit.Check(t, c.readJSON(maxHelloSize, &answer))
 		if (answer.Refusal == nil) != admitted || !admitted && (answer.Cluster != "" || answer.Proof != nil) {
 			t.Errorf("admitted should be %v, and the answer is %+v", admitted, answer)

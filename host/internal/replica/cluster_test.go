@@ -329,7 +329,9 @@ func TestANodeThatLostAcknowledgedEntriesStops(t *testing.T) {
 func FuzzReceive(f *testing.F) {
 	f.Add(appendMessage(nil, 0, &raftpb.Message{Type: raftpb.MsgApp.Enum(), From: new(uint64(2)), To: new(uint64(1))}))
 	f.Fuzz(func(t *testing.T, packet []byte) {
-		s := &Set{config: Config{Node: 1}, groups: []*Group{{}}}
+		s := &Set{config: Config{Node: 1}, done: make(chan struct{})}
+		s.groups.Store(&[]*Group{{}})
+		close(s.done)
 		err := s.Receive(2, packet)
 		for _, d := range s.inbox {
 			if err != nil || d.message.GetFrom() != 2 || d.message.GetTo() != 1 {

@@ -119,8 +119,11 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 			b.mark.close()
 		}
 	}()
-	if err := cmp.Or(classify(b.checkTables()), checkKey(o.Dir, o.Key)); err != nil {
+	if err := checkKey(o.Dir, o.Key); err != nil {
 		return nil, err
+	}
+	if err := b.checkTables(o.Key); err != nil {
+		return nil, classify(err)
 	}
 	if err := removeEmptyLogs(o.Dir); err != nil {
 		return nil, err
@@ -146,7 +149,7 @@ func (b *Badger) options() badger.Options {
 		WithBypassLockGuard(true). // b.lock also covers the repairs made before opening
 		WithSyncWrites(true).
 		WithDetectConflicts(false). // there is one writer
-		WithChecksumVerificationMode(options.OnTableAndBlockRead).
+		WithChecksumVerificationMode(options.OnBlockRead).
 		WithVerifyValueChecksum(true).
 		WithMemTableSize(memtableSize).
 		WithNumMemtables(1).

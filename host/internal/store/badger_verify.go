@@ -1,23 +1,13 @@
 package store
 
 import (
-	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"io"
-	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
-
-	"github.com/dgraph-io/badger/v4"
-	"github.com/dgraph-io/badger/v4/pb"
-	"github.com/dgraph-io/badger/v4/table"
-	"github.com/dgraph-io/badger/v4/y"
-	"google.golang.org/protobuf/proto"
 )
 
 // mark is a file outside the store that says how far it has come. Badger takes a bad
@@ -92,59 +82,10 @@ func classify(err error) error {
 	return damage("%s", first)
 }
 
-// checkTables looks at what Badger trusts blindly, and ends the process over: the tables' footers.
-func (b *Badger) checkTables() error {
-	file, err := os.Open(filepath.Join(b.dir, badger.ManifestFilename))
-	if errors.Is(err, fs.ErrNotExist) && b.mark.committed > 0 {
-		return damage("its file %s is missing", badger.ManifestFilename)
-	} else if err != nil {
-		return nil //nolint:nilerr // the store is new, or Badger will fail on it too
-	}
-	defer file.Close()
-	manifest, _, err := badger.ReplayManifestFile(file, 0, b.options())
-	if err != nil {
-		return damage("%s: %v", badger.ManifestFilename, err)
-	}
-	for id := range manifest.Tables {
-		if err := checkFooter(table.NewFilename(id, b.dir)); err != nil {
-			return fmt.Errorf("%s: %w", table.IDToFilename(id), err)
-		}
-	}
-	return nil
-}
-
-// checkFooter verifies a table's index. The table ends with that and its checksum, each followed by its length.
-func checkFooter(path string) error {
-	file, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	end, err := file.Seek(0, io.SeekEnd)
-	last := func(size int64) []byte {
-		if end -= size; end < 0 || err != nil {
-			err = cmp.Or(err, errors.New("it is cut short, or its footer is wrong"))
-			return make([]byte, 4)
-		}
-		data := make([]byte, size)
-		_, err = file.ReadAt(data, end)
-		return data
-	}
-	sum := last(int64(binary.BigEndian.Uint32(last(4))))
-	index := last(int64(binary.BigEndian.Uint32(last(4))))
-	var want pb.Checksum
-	if err = cmp.Or(err, proto.Unmarshal(sum, &want)); err == nil && (len(index) == 0 || want.GetAlgo() != pb.Checksum_CRC32C || y.VerifyChecksum(index, &want) != nil) {
-		err = errors.New("its index fails its checksum")
-	}
-	return err
-}
-
-// verify checks an open store against its mark, and reads its large values. Badger has checked the tables.
+// verify checks an open store against its mark, and reads its large values.
 func (b *Badger) verify() error {
-	if flushed := b.flushedVersion(); b.version < b.mark.committed {
-		return damage("it ends at write %d of the %d that were synced: a .mem file or the MANIFEST is cut short or altered", b.version, b.mark.committed)
-	} else if flushed < b.mark.flushed {
-		return damage("its tables end at write %d, not %d: the MANIFEST is cut short or altered", flushed, b.mark.flushed)
+	if b.version < b.mark.committed {
+		return damage("it ends at write %d of the %d that were synced: a .mem file is cut short or altered", b.version, b.mark.committed)
 	}
 	txn := b.db.NewTransactionAt(b.version, false)
 	defer txn.Discard()

@@ -183,3 +183,31 @@ func FuzzMessage(f *testing.F) {
 		}
 	})
 }
+
+// BenchmarkScale gives, for simulated clusters with the conservative profile, the messages
+// that a node sends per interval, and the time from a node's death until one other finds it
+// dead, which is when the control group tells the rest.
+func BenchmarkScale(b *testing.B) {
+	for _, size := range []uint64{10, 100, 1000} {
+		b.Run(fmt.Sprint(size), func(b *testing.B) {
+			const rounds = 10
+			w, sent := newWorld(size), 0
+			w.lost = func(uint64, uint64) bool { sent++; return false }
+			w.run(time.Minute)
+			b.ReportMetric(float64(sent)/float64(size)/float64(time.Minute/conservative.Interval), "messages/node/interval")
+			var total time.Duration
+			for round := range uint64(rounds) {
+				w.paused = 1 + round
+				for found := false; !found; total += conservative.Period() {
+					w.run(conservative.Period())
+					for _, p := range w.probers {
+						found = found || p.State(w.paused) == wire.NodeDead
+					}
+				}
+				w.paused = 0
+				w.run(time.Minute)
+			}
+			b.ReportMetric(total.Seconds()/rounds, "detection-s")
+		})
+	}
+}
