@@ -33,6 +33,8 @@ type request struct {
 	only string
 	// patience is for how long it is sent again. Even with none, each node is tried once.
 	patience time.Duration
+	// repeated, if not nil, is told whether an attempt before the one that was answered may have run.
+	repeated *bool
 }
 
 // send tries a request on one node after another, with backoff, until one gives a real answer.
@@ -61,6 +63,9 @@ func (c *Client) send(ctx context.Context, r request) ([]byte, http.Header, erro
 			err = wire.Errorf(OutcomeUnknown, "an earlier attempt may have run or may yet, and the last failed: %v", err)
 		}
 		if final {
+			if r.repeated != nil {
+				*r.repeated = mayHaveRun || connected.Load() > 1
+			}
 			return body, header, err
 		}
 		// A failure stores no reply, so it does not keep a paused node from running its copy later.

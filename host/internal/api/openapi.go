@@ -25,7 +25,7 @@ func describeAPI(endpoints []endpoint) object {
 		operation := object{"summary": e.summary, "parameters": parameters(e), "responses": types.responses(e), "security": []object{}}
 		if len(e.need.scopes) > 0 {
 			operation["security"], operation["x-scopes"] = []object{{"token": []string{}}}, e.need.scopes
-		} else if strings.Contains(path, "/call/") {
+		} else if strings.Contains(path, "/call/") || strings.HasSuffix(path, "/batch") {
 			operation["security"] = []object{{"token": []string{}}, {}}
 		}
 		if e.in != nil {

@@ -153,6 +153,9 @@ func (p *Pool) Call(ctx context.Context, number int, call Call) (Reply, error) {
 	if err != nil {
 		return Reply{}, err
 	}
+	if call.Series {
+		return c.series(ctx, call)
+	}
 	return c.call(ctx, call)
 }
 

@@ -65,6 +65,8 @@ type Call struct {
 	Deadline time.Time
 	// Dynamic lets the plugin name another route.
 	Dynamic bool
+	// Series says that Input is several calls, from AppendToSeries.
+	Series bool
 }
 
 // Reply is the answer to a Call. Its Output must not be modified.

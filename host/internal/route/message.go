@@ -57,7 +57,7 @@ func timeLeft(deadline time.Time) uint64 {
 func (q request) encode() []byte {
 	call := q.call
 	data := append(make([]byte, 0, 128+len(call.Key)+len(call.Input)), kindRequest)
-	data = codec.AppendUints(data, q.generation, uint64(q.poolID.Major), uint64(q.poolID.Minor), flag(call.Generated), flag(call.Dynamic), flag(call.Peek), flag(call.Parcels), uint64(call.Callback), timeLeft(call.Deadline))
+	data = codec.AppendUints(data, q.generation, uint64(q.poolID.Major), uint64(q.poolID.Minor), flag(call.Generated), flag(call.Series), flag(call.Dynamic), flag(call.Peek), flag(call.Parcels), uint64(call.Callback), timeLeft(call.Deadline))
 	for _, text := range [...]string{q.pool, call.Method, call.Key, call.ID, call.Trace} {
 		data = codec.AppendBytes(data, text)
 	}
@@ -71,7 +71,7 @@ func (q request) encode() []byte {
 func decodeRequest(message []byte) (q request, err error) {
 	d := codec.Decoder{Rest: message[1:]}
 	q.generation, q.poolID = d.Uint(), control.PoolID{Major: uint32(d.Uint()), Minor: uint32(d.Uint())}
-	q.call.Generated, q.call.Dynamic, q.call.Peek = d.Uint() != 0, d.Uint() != 0, d.Uint() != 0
+	q.call.Generated, q.call.Series, q.call.Dynamic, q.call.Peek = d.Uint() != 0, d.Uint() != 0, d.Uint() != 0, d.Uint() != 0
 	q.call.Parcels, q.call.Callback = d.Uint() != 0, abi.Callback(d.Uint()%uint64(abi.NumCallbacks))
 	if left := d.Uint(); left != 0 {
 		q.call.Deadline = time.Now().Add(time.Duration(left))
