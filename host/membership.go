@@ -46,10 +46,10 @@ func (n *Node) listenForPeers() (listener net.Listener, advertised string, err e
 	if config.PeerListen == "" {
 		return nil, "", nil
 	}
-	listener, err = net.Listen("tcp", config.PeerListen)
+	listener, err = n.platform.Listen("tcp", config.PeerListen)
 	if err != nil && config.anyPeerPort && config.Advertise == "" {
 		config.Logger.Warn("the default peer port is taken, so the node takes a free one", "error", err)
-		listener, err = net.Listen("tcp", "127.0.0.1:0")
+		listener, err = n.platform.Listen("tcp", "127.0.0.1:0")
 	}
 	if err != nil {
 		return nil, "", fmt.Errorf("can't listen for peers on %s: %w", config.PeerListen, err)
@@ -128,7 +128,7 @@ func (n *Node) openMesh(m *membership, dir *datadir.Dir, machine *control.Machin
 	}
 	n.peerAddress.Store(advertised)
 	m.mesh, err = peer.New(peer.Config{
-		Listener: listener, Key: ed25519.NewKeyFromSeed(m.Seed), Secret: m.secret,
+		Listener: listener, Dial: n.platform.Dial, Disturb: n.platform.Disturb, Key: ed25519.NewKeyFromSeed(m.Seed), Secret: m.secret,
 		Self:      peer.Identity{Cluster: m.Cluster, Node: m.Node, Generation: m.Generation, Run: rand.Text(), Address: advertised},
 		Claimed:   func(as uint64, by string) { n.noticeClaim(dir, founds, machine.Catalog(), as, by) },
 		Directory: cluster.Directory(machine.Catalog), Superseded: n.fail, HoldFor: time.Duration(config.RetryTimeout), Logger: config.Logger,

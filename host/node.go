@@ -9,10 +9,10 @@ import (
 	"net/http"
 	"runtime/debug"
 	"slices"
-	"sync"
 	"sync/atomic"
 
 	"github.com/meshhost/meshhost/host/internal/api"
+	"github.com/meshhost/meshhost/host/internal/platform"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -30,6 +30,7 @@ const (
 // Node is one meshhost node. It runs once: to start again, make another.
 type Node struct {
 	config      Config
+	platform    platform.Platform
 	state       atomic.Value               // State
 	api         atomic.Pointer[api.Server] // nil until running
 	url         atomic.Value               // string
@@ -44,7 +45,7 @@ type Node struct {
 	failing  context.Context
 	failWith context.CancelCauseFunc
 
-	lifeMu  sync.Mutex // held through Start and Close
+	life    chan struct{} // a lock, held through Start and Close
 	used    bool
 	closers []func() error // in the order of opening
 	done    chan struct{}
@@ -57,7 +58,7 @@ func New(config Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{config: config, done: make(chan struct{})}
+	n := &Node{config: config, life: make(chan struct{}, 1), done: make(chan struct{})}
 	n.state.Store(Stopped)
 	n.url.Store("")
 	n.peerAddress.Store("")
@@ -70,12 +71,12 @@ func New(config Config) (*Node, error) {
 // that has no quorum at present returns before that. ctx bounds only the start.
 // After a failure nothing is left open.
 func (n *Node) Start(ctx context.Context) error {
-	n.lifeMu.Lock()
-	defer n.lifeMu.Unlock()
+	n.life <- struct{}{}
+	defer func() { <-n.life }()
 	if n.used {
 		return errors.New("this node was already started or closed; make another with New")
 	}
-	n.used = true
+	n.used, n.platform = true, platform.Of(ctx)
 	n.state.Store(Starting)
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -93,8 +94,8 @@ func (n *Node) Start(ctx context.Context) error {
 // Close stops the node: it is no longer ready, lets requests under way finish,
 // hands its containers to other nodes, flushes the store and removes the PID file.
 func (n *Node) Close() error {
-	n.lifeMu.Lock()
-	defer n.lifeMu.Unlock()
+	n.life <- struct{}{}
+	defer func() { <-n.life }()
 	n.used = true
 	select {
 	case <-n.done:

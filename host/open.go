@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/meshhost/meshhost/host/internal/datadir"
@@ -25,7 +26,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 		return err
 	}
 	options := sandbox.Options{Engine: n.config.Engine}
-	var db store.Store = store.NewMemory()
+	db := cmp.Or[store.Store](n.platform.Store, store.NewMemory())
 	if dir != nil {
 		options.CacheDir = dir.Path("cache")
 		db, err = n.openStore(dir)

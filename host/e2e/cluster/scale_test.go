@@ -129,7 +129,7 @@ func TestARollingRestartFailsNoCall(t *testing.T) {
 }
 
 func TestADamagedNodeIsRebuiltFromItsPeers(t *testing.T) {
-	c := processes(t, 3, patient)
+	c := processes(t, 3, flags{"probe-suspicion-timeout": "3s", "rebalance-delay": "1s"})
 	h := c.record()
 	for i, harm := range []struct {
 		says string

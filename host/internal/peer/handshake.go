@@ -130,7 +130,7 @@ func (m *Mesh) dial(ctx context.Context, address string, target uint64, lane Lan
 	if ip := m.source(address); ip != nil {
 		dialer.LocalAddr = &net.TCPAddr{IP: ip}
 	}
-	raw, err := dialer.DialContext(ctx, "tcp", address)
+	raw, err := m.config.Dial(ctx, &dialer, address)
 	if err != nil {
 		return nil, err
 	}

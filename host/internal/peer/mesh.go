@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/platform"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -48,9 +49,12 @@ const (
 type Config struct {
 	// Listener is nil for a node that has no peer port. The Mesh closes it.
 	Listener net.Listener
-	Key      ed25519.PrivateKey
-	Secret   string
-	Self     Identity
+	// Dial and Disturb are those of a platform.Platform. Nil means a real machine.
+	Dial    func(context.Context, *net.Dialer, string) (net.Conn, error)
+	Disturb func(from uint64, lane int, frame []byte) [][]byte
+	Key     ed25519.PrivateKey
+	Secret  string
+	Self    Identity
 	// Directory gives what the cluster has recorded of a node, if anything.
 	Directory func(node uint64) Identity
 	// Superseded is told when a peer knows of a later run of this node, or that it was removed.
@@ -93,6 +97,9 @@ func New(config Config) (*Mesh, error) {
 	tlsConfig, err := newTLSConfig(config.Key)
 	if err != nil {
 		return nil, err
+	}
+	if config.Dial == nil {
+		config.Dial = platform.DialTCP
 	}
 	m := &Mesh{
 		config: config, tls: tlsConfig, nodes: map[uint64]*node{}, handshakes: map[string]int{}, onRequest: map[string]requestHandler{},

@@ -118,8 +118,14 @@ func (m *Mesh) receive(c *Conn, lane Lane) error {
 			return err
 		}
 		n.heard.Store(time.Now().UnixNano())
-		if err := m.deliver(n.id, lane, message); err != nil {
-			return err
+		frames := [][]byte{message}
+		if m.config.Disturb != nil {
+			frames = m.config.Disturb(n.id, int(lane), message)
+		}
+		for _, frame := range frames {
+			if err := m.deliver(n.id, lane, frame); err != nil {
+				return err
+			}
 		}
 	}
 }

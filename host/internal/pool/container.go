@@ -27,7 +27,7 @@ type container struct {
 
 	turn     chan struct{}
 	waiting  atomic.Int32
-	lastUsed atomic.Int64           // by Runtime.now
+	lastUsed atomic.Int64           // by Runtime.uptime
 	heldBack atomic.Pointer[string] // why it runs an older version
 
 	choresMu sync.Mutex
@@ -216,7 +216,7 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 		if call.Generated { // the last repeat is sent after one such time, and starts within another
 			retention = 2*(c.pool.runtime.config.RetryTimeout+c.pool.Timeout()) + maxClockSkew
 		}
-		r.write(result.changes, result.output, retention)
+		r.write(result.changes, result.output, c.pool.runtime.Now().Add(retention))
 	}
 	return reply, result.changes, nil
 }

@@ -42,7 +42,7 @@ func readLife(state store.Reader, id containerID) (*life, error) {
 
 // prepare leaves the container with a guest that is ready for a call.
 func (c *container) prepare(ctx context.Context) error {
-	c.lastUsed.Store(c.pool.runtime.now())
+	c.lastUsed.Store(c.pool.runtime.uptime())
 	if c.guest == nil || c.serving != c.pool.slotOf(c.number).Load() || !c.retryAt.IsZero() && time.Now().After(c.retryAt) {
 		if err := c.replaceGuest(ctx); err != nil {
 			return err

@@ -43,7 +43,6 @@ func (r receipt) find(state store.Reader) (output []byte, found bool, err error)
 	return output, true, nil
 }
 
-func (r receipt) write(batch *store.Batch, output []byte, retention time.Duration) {
-	expires := time.Now().Add(retention).Unix() + 1
-	batch.Add(store.Change{Item: store.Item{Key: r.key, Value: append(r.fingerprint, output...), Expires: expires}})
+func (r receipt) write(batch *store.Batch, output []byte, until time.Time) {
+	batch.Add(store.Change{Item: store.Item{Key: r.key, Value: append(r.fingerprint, output...), Expires: until.Unix() + 1}})
 }

@@ -90,7 +90,7 @@ func (r *Runtime) sweep() {
 		case <-ticker.C:
 		}
 		for _, next := range r.residents.list() {
-			if r.now()-next.lastUsed >= int64(r.config.IdleTimeout) {
+			if r.uptime()-next.lastUsed >= int64(r.config.IdleTimeout) {
 				next.container.evictIfIdle()
 			}
 		}

@@ -38,8 +38,10 @@ type Config struct {
 	FolderRoots []string
 	// RetryTimeout is for how long an entry node may repeat a call.
 	RetryTimeout time.Duration
-	Tracer       *tracing.Tracer
-	Logger       *slog.Logger
+	// Clock is the time of day, which may jump.
+	Clock  func() time.Time
+	Tracer *tracing.Tracer
+	Logger *slog.Logger
 }
 
 // Call is a request to a pool.
@@ -137,8 +139,11 @@ func New(config Config) *Runtime {
 // SetCarrier must come before the first Refresh.
 func (r *Runtime) SetCarrier(carrier Carrier) { r.carrier.Store(&carrier) }
 
-// now is a monotonic clock in nanoseconds.
-func (r *Runtime) now() int64 { return int64(time.Since(r.started)) }
+// uptime is a monotonic clock in nanoseconds.
+func (r *Runtime) uptime() int64 { return int64(time.Since(r.started)) }
+
+// Now gives the time of day.
+func (r *Runtime) Now() time.Time { return r.config.Clock() }
 
 // NewCallID makes the id of a call that came without one.
 func (r *Runtime) NewCallID() string { return r.callPrefix + strconv.FormatUint(r.calls.Add(1), 36) }

@@ -45,7 +45,7 @@ func (c *container) wind() {
 	if a.clock != nil {
 		a.clock.Stop()
 	}
-	a.clock = time.AfterFunc(min(time.Until(time.Unix(0, a.earliest)), maxSleep), func() { c.pool.runtime.spawn(c.ring) })
+	a.clock = time.AfterFunc(min(time.Unix(0, a.earliest).Sub(c.pool.runtime.Now()), maxSleep), func() { c.pool.runtime.spawn(c.ring) })
 }
 
 func (c *container) ring() {
@@ -59,7 +59,7 @@ func (c *container) ring() {
 	if !mine {
 		return
 	}
-	for failures := 0; from <= time.Now().UnixNano(); {
+	for failures := 0; from <= c.pool.runtime.Now().UnixNano(); {
 		var next int64
 		err := c.inTurn(c.pool.runtime.ctx, func() (err error) {
 			next, err = c.fire(c.pool.runtime.ctx, from)
@@ -86,16 +86,16 @@ func (c *container) ring() {
 
 // fire runs timers that are due, and gives a time before which no other is.
 func (c *container) fire(ctx context.Context, from int64) (next int64, err error) {
-	began, p := time.Now(), post{id: c.id}
+	began, now, p := time.Now(), c.pool.runtime.Now().UnixNano(), post{id: c.id}
 	var timers []timer
 	scanErr := c.ledger.reader().Scan(p.dueKey(from, ""), store.PrefixEnd(c.id.key(partDue)), func(item store.Item) bool {
 		var t timer
 		t, err = p.decodeTimer(item)
 		timers = append(timers, t)
-		return err == nil && t.next <= began.UnixNano() && len(timers) <= timerBatch
+		return err == nil && t.next <= now && len(timers) <= timerBatch
 	})
 	for i, t := range timers {
-		if err = cmp.Or(scanErr, err); err != nil || t.next > began.UnixNano() || i == timerBatch || i > 0 && time.Since(began) > slice {
+		if err = cmp.Or(scanErr, err); err != nil || t.next > now || i == timerBatch || i > 0 && time.Since(began) > slice {
 			return t.next, err
 		}
 		err = c.fireOne(ctx, p.dueKey(t.next, t.Name))
@@ -123,7 +123,7 @@ func (c *container) fireOne(ctx context.Context, key string) error {
 	if t.attempts++; failure != nil && t.attempts >= maxAttempts {
 		err = c.giveUp(parcel, failure, p.changes)
 	} else if failure != nil {
-		t.next = time.Now().Add(Backoff(int(t.attempts))).UnixNano()
+		t.next = c.pool.runtime.Now().Add(Backoff(int(t.attempts))).UnixNano()
 		err = p.setTimer(t)
 	}
 	if err != nil {

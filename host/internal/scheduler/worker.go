@@ -28,11 +28,12 @@ func (s *Service) work(term context.Context) {
 	ctx, done := s.untilStopping(term)
 	defer done()
 	s.container.Retry(ctx, "recording the built-in jobs", func() error { return s.EnsureBuiltins(ctx) })
-	in := tick{Since: time.Now()}
+	now := s.container.Router.Pools.Now
+	in := tick{Since: now()}
 	var todo agenda
 	ask := func() (err error) {
 		if todo, err = s.tick(ctx, in); err != nil {
-			in.Since = time.Now()
+			in.Since = now()
 		}
 		return err
 	}

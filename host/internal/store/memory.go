@@ -138,12 +138,17 @@ func (m *Memory) FailWrites(err error) {
 	m.failure = err
 }
 
-// Crash closes m and gives a new, healthy store with all that m had written.
-func (m *Memory) Crash() *Memory {
+// Copy gives a new, healthy store with all that m has written.
+func (m *Memory) Copy() *Memory {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.published.Store(nil)
 	return newMemory(m.items.Copy(), m.expiring.Copy())
+}
+
+// Crash closes m and gives a Copy.
+func (m *Memory) Crash() *Memory {
+	_ = m.Close() // it can't fail
+	return m.Copy()
 }
 
 func (m *Memory) closed() bool { return m.published.Load() == nil }

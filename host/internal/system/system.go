@@ -58,7 +58,7 @@ func (c *Container) invoke(call pool.Call, state store.Overlay) ([]byte, error) 
 	if run == nil {
 		return nil, wire.Errorf(wire.NotFound, "%s has no method %q on node %d", c.name, call.Method, c.Router.Node)
 	}
-	out, err := Transact(state, time.Now(), func(t *Txn) (any, error) { return run(t, call.Input) })
+	out, err := Transact(state, c.Router.Pools.Now(), func(t *Txn) (any, error) { return run(t, call.Input) })
 	if err != nil {
 		return nil, err
 	}

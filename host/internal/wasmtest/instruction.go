@@ -10,6 +10,7 @@ var (
 	Return      = []byte{0x0f}
 	Drop        = []byte{0x1a}
 	I32Load     = []byte{0x28, 2, 0}
+	I64Load     = []byte{0x29, 3, 0}
 	I32Store    = []byte{0x36, 2, 0}
 	I64Store    = []byte{0x37, 3, 0}
 	MemoryGrow  = []byte{0x40, 0}

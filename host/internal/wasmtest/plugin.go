@@ -150,3 +150,21 @@ func Tally() []byte {
 		LocalGet(0), If(I32(0), I32(0), I32Load, LocalGet(0), I32Add, I32Store, Call(put, 0, 0, 0, 4), Drop),
 		Call(write, 0, 4))
 }
+
+// Marker leaves a key for each callback that commits: the callback's number in a byte, 8
+// random bytes, and its input. The body of a call is a time and then an Outgoing, and
+// the call also sends that, and sets a timer of that name for then.
+func Marker() []byte {
+	const input, record = 9, 17
+	var m Module
+	read, random, put, send, set := m.Host("input_read"), m.Host("random_fill"), m.Host("state_put"), m.Host("send"), m.Host("timer_set")
+	mark := func(cb abi.Callback) []byte {
+		return slices.Concat(I32(0), I32(int32(cb)), I32Store, Call(random, 1, 8), Drop, I32(input), LocalGet(0), Call(read), Drop,
+			I32(0), LocalGet(0), I32(input), I32Add, Call(put, 0, 0))
+	}
+	for _, cb := range []abi.Callback{abi.Message, abi.Timer, abi.Job} {
+		m.Callback(cb, mark(cb))
+	}
+	outgoing := slices.Concat(I32(record), LocalGet(0), I32(8), I32Sub)
+	return m.call(mark(abi.Call), outgoing, Call(send), I32Add, outgoing, I32(input), I64Load, Call(set, 0, 0), I32Add)
+}

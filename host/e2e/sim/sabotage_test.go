@@ -1,0 +1,64 @@
+package sim
+
+import (
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/meshhost/meshhost/host/internal/testkit"
+)
+
+const offVariable = "MESHHOST_TEST_SWITCH_OFF"
+
+var switchedOff = os.Getenv(offVariable)
+
+// sabotage gives conditions of package pool a switch. It is compiled in from an overlay,
+// so no other build can have it. The sync is switched off in the simulated disk.
+var sabotage = []struct{ file, condition, guard string }{
+	{"machine.go", "(head{epoch: epoch, batches: d.Uint()}) != current", "epoch"},
+	{"ledger.go", "h.epoch != l.epoch", "epoch"},
+	{"ledger.go", "g.batch != nil", "gate"},
+	{"container.go", "err\n\t}\n\tif call.ID != \"\"", "deduplication"},
+}
+
+func TestTheChecksCatchEachGuardSwitchedOff(t *testing.T) {
+	pool, dir := filepath.Join(testkit.Root(), "host", "internal", "pool"), t.TempDir()
+	sources := map[string]string{"sabotage.go": `package pool; import "os"; var switchedOff = os.Getenv("` + offVariable + `")`}
+	for _, s := range sabotage {
+		if sources[s.file] == "" {
+			text, err := os.ReadFile(filepath.Join(pool, s.file))
+			testkit.Check(t, err)
+			sources[s.file] = string(text)
+		}
+		if strings.Count(sources[s.file], s.condition) != 1 {
+			t.Fatalf("%s should have %q once", s.file, s.condition)
+		}
+		sources[s.file] = strings.Replace(sources[s.file], s.condition, s.condition+` && switchedOff != "`+s.guard+`"`, 1)
+	}
+	replace := map[string]string{}
+	for name, text := range sources {
+		replace[filepath.Join(pool, name)] = filepath.Join(dir, name)
+		testkit.Check(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
+	}
+	overlay, _ := json.Marshal(map[string]any{"Replace": replace})
+	testkit.Check(t, os.WriteFile(filepath.Join(dir, "overlay"), overlay, 0o600))
+	binary := filepath.Join(dir, "sim.exe")
+	if output, err := exec.Command("go", "test", "-c", "-vet=off", "-overlay", filepath.Join(dir, "overlay"), "-o", binary).CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	verdict := regexp.MustCompile(`(?s)--- FAIL: TestFaults/(seed_\d+).*?(not (linearizable|exactly once|a single assignment)[^\n]*)`)
+	for _, guard := range []string{"epoch", "sync", "gate", "deduplication"} {
+		run := exec.Command(binary, "-test.run", "Faults", "-test.failfast", "-seeds", "300")
+		run.Env = append(os.Environ(), offVariable+"="+guard)
+		output, _ := run.CombinedOutput()
+		if caught := verdict.FindStringSubmatch(string(output)); caught != nil {
+			t.Logf("without the %s, %s: %s", guard, caught[1], caught[2])
+		} else {
+			t.Errorf("without the %s:\n%.4000s", guard, output)
+		}
+	}
+}
