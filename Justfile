@@ -26,9 +26,10 @@ plugins:
 ci:
     .ci/run
 
-# Run the benchmarks; use an otherwise idle machine
-bench:
-    go test -tags wasmtime ./host/bench -run '^$' -bench . -benchtime 1x -timeout 30m
+# Run the benchmarks, or those that match a pattern; use an otherwise idle machine
+bench pattern=".":
+    npm ci --prefix host/bench/testdata/workerd --ignore-scripts --no-audit --no-fund
+    go test -tags wasmtime ./host/bench -run '^$' -bench '{{pattern}}' -benchtime 1x -timeout 45m
 
 # Run each fuzz target for a while
 fuzz time="30s":

@@ -100,24 +100,36 @@ func (t target) client() (*client.Client, error) {
 		return nil, fmt.Errorf("no node runs on the data folder %s", t.folder)
 	}
 	transport := http.DefaultTransport.(*http.Transport).Clone()
-	if t.ca != "" {
-		pem, err := client.ReadFile(t.ca, 1<<20)
-		if err == nil {
-			pem, err = client.Text(pem)
-		}
-		if transport.TLSClientConfig = (&tls.Config{RootCAs: x509.NewCertPool()}); err != nil || !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("reading the authority in %s: %w", t.ca, cmp.Or(err, errors.New("it holds no PEM certificate")))
-		}
+	var err error
+	if transport.TLSClientConfig, err = t.tlsConfig(); err != nil {
+		return nil, err
 	}
 	return client.New(client.Options{URLs: strings.Split(t.url, ","), Token: t.token, RetryFor: -1, HTTPClient: &http.Client{Transport: transport}})
+}
+
+// tlsConfig gives nil for the system's authorities.
+func (t target) tlsConfig() (*tls.Config, error) {
+	if t.ca == "" {
+		return nil, nil
+	}
+	pem, err := client.ReadFile(t.ca, 1<<20)
+	if err == nil {
+		pem, err = client.Text(pem)
+	}
+	config := &tls.Config{RootCAs: x509.NewCertPool()}
+	if err != nil || !config.RootCAs.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("reading the authority in %s: %w", t.ca, cmp.Or(err, errors.New("it holds no PEM certificate")))
+	}
+	return config, nil
 }
 
 // session is a command that is connected to its node.
 type session struct {
 	*client.Client
-	ctx  context.Context
-	cmd  *cobra.Command
-	args []string
+	target target
+	ctx    context.Context
+	cmd    *cobra.Command
+	args   []string
 }
 
 // remote makes a command that talks to a node.
@@ -131,6 +143,6 @@ func remote(use, short string, args cobra.PositionalArgs, run func(session) erro
 		if err != nil {
 			return err
 		}
-		return run(session{Client: c, ctx: cmd.Context(), cmd: cmd, args: args})
+		return run(session{Client: c, target: t, ctx: cmd.Context(), cmd: cmd, args: args})
 	}})
 }

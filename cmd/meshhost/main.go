@@ -39,7 +39,7 @@ func rootCommand() *cobra.Command {
 	}
 	root.PersistentFlags().Bool("json", false, "print JSON instead of tables")
 	root.AddCommand(serveCommand(), devCommand(), demoCommand(), newCommand(), buildCommand(), statusCommand(), stopCommand(),
-		moduleCommand(), poolCommand(), callCommand(), logsCommand(), applyCommand(), clusterCommand(), walCommand(), busCommand(), streamCommand(),
+		moduleCommand(), poolCommand(), callCommand(), benchCommand(), logsCommand(), applyCommand(), clusterCommand(), walCommand(), busCommand(), streamCommand(),
 		agentCommand(), taskCommand(), pairCommand(), tokenCommand(), journalCommand(), adminCommand(), schedulerCommand(),
 		backupCommand(), restoreCommand(),
 		&cobra.Command{

@@ -14,29 +14,6 @@ import (
 	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
-// BenchmarkCluster gives the rate of three nodes as a share of one node's, with the
-// connections spread over all three, so that two calls in three are forwarded.
-func BenchmarkCluster(b *testing.B) {
-	one, three := startCounter(b, 1), startCounter(b, 3)
-	loads := map[string][2]*load{}
-	for _, method := range []string{"add", "get"} {
-		loads[method] = [2]*load{newLoad(one, method, 64), newLoad(three, method, 64)}
-	}
-	loads["add"][0].run(b, 10_000)
-	loads["add"][1].run(b, 10_000)
-	samples := map[string][]float64{}
-	for range 5 {
-		for method, pair := range loads {
-			alone, together := pair[0].run(b, 40_000), pair[1].run(b, 30_000)
-			samples[method+"/s"] = append(samples[method+"/s"], together)
-			samples[method+"-%single"] = append(samples[method+"-%single"], 100*together/alone)
-		}
-	}
-	one[0].verify(b, loads["add"][0])
-	three[0].verify(b, loads["add"][1])
-	reportMedians(b, samples)
-}
-
 // BenchmarkFailover kills a node under load, and times how long it is until every
 // container has answered a write. The node is the leader in every other round.
 func BenchmarkFailover(b *testing.B) {

@@ -44,42 +44,42 @@ func serveBareEcho() error {
 
 type counterNode struct {
 	*testkit.Process
-	client *client.Client
-	dir    string
+	client   *client.Client
+	dir, url string
+}
+
+func (n *counterNode) connect(b *testing.B, url string) {
+	c, err := client.New(client.Options{URL: url, Token: token, HTTPClient: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: connections}}})
+	testkit.Check(b, err)
+	n.client, n.url = c, url
 }
 
 func startBareEcho(b *testing.B) counterNode {
 	cmd := testkit.Command(b.TempDir(), os.Args[0])
 	cmd.Env = append(cmd.Env, "BENCH_BARE_ECHO=1")
-	return counterNode{Process: testkit.Start(b, cmd)}
+	p := testkit.Start(b, cmd)
+	return counterNode{Process: p, url: p.URL()}
 }
 
-// startCounter runs a cluster of the real binary, durable and with its defaults.
-func startCounter(b *testing.B, size int, flags ...string) (nodes []counterNode) {
+// startNodes runs a cluster of the real binary, durable and with its defaults.
+func startNodes(b *testing.B, size int, flags ...string) (nodes []counterNode) {
 	args := append([]string{"serve", "--token", token, "--cluster-secret", token}, flags...)
 	for range size {
 		n := counterNode{dir: b.TempDir()}
 		n.Process = testkit.Start(b, testkit.Command(n.dir, testkit.Binary, args...))
-		var err error
-		n.client, err = client.New(client.Options{URL: n.URL(), Token: token, HTTPClient: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: connections}}})
-		testkit.Check(b, err)
+		n.connect(b, n.URL())
 		nodes, args = append(nodes, n), append(args, "--join", n.Await(`peers=(\S+)\n`))
 	}
+	return nodes
+}
+
+func startCounter(b *testing.B, size int, flags ...string) []counterNode {
+	nodes := startNodes(b, size, flags...)
 	_, err := nodes[0].client.PutModule(b.Context(), "counter", testkit.Plugin(b, "examples/counter"))
 	testkit.Check(b, err)
 	_, err = nodes[0].client.PutPool(b.Context(), "counter", client.PoolSpec{Module: "counter"})
 	testkit.Check(b, err)
 	return nodes
-}
-
-// verify fails a run whose counts are not exactly what was acknowledged.
-func (n counterNode) verify(b *testing.B, adds *load) {
-	for i, want := range adds.answered {
-		reply, err := n.client.Call(b.Context(), client.Call{Pool: "counter", Method: "get", Key: adds.key(i)})
-		if string(reply.Body) != strconv.Itoa(want) {
-			b.Fatalf("%s holds %s after %d adds (%v)", adds.key(i), reply.Body, want, err)
-		}
-	}
 }
 
 func medianOf(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
@@ -89,28 +89,6 @@ func reportMedians(b *testing.B, samples map[string][]float64) {
 	for unit, values := range samples {
 		b.ReportMetric(medianOf(values), unit)
 	}
-}
-
-// BenchmarkCalls gives each kind of call as a share of bare Echo's rate: the
-// median over rounds in which they take turns.
-func BenchmarkCalls(b *testing.B) {
-	bare, n := newLoad([]counterNode{startBareEcho(b)}, "add", 64), startCounter(b, 1)
-	names := []string{"add", "get", "hot"}
-	loads := []*load{newLoad(n, "add", 64), newLoad(n, "get", 64), newLoad(n, "add", 1)}
-	loads[0].run(b, 10_000)
-	samples := map[string][]float64{}
-	for range 5 {
-		ceiling := bare.run(b, 80_000)
-		samples["echo/s"] = append(samples["echo/s"], ceiling)
-		for i, name := range names {
-			rate := loads[i].run(b, 40_000)
-			samples[name+"/s"] = append(samples[name+"/s"], rate)
-			samples[name+"-%echo"] = append(samples[name+"-%echo"], 100*rate/ceiling)
-		}
-	}
-	n[0].verify(b, loads[0])
-	n[0].verify(b, loads[2])
-	reportMedians(b, samples)
 }
 
 // BenchmarkFootprint follows memory and disk over a million durable adds, and
@@ -130,7 +108,7 @@ func BenchmarkFootprint(b *testing.B) {
 	idle, _ := measure()
 	var peakResident, peakDisk [2]float64
 	for step := range 40 {
-		adds.run(b, 25_024)
+		adds.run(b, 25_000)
 		resident, disk := measure()
 		peakResident[step/20], peakDisk[step/20] = max(peakResident[step/20], resident), max(peakDisk[step/20], disk)
 	}
