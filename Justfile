@@ -31,6 +31,10 @@ bench pattern=".":
     npm ci --prefix host/bench/testdata/workerd --ignore-scripts --no-audit --no-fund
     go test -tags wasmtime ./host/bench -run '^$' -bench '{{pattern}}' -benchtime 1x -timeout 45m
 
+# Partition, kill, pause and fill the disks of real nodes under load; needs Linux, nftables and iproute2
+chaos time="2m" seed="0" nodes="3":
+    go test ./host/e2e/cluster -count 1 -v -timeout 0 -run '^TestChaos$' -chaos {{time}} -chaos-seed {{seed}} -chaos-nodes {{nodes}}
+
 # Run each fuzz target for a while
 fuzz time="30s":
     #!/usr/bin/env bash

@@ -3,6 +3,7 @@
 package cluster
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/binary"
 	"fmt"
@@ -28,6 +29,10 @@ const (
 
 type step struct{ container, amount int }
 
+func (s step) call() client.Call {
+	return client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", s.container), Body: make([]byte, s.amount)}
+}
+
 var counters = porcupine.Model{
 	Partition: func(history []porcupine.Operation) [][]porcupine.Operation {
 		parts := map[int][]porcupine.Operation{}
@@ -50,16 +55,21 @@ type history struct {
 	began   time.Time
 	stop    atomic.Bool
 	clients sync.WaitGroup
+	// exact leaves no outcome open, and expects disks to be full at times.
+	exact bool
 
 	mu       sync.Mutex
 	ops      []porcupine.Operation
 	written  [tallies]int
-	failures []error // of the clients that don't retry
+	failures []error // of the clients that don't retry, or of all if exact
 }
 
-func (c *cluster) record() *history {
+func (c *cluster) record() *history { return (&history{c: c}).start() }
+
+func (h *history) start() *history {
+	c := h.c
 	c.node(1).deploy("tally", wasmtest.Tally(), client.PoolSpec{Containers: tallies})
-	h := &history{c: c, began: time.Now()}
+	h.began = time.Now()
 	h.resume()
 	c.Cleanup(func() { h.stop.Store(true); h.clients.Wait() })
 	h.progress()
@@ -81,17 +91,17 @@ func (h *history) drive(turn int, via, fallback *client.Client) {
 	for open := 0; !h.stop.Load(); time.Sleep(3 * time.Millisecond) {
 		turn++
 		s := step{container: turn % tallies, amount: turn / tallies % 3}
-		call := client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", s.container), Body: make([]byte, s.amount)}
-		if open >= 2 {
+		call := s.call()
+		if open >= 2 || h.exact {
 			call.IdempotencyKey = rand.Text()
 		}
 		op := porcupine.Operation{Input: s, Call: int64(time.Since(h.began))}
 		reply, err := via.Call(h.c.Context(), call)
-		if err != nil && fallback != nil {
+		if err != nil && (fallback != nil || h.exact) {
 			h.mu.Lock()
 			h.failures = append(h.failures, err)
 			h.mu.Unlock()
-			if client.CodeOf(err) == client.Unavailable || s.amount == 0 {
+			if code := client.CodeOf(err); code == client.Unavailable || h.exact && code == client.DiskFull || s.amount == 0 {
 				time.Sleep(20 * time.Millisecond)
 				continue // nothing happened, and the checker holds the node to that
 			}
@@ -100,7 +110,7 @@ func (h *history) drive(turn int, via, fallback *client.Client) {
 				h.add(op)
 				continue
 			}
-			reply, err = fallback.Call(h.c.Context(), call)
+			reply, err = h.settle(cmp.Or(fallback, via), call)
 		}
 		if err != nil {
 			if h.c.Context().Err() == nil {
@@ -110,6 +120,16 @@ func (h *history) drive(turn int, via, fallback *client.Client) {
 		}
 		op.Output, op.Return = int(binary.LittleEndian.Uint32(reply.Body)), int64(time.Since(h.began))
 		h.add(op)
+	}
+}
+
+// settle learns the outcome of a call that may have run.
+func (h *history) settle(via *client.Client, call client.Call) (client.Reply, error) {
+	for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(20 * time.Millisecond) {
+		reply, err := via.Call(h.c.Context(), call)
+		if code := client.CodeOf(err); !h.exact || code != client.DiskFull && code != client.OutcomeUnknown || h.c.Context().Err() != nil || time.Now().After(deadline) {
+			return reply, err
+		}
 	}
 }
 
