@@ -99,6 +99,7 @@ func (d *demo) start(dir string) (err error) {
 		join = cluster.Nodes[0].Address
 		fmt.Printf("Node %d is process %d, at %s\n", id, n.process.Pid, n.url)
 	}
+	fmt.Printf("Watch it on the dashboard at %s/, with the token %s\n", urls[1], secret)
 	transport := &http.Transport{MaxIdleConnsPerHost: demoClients}
 	if d.client, err = client.New(client.Options{URLs: urls, Token: secret, HTTPClient: &http.Client{Transport: transport}}); err != nil {
 		return err

@@ -62,6 +62,7 @@ func dev(cmd *cobra.Command, dir string) (err error) {
 		name := pluginName(dir)
 		fmt.Printf("\n  curl -X POST -H %s %s\n\n", shellQuote("Authorization: Bearer "+node.Token()),
 			shellQuote(node.URL()+"/v1/pools/"+name+"/call/"+url.PathEscape(sampleMethod(ctx, c, name))+"?key=demo"))
+		fmt.Printf("The dashboard is at %s/, and takes the same token.\n", node.URL())
 		for awaitSave(ctx, watcher, dir) {
 			if wasm, err = build(ctx, dir); err == nil {
 				err = load(ctx, c, dir, wasm)

@@ -86,7 +86,7 @@ func runNode(cmd *cobra.Command, settings host.Settings, attend func(context.Con
 	} else if err != nil {
 		return err
 	}
-	logger.Info(string(host.Running), "url", node.URL(), "peers", node.PeerAddress())
+	logger.Info(string(host.Running), "url", node.URL(), "dashboard", node.URL()+"/", "peers", node.PeerAddress())
 	go func() {
 		<-node.Done()
 		cancel()

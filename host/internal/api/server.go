@@ -91,6 +91,7 @@ func New(config Config) *Server {
 		s.journalRoutes(),
 		s.observeRoutes(),
 		s.layoutRoutes(),
+		dashboardRoutes(),
 	)
 	for _, e := range s.endpoints {
 		method, path := e.route()

@@ -1,0 +1,71 @@
+// A causal stream's latest messages, drawn as the graph that they form.
+
+import { get, path } from "../api.js";
+import { authorOf, dag } from "../dag.js";
+import { h } from "../dom.js";
+import { cut, payload, plural, size, utc } from "../format.js";
+import { redraw } from "../live.js";
+import { card, empty, mono, tabs } from "../parts.js";
+
+/** @typedef {import("../dag.js").Message} Message */
+
+const MAX_MESSAGES = 100;
+
+/** @param {Message | undefined} message @returns {import("../dom.js").Child} */
+function details(message) {
+  if (!message) return empty("streams", "Pick a message", "A curve leads down to each message that its author had seen last. A ring joins branches.");
+  const facts = {
+    Author: authorOf(message), Lamport: message.lamport, Delivered: utc(message.time), ID: mono(message.id),
+    Parents: message.parents.length ? message.parents.map((id) => h("div", { title: id }, mono(id.slice(0, 16)))) : "none",
+  };
+  return h("div.padded.stack", null,
+    h("pre.reply", null, cut(payload(message), 20_000)),
+    h("dl", null, Object.entries(facts).map(([term, value]) => [h("dt", null, term), h("dd", null, value)])));
+}
+
+/** @param {string} name @returns {import("../app.js").View} */
+export default function streams(name) {
+  /** @type {(Message & {seq: number})[]} */
+  let messages = [];
+  /** @type {Message | undefined} */
+  let selected;
+
+  /** Reads what is new, or the tail if that is too much. @param {number} kept How many messages the node has. */
+  async function catchUp(kept) {
+    const read = async (/** @type {number} */ after, /** @type {number} */ limit) => (await get(path`v1/streams/${name}/messages?after=${after}&limit=${limit}`)).messages;
+    // Retention drops the oldest, so the first that is kept tells where the last is.
+    const first = kept > MAX_MESSAGES ? ((await read(0, 1))[0]?.seq ?? 1) : 1;
+    const after = Math.max(messages.at(-1)?.seq ?? 0, first - 1 + kept - MAX_MESSAGES);
+    messages = [...messages, ...(await read(after, MAX_MESSAGES))].slice(-MAX_MESSAGES);
+  }
+
+  /** @returns {Promise<{names: string[], stream: any}>} */
+  async function load() {
+    const /** @type {any[]} */ all = (await get("v1/streams")).streams;
+    name ||= all[0]?.name;
+    const stream = all.find((each) => each.name === name);
+    if (stream) await catchUp(stream.messages);
+    return { names: all.map((each) => each.name), stream };
+  }
+
+  /** @param {Message} message */
+  function select(message) {
+    selected = message;
+    redraw();
+  }
+
+  return {
+    title: "Streams",
+    about: "Logs that converge through partitions. Each message names those that came before it.",
+    load,
+    render: ({ names, stream }) => [
+      names.length > 0 && tabs("streams", names, name),
+      stream && messages.length
+        ? h("div.split", null,
+          card(name, `${stream.messages > messages.length ? `The latest ${messages.length} of ` : ""}${plural(stream.messages, "message")} · ${size(stream.size)}`,
+            dag(messages, selected?.id, select)),
+          card("Message", null, details(selected)))
+        : h("section.card", null, empty("streams", name ? `This node has no messages in ${name}` : "No streams yet", "A stream begins with its first message.", "meshhost stream append chat hello")),
+    ],
+  };
+}
