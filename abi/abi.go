@@ -86,6 +86,8 @@ const (
 	MaxMessageSize = 1 << 20
 	// MaxTimerPayload bounds what a timer carries.
 	MaxTimerPayload = 64 << 10
+	// MaxCheckpointSize bounds what a step of a job leaves for the next.
+	MaxCheckpointSize = 64 << 10
 	// MaxHTTPSize bounds the record of an HTTP request, and the body of its response.
 	MaxHTTPSize = 4 << 20
 	// MaxMetrics bounds the distinct metric names of a pool.

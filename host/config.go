@@ -55,6 +55,7 @@ type Config struct {
 	InstanceMemory Size     `yaml:"instance_memory" help:"the memory of all instances at which idle ones are evicted"`
 	IdleTimeout    Duration `yaml:"idle_timeout" help:"how long an unused instance lives"`
 	MailboxSize    int      `yaml:"mailbox_size" help:"the calls that may wait for one container"`
+	MaxCalls       int      `yaml:"max_calls" default:"8192" help:"the calls under way on a node; one pool gets half at most"`
 	DrainTimeout   Duration `yaml:"drain_timeout" help:"how long a stop waits for requests under way, and a container to drain"`
 
 	// PeerListen is a host and port. Empty means no listener, and a node that stays alone.

@@ -39,7 +39,7 @@ func TestTheZeroConfigHasNoFilesAndNoListener(t *testing.T) {
 	got, err := Config{}.withDefaults()
 	testkit.Check(t, err)
 	want := Config{
-		Engine: "wazero", DataGroups: 8, MaxBody: 4 << 20, MinFreeDisk: 256 << 20, InstanceMemory: 1 << 30, MailboxSize: 1024,
+		Engine: "wazero", DataGroups: 8, MaxBody: 4 << 20, MinFreeDisk: 256 << 20, InstanceMemory: 1 << 30, MailboxSize: 1024, MaxCalls: 8192,
 		IdleTimeout: Duration(5 * time.Minute), DrainTimeout: Duration(10 * time.Second), Logger: got.Logger, Registry: got.Registry,
 		Replicas: 3, ReplaceAfter: Duration(5 * time.Minute), RebalanceDelay: Duration(10 * time.Second), MovePause: Duration(50 * time.Millisecond),
 		ClientTimeout: Duration(30 * time.Second), Trace: Trace{Percent: 100},

@@ -78,6 +78,7 @@ func TestConformance(t *testing.T) {
 				for name, test := range map[string]func(guest){
 					"state": conformState, "context": conformContext, "limits": conformLimits,
 					"routing": conformRouting, "http": conformHTTP, "secrets": conformSecrets, "messages": conformMessages,
+					"jobs": conformJobs, "journal": conformJournal,
 				} {
 					t.Run(name, func(t *testing.T) { test(guest{node{n.Client, n.host, t}, name, wasm}) })
 				}
@@ -232,4 +233,27 @@ func conformLifecycle(g guest, config host.Config) {
 	_, err := g.Migrate(t.Context(), g.name, 0, 2)
 	testkit.Check(t, err)
 	g.gives("init;work;restart;upgrade 1>2;expand 2b;migrate 1>2;", "read", "events")
+}
+
+func conformJobs(g guest) {
+	g.with(client.PoolSpec{})
+	g.job("steps", client.JobSpec{JobCall: client.JobCall{Pool: g.name, Input: "steps 3 0"}})
+	g.runJob("steps", "success", "")
+	if runs, err := g.StateValue(g.t.Context(), g.name, 0, "runs"); err != nil || *runs.Body != "3" {
+		g.t.Errorf("it ran %+v times, %v", runs, err)
+	}
+}
+
+func conformJournal(g guest) {
+	g.with(client.PoolSpec{})
+	g.fails(client.PluginError, "denied", "record", "unwanted")
+	g.with(client.PoolSpec{Allow: client.Allow{Journal: true}})
+	testkit.Check(g.t, g.UseSummarizer(g.t.Context(), g.name))
+	for range 2 {
+		g.gives("", "record", "the same words")
+	}
+	testkit.Eventually(g.t, "both are there", func() bool { page, _ := g.Events(g.t.Context(), client.EventQuery{}); return len(page.Events) == 2 })
+	g.finds("unwanted", "")
+	g.ingest("An old one.")
+	g.awaitSegment("complete", "probe segment 1")
 }

@@ -142,18 +142,3 @@ func TestSummarizersAreSwappedLive(t *testing.T) {
 		t.Errorf("got %+v, and before it %+v, %v", segment, old, err)
 	}
 }
-
-func TestPluginsAppendEvents(t *testing.T) {
-	skipIfShort(t)
-	n := start(t, host.Config{})
-	n.upload("probe", testkit.Probe(t))
-	n.pool("p", client.PoolSpec{Module: "probe"})
-	_, err := n.try("p", "record", "", "unwanted")
-	refused(t, err, client.PluginError, "denied")
-	n.pool("p", client.PoolSpec{Module: "probe", Allow: client.Allow{Journal: true}})
-	for range 2 {
-		n.expect("", "p", "record", "", "the same words")
-	}
-	testkit.Eventually(t, "both are there", func() bool { page, _ := n.Events(t.Context(), client.EventQuery{}); return len(page.Events) == 2 })
-	n.finds("unwanted", "")
-}

@@ -57,7 +57,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	}
 	pools := pool.New(pool.Config{
 		Node: m.Node, Generation: m.Generation, Control: m.control, Table: table, Groups: m.groups, Engine: engine,
-		MailboxSize: config.MailboxSize, IdleTimeout: time.Duration(config.IdleTimeout), RetryTimeout: time.Duration(config.RetryTimeout),
+		MailboxSize: config.MailboxSize, MaxCalls: config.MaxCalls, IdleTimeout: time.Duration(config.IdleTimeout), RetryTimeout: time.Duration(config.RetryTimeout),
 		FolderRoots: config.FolderRoots, InstanceMemory: int64(config.InstanceMemory), Clock: n.platform.Clock, Tracer: tracer, Logger: config.Logger,
 	})
 	n.onClose("pools", func() error { pools.Close(); return nil })

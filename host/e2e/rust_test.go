@@ -94,7 +94,7 @@ func TestRustLimitsAreTheHosts(t *testing.T) {
 		return found
 	}
 	host := constants(`\t(\w+) = (.*)`, "abi/abi.go")
-	rust := constants(`const (\w+): usize = (.*);`, "sdk/rust/src/abi.rs", "sdk/rust/src/testing/limits.rs")
+	rust := constants(`const (\w+): usize = (.*);`, "sdk/rust/src/abi.rs", "sdk/rust/src/testing/limits.rs", "sdk/rust/src/testing/mod.rs")
 	if len(rust) == 0 {
 		t.Fatal("found no limits")
 	}

@@ -37,6 +37,7 @@ type container struct {
 	// These belong to whoever has the turn.
 	address control.Address // the one that ledger was claimed for
 	joined  int             // the nodes that guest has been told of
+	long    bool            // it counts among its pool's long callbacks
 	ledger  *ledger
 	guest   *guest
 	serving *release  // the one that guest was started for
@@ -74,6 +75,7 @@ func (c *container) enter(ctx context.Context) error {
 }
 
 func (c *container) leave() {
+	c.Resting()
 	if c.guest != nil && c.guest.broken {
 		c.evict()
 	}
@@ -188,6 +190,8 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 		return Reply{}, nil, err
 	}
 	result, err := c.guest.invoke(call.Callback, call, c.ledger.reader())
+	// Past a millisecond it may have been waiting, and otherwise awaitCore bounds it.
+	c.pool.share.spent.Add(min(c.pool.runtime.uptime()-c.lastUsed.Load(), int64(time.Millisecond)))
 	if err != nil {
 		return Reply{}, nil, err
 	}

@@ -6,9 +6,6 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// maxCheckpointSize bounds what a step of a job leaves for the next.
-const maxCheckpointSize = 64 << 10
-
 // The reply to a job callback starts with one of these, so that its receipt tells which it was.
 const (
 	jobDone byte = iota
@@ -18,8 +15,8 @@ const (
 func jobReply(result sandbox.Result) ([]byte, error) {
 	mark := jobDone
 	if result.Status == abi.StatusMore {
-		if mark = jobMore; len(result.Output) > maxCheckpointSize {
-			return nil, wire.Errorf(wire.TooLarge, "the job's checkpoint has %d bytes; the limit is %s", len(result.Output), wire.Size(maxCheckpointSize))
+		if mark = jobMore; len(result.Output) > abi.MaxCheckpointSize {
+			return nil, wire.Errorf(wire.TooLarge, "the job's checkpoint has %d bytes; the limit is %s", len(result.Output), wire.Size(abi.MaxCheckpointSize))
 		}
 	}
 	return append([]byte{mark}, result.Output...), nil

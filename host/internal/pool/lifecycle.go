@@ -42,6 +42,9 @@ func readLife(state store.Reader, id containerID) (*life, error) {
 
 // prepare leaves the container with a guest that is ready for a call.
 func (c *container) prepare(ctx context.Context) error {
+	if err := c.awaitCore(ctx); err != nil {
+		return err
+	}
 	c.lastUsed.Store(c.pool.runtime.uptime())
 	if c.guest == nil || c.serving != c.pool.slotOf(c.number).Load() || !c.retryAt.IsZero() && time.Now().After(c.retryAt) {
 		if err := c.replaceGuest(ctx); err != nil {
@@ -144,7 +147,9 @@ func (c *container) holdBack(ctx context.Context, rel *release, failure error) e
 
 // start makes the container's guest and runs the callbacks that are due.
 func (c *container) start(rel *release, last *life) error {
-	g, err := c.pool.runtime.newGuest(rel, rel.limits(), c.number, c.pool.output)
+	limits := rel.limits()
+	limits.Pacer = c
+	g, err := c.pool.runtime.newGuest(rel, limits, c.number, c.pool.output)
 	if err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -30,6 +31,7 @@ type Pool struct {
 	id         control.PoolID
 	first      *control.Pool // its record when it was made, for what never changes
 	output     *output
+	share      share
 	containers []atomic.Pointer[container] // made at first use
 
 	releaseMu sync.Mutex              // keeps a release from ending while useRelease takes it
@@ -43,6 +45,7 @@ func newPool(r *Runtime, record *control.Pool) *Pool {
 	return &Pool{
 		runtime: r, name: record.Name, id: record.ID, first: record,
 		output:     newOutput(r.config.Node, r.config.Generation),
+		share:      share{long: make(chan struct{}, longPerCore*runtime.GOMAXPROCS(0))},
 		containers: make([]atomic.Pointer[container], len(record.Containers)),
 	}
 }
@@ -149,6 +152,10 @@ func (p *Pool) ownContainer(ctx context.Context, number int) (*container, error)
 
 // Call runs a call on a container of this node, or returns ErrMoved.
 func (p *Pool) Call(ctx context.Context, number int, call Call) (Reply, error) {
+	defer p.dismiss()
+	if err := p.admit(); err != nil && !call.Parcels { // of which each sender has one under way
+		return Reply{}, err
+	}
 	c, err := p.ownContainer(ctx, number)
 	if err != nil {
 		return Reply{}, err

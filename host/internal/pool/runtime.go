@@ -26,14 +26,14 @@ const MaxCallIDSize = 256
 
 // Config is what a Runtime stands on, and its limits.
 type Config struct {
-	Node, Generation uint64
-	Control          control.Group
-	Table            *address.Table
-	Groups           *replica.Set
-	Engine           *sandbox.Engine
-	MailboxSize      int
-	IdleTimeout      time.Duration
-	InstanceMemory   int64
+	Node, Generation      uint64
+	Control               control.Group
+	Table                 *address.Table
+	Groups                *replica.Set
+	Engine                *sandbox.Engine
+	MailboxSize, MaxCalls int
+	IdleTimeout           time.Duration
+	InstanceMemory        int64
 	// FolderRoots are the folders under which pools may be granted others.
 	FolderRoots []string
 	// RetryTimeout is for how long an entry node may repeat a call.
@@ -108,6 +108,7 @@ type Runtime struct {
 
 	callPrefix string
 	calls      atomic.Uint64
+	underWay   atomic.Int64
 
 	syncing     chan struct{}
 	trusted     atomic.Bool // the catalog has caught up
@@ -132,6 +133,7 @@ func New(config Config) *Runtime {
 	r.pools.Store(&map[string]*Pool{})
 	r.residents.limit, r.residents.live = config.InstanceMemory, map[*container]struct{}{}
 	r.tasks.Go(r.sweep)
+	r.tasks.Go(r.shedWhileBehind)
 	r.followCatalog()
 	return r
 }

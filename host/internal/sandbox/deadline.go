@@ -12,6 +12,20 @@ import (
 // would stall the node.
 const timeSlice = time.Millisecond
 
+// Pacer is told how a guest spends its time.
+type Pacer interface {
+	// Computing follows each slice that it has used up.
+	Computing()
+	// Resting comes before it sleeps or waits for the network.
+	Resting()
+}
+
+func (in *Instance) rest() {
+	if in.pacer != nil {
+		in.pacer.Resting()
+	}
+}
+
 var processStart = time.Now()
 
 // now reads the monotonic clock alone, which is cheaper than time.Now.
@@ -24,6 +38,9 @@ func (in *Instance) tick() {
 		in.abort(errTimeout)
 	}
 	if t-in.lastYield >= timeSlice {
+		if in.pacer != nil {
+			in.pacer.Computing()
+		}
 		runtime.Gosched()
 		in.lastYield = now()
 	}
@@ -41,6 +58,7 @@ func (in *Instance) refill(arguments) int64 {
 // sleep waits for d, or until the deadline and then ends the guest.
 func (in *Instance) sleep(d time.Duration) {
 	in.abortIfDoomed()
+	in.rest()
 	time.Sleep(min(d, in.limit-(now()-in.began)))
 	in.lastYield = now()
 	in.tick()

@@ -46,6 +46,7 @@ func (in *Instance) fetch(request abi.HTTPRequest) (abi.HTTPResponse, error) {
 	request.Body = slices.Clone(request.Body)
 	ctx, cancel := context.WithTimeout(context.Background(), in.limit-(now()-in.began))
 	defer cancel()
+	in.rest()
 	response, err := in.grants.Fetch(ctx, request)
 	in.lastYield = now()
 	in.tick()

@@ -14,6 +14,8 @@ type Limits struct {
 	// Memory is the size in bytes to which linear memory may grow.
 	Memory int64
 	Grants Grants
+	// Pacer may be nil.
+	Pacer Pacer
 }
 
 // LogFunc receives a guest's log lines and printed output, on the goroutine
@@ -59,6 +61,7 @@ type Instance struct {
 	timeout  time.Duration
 	log      LogFunc
 	grants   Grants
+	pacer    Pacer
 	files    []*descriptor // from firstFolder on; nil where one was closed
 	prepared bool          // the program's prelude has run
 
@@ -100,7 +103,7 @@ func (m *Module) Instantiate(limits Limits, log LogFunc) (*Instance, error) {
 	if !m.shared.acquire() {
 		return nil, wire.Errorf(wire.Unavailable, "the module is closed")
 	}
-	in := &Instance{shared: m.shared, timeout: limits.Timeout, log: log, memory: &memory{}, grants: limits.Grants}
+	in := &Instance{shared: m.shared, timeout: limits.Timeout, log: log, memory: &memory{}, grants: limits.Grants, pacer: limits.Pacer}
 	in.grantFolders()
 	if err := in.start(p, limits); err != nil {
 		in.Close()

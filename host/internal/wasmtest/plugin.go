@@ -76,6 +76,11 @@ func SpinIn(cb abi.Callback) []byte {
 // SpinInInit loops for ever in meshhost_init.
 func SpinInInit() []byte { return SpinIn(abi.Init) }
 
+// Busy goes round a loop so many times in each call.
+func Busy(rounds int32) []byte {
+	return new(Module).call(I32(rounds), LocalSet(0), Loop(LocalGet(0), I32(1), I32Sub, LocalTee(0), BrIf(0)), OK)
+}
+
 // Recursion makes 2^60 calls with no loop and a shallow stack.
 func Recursion() []byte {
 	var m Module
