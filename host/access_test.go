@@ -96,6 +96,8 @@ func TestATiedTokenStaysWithinItsPools(t *testing.T) {
 	for _, reach := range []string{`"allow":{"send":["other"]}`, `"allow":{"journal":true}`, `"subscribe":["*"]`, `"skills":["x"]`} {
 		n.answers(403, "can't change allow", deploy, "PUT /v1/pools/team-a", `{"module":"team-a",`+reach+`}`)
 	}
+	n.answers(200, "hello", call, "POST /v1/pools/%74eam-a/call/m", "hello")
+	n.answers(400, `team-/x`, deploy, "PUT /v1/modules/team-%2Fx", string(wasmtest.Echo()))
 	if list := n.answers(200, "team-a", deploy, "GET /v1/pools", ""); strings.Contains(list, "other") {
 		t.Errorf("it lists %s", list)
 	}

@@ -109,6 +109,6 @@ func TestGRPCHealthTurnsAsAStopBegins(t *testing.T) {
 		if state, err := watch.Recv(); state.GetStatus().String() != want {
 			t.Fatalf("got %v, %v; want %s", state, err, want)
 		}
-		go n.host.Close() //nolint:errcheck // the cleanup checks it
+		go n.host.Close() // the cleanup checks its result
 	}
 }

@@ -78,10 +78,10 @@ func TestEventsAreStoredOnceAndReadByTime(t *testing.T) {
 func TestSearchTakesAnyScriptAndOutlivesItsIndex(t *testing.T) {
 	config := host.Config{Data: t.TempDir()}
 	n := start(t, config)
-	n.ingest("We deployed the cache, and then went on to many other things for the rest of the day.", "Deploy, deploy, deploy!", "数据库连接超时", "Сервер НЕДОСТУПЕН", "เซิร์ฟเวอร์ล่มเมื่อเช้า", "a title:x +y")
+	n.ingest("We deployed the cache, and then went on to many other things for the rest of the day.", "Deploy, deploy, deploy!", "数据库连接超时", "Сервер НЕДОСТУПЕН", "เซิร์ฟเวอร์ล่มเมื่อเช้า", "a title:x +y", "ខ្ញុំស្រលាញ់កម្ពុជា")
 	check := func() {
 		t.Helper()
-		for words, want := range map[string]string{"deploying": "e1 e0", "连接": "e2", "недоступен": "e3", "ล่ม": "e4", `-title:x "(`: "e5", "absent": ""} {
+		for words, want := range map[string]string{"deploying": "e1 e0", "连接": "e2", "недоступен": "e3", "ล่ม": "e4", "កម្ពុជា": "e6", `-title:x "(`: "e5", "absent": ""} {
 			n.finds(words, want)
 		}
 	}

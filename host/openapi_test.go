@@ -13,6 +13,7 @@ import (
 	"github.com/getkin/kin-openapi/openapi3filter"
 	"github.com/getkin/kin-openapi/routers"
 
+	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host"
 	"github.com/meshhost/meshhost/host/internal/testkit"
 	"github.com/meshhost/meshhost/host/internal/wasmtest"
@@ -22,7 +23,7 @@ import (
 // in which they succeed. The other routes are asked at the line "rest". {field} is from
 // an earlier reply, and a status in front is one that it must fail with.
 const tour = `PUT /v1/modules/{x} {wasm}
-PUT /v1/pools/{x} {"module":"x","containers":2,"config":{"a":"b"},"limits":{"timeout":"1s"},"subscribe":["ask"]}
+PUT /v1/pools/{x} {"module":"x","containers":2,"config":{"a":"b"},"limits":{"timeout":"1s"},"subscribe":["t"],"allow":{"send":["x"]}}
 PUT /v1/modules/{x}?stage=50 {wasm2}
 POST /v1/modules/{x}/promote
 POST /v1/modules/{x}/rollback
@@ -33,7 +34,7 @@ POST /v1/pools/{x}/containers/{0}/migrate {"node":1}
 POST /v1/tokens {"name":"x","scopes":["read"],"pools":["x"],"ttl":"1h"}
 PUT /v1/trust {"keys":[]}
 POST /v1/bus/send {"to":1,"topic":"t","body":"b"}
-POST /v1/bus/request {"to":1,"topic":"ask","body":"b"}
+504 POST /v1/bus/request {"to":1,"topic":"t","body":"b","timeout":"1ms"}
 404 POST /v1/bus/reply {"id":"{id}","body":"b"}
 POST /v1/bus/outbox/retry
 404 POST /v1/bus/dead/{x}/retry
@@ -111,7 +112,7 @@ func TestTheDescriptionFitsEveryRouteAndReply(t *testing.T) {
 			return name
 		}), " ")
 		if strings.Contains(path, "/call/") {
-			body = strings.Repeat("\x00", 8)
+			body = strings.Repeat("\x00", 8) + string(abi.Marshal(&abi.Outgoing{}))
 		}
 		request, reply := httptest.NewRequest(method, target, strings.NewReader(body)), httptest.NewRecorder()
 		request.Header.Set("Authorization", "Bearer "+n.host.Token())

@@ -100,6 +100,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 		n.onDrain(service.name, service.stop)
 	}
 	served.MaxBody, served.Generation = int64(config.MaxBody), m.Generation
+	served.BodyTimeout = 4 * time.Duration(config.ClientTimeout)
 	served.Status = func() wire.Status {
 		c := m.control.Catalog()
 		return wire.Status{

@@ -18,8 +18,6 @@ const (
 	bodyBudget = 512 << 20
 	// smallBody is the most that is read without a share of the budget.
 	smallBody = 16 << 10
-	// bodyTimeout keeps a stalled sender from holding its share.
-	bodyTimeout = 2 * time.Minute
 )
 
 // withBody reads the request's body, of at most limit bytes, and passes it to use.
@@ -39,7 +37,7 @@ func (s *Server) withBody(c echo.Context, what string, limit int64, use func([]b
 		}
 		defer s.bodies.Release(share)
 		// An embedder's ResponseWriter may have no deadlines.
-		_ = http.NewResponseController(c.Response().Writer).SetReadDeadline(time.Now().Add(bodyTimeout))
+		_ = http.NewResponseController(c.Response().Writer).SetReadDeadline(time.Now().Add(s.BodyTimeout))
 	}
 	var body []byte
 	var err error

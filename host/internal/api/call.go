@@ -44,11 +44,6 @@ func (s *Server) call(c echo.Context) error {
 		return err
 	}
 	call := pool.Call{Method: c.Param("method"), ID: r.Header.Get(wire.HeaderIdempotencyKey), Trace: r.Header.Get("Traceparent")}
-	if r.URL.RawPath != "" { // then Echo's parameters are still escaped
-		if call.Method, err = url.PathUnescape(call.Method); err != nil {
-			return wire.Errorf(wire.Invalid, "the method's name is malformed: %v", err)
-		}
-	}
 	var to route.To
 	if call.Key, to, err = callQuery(r.URL.RawQuery); err != nil {
 		return err

@@ -61,7 +61,7 @@ func (s *Server) listEvents(c echo.Context) (err error) {
 }
 
 func (s *Server) getEvent(c echo.Context) error {
-	event, err := s.Journal.Event(c.Request().Context(), pathName(c))
+	event, err := s.Journal.Event(c.Request().Context(), c.Param("name"))
 	return reply(c, event, err)
 }
 
@@ -79,7 +79,7 @@ func (s *Server) getTOCNode(c echo.Context) error {
 	if err != nil {
 		return err
 	}
-	node, err := s.Journal.Node(c.Request().Context(), pathName(c), version)
+	node, err := s.Journal.Node(c.Request().Context(), c.Param("name"), version)
 	return reply(c, node, err)
 }
 

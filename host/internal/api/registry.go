@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"math"
 	"net/http"
-	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -47,14 +46,6 @@ func (s *Server) ifClosed(n need) need {
 		return anyone
 	}
 	return n
-}
-
-// pathName gives the name in the path, which Echo leaves escaped if it has a slash.
-func pathName(c echo.Context) string {
-	if name, err := url.PathUnescape(c.Param("name")); err == nil && c.Request().URL.RawPath != "" {
-		return name
-	}
-	return c.Param("name")
 }
 
 // count reads a number of the query, and gives 0 if there is none.
@@ -108,12 +99,12 @@ func (s *Server) listAgents(c echo.Context) error {
 }
 
 func (s *Server) getAgent(c echo.Context) error {
-	agent, err := s.Registry.Agent(pathName(c))
+	agent, err := s.Registry.Agent(c.Param("name"))
 	return reply(c, agent, err)
 }
 
 func (s *Server) removeAgent(c echo.Context) error {
-	return reply(c, ok, s.Registry.Remove(caller(c), pathName(c)))
+	return reply(c, ok, s.Registry.Remove(caller(c), c.Param("name")))
 }
 
 func (s *Server) routeSkill(c echo.Context) error {
@@ -160,13 +151,13 @@ func (s *Server) submitTask(c echo.Context) error {
 }
 
 func (s *Server) getTask(c echo.Context) error {
-	task, err := s.Registry.Task(c.Request().Context(), pathName(c))
+	task, err := s.Registry.Task(c.Request().Context(), c.Param("name"))
 	return reply(c, task, err)
 }
 
 func (s *Server) updateTask(c echo.Context) error {
 	return withJSON(s, c, registry.MaxTaskSize, func(change wire.TaskUpdate) error {
-		return reply(c, ok, s.Registry.Update(c.Request().Context(), caller(c), pathName(c), change))
+		return reply(c, ok, s.Registry.Update(c.Request().Context(), caller(c), c.Param("name"), change))
 	})
 }
 

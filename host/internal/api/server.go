@@ -6,6 +6,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"sync"
@@ -33,24 +34,26 @@ import (
 
 // Config is what a Server serves.
 type Config struct {
-	Deploy     *deploy.Service
-	Router     *route.Router
-	Courier    *courier.Service
-	Metrics    *metrics.Set
-	Cluster    *cluster.Service
-	Registry   *registry.Service
-	Scheduler  *scheduler.Service
-	Journal    *journal.Service
-	DiskUsage  func() map[string]int64
-	Observe    *observe.Service
-	Audit      *audit.Trail
-	Backup     *backup.Service
-	Access     *access.Service
-	Secret     string
-	MaxBody    int64
-	Generation uint64
-	Status     func() wire.Status
-	Logger     *slog.Logger
+	Deploy    *deploy.Service
+	Router    *route.Router
+	Courier   *courier.Service
+	Metrics   *metrics.Set
+	Cluster   *cluster.Service
+	Registry  *registry.Service
+	Scheduler *scheduler.Service
+	Journal   *journal.Service
+	DiskUsage func() map[string]int64
+	Observe   *observe.Service
+	Audit     *audit.Trail
+	Backup    *backup.Service
+	Access    *access.Service
+	Secret    string
+	MaxBody   int64
+	// BodyTimeout keeps a stalled sender of a large body from holding its share.
+	BodyTimeout time.Duration
+	Generation  uint64
+	Status      func() wire.Status
+	Logger      *slog.Logger
 }
 
 // Server is the http.Handler of a running node.
@@ -95,10 +98,23 @@ func New(config Config) *Server {
 	)
 	for _, e := range s.endpoints {
 		method, path := e.route()
-		s.echo.Add(method, path, s.guard(e))
+		s.echo.Add(method, path, unescaped(s.guard(e)))
 	}
 	s.grpc = s.newGRPC()
 	return s
+}
+
+// unescaped decodes a route's parameters, which Echo leaves escaped if the path's escaping is not Go's own.
+func unescaped(next echo.HandlerFunc) echo.HandlerFunc {
+	return func(c echo.Context) error {
+		if c.Request().URL.RawPath != "" {
+			values := c.ParamValues()
+			for i, value := range values {
+				values[i], _ = url.PathUnescape(value) // the server has parsed the path
+			}
+		}
+		return next(c)
+	}
 }
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {

@@ -115,8 +115,8 @@ func (s *Service) Layout() wire.Layout {
 		}
 		out.Groups = append(out.Groups, group)
 	}
-	for _, p := range catalog.Pools {
-		for _, at := range p.Containers {
+	for _, name := range catalog.UserPools() {
+		for _, at := range catalog.Pools[name].Containers {
 			out.Groups[at.Group].Containers++
 		}
 	}

@@ -14,7 +14,6 @@ import (
 	"github.com/blevesearch/bleve/v2/analysis/token/lowercase"
 	"github.com/blevesearch/bleve/v2/analysis/token/porter"
 	"github.com/blevesearch/bleve/v2/analysis/token/unicodenorm"
-	"github.com/blevesearch/bleve/v2/analysis/tokenizer/unicode"
 	"github.com/blevesearch/bleve/v2/index/scorch"
 	"github.com/blevesearch/bleve/v2/mapping"
 	bleveapi "github.com/blevesearch/bleve_index_api"
@@ -32,7 +31,7 @@ type index struct {
 }
 
 // textMapping takes words in any script: by Unicode's rules, in pairs of characters for
-// Chinese, Japanese and Korean, and by their stems for English.
+// scripts without spaces, and by their stems for English.
 func textMapping() (mapping.IndexMapping, error) {
 	m := bleve.NewIndexMapping()
 	m.ScoringModel, m.DefaultAnalyzer, m.DefaultField = bleveapi.BM25Scoring, "any", textField
@@ -42,7 +41,7 @@ func textMapping() (mapping.IndexMapping, error) {
 	return m, cmp.Or(
 		m.AddCustomTokenFilter("nfkc", map[string]any{"type": unicodenorm.Name, "form": unicodenorm.NFKC}),
 		m.AddCustomTokenFilter("pairs", map[string]any{"type": cjk.BigramName, "output_unigram": true}),
-		m.AddCustomAnalyzer("any", map[string]any{"type": custom.Name, "tokenizer": unicode.Name, "token_filters": []string{"nfkc", lowercase.Name, "pairs", porter.Name}}))
+		m.AddCustomAnalyzer("any", map[string]any{"type": custom.Name, "tokenizer": wordsName, "token_filters": []string{"nfkc", lowercase.Name, "pairs", porter.Name}}))
 }
 
 // newIndex replaces what is in dir, or with "" makes one in memory.
