@@ -23,9 +23,7 @@ func BenchmarkManyKeys(b *testing.B) {
 	data := &shelf{name: "shelf", containers: 10_000 / *shrink, valueSize: 32}
 	data.deploy(b, n.client)
 	began := time.Now()
-	for range 4 {
-		data.add(b, n.client, 250)
-	}
+	data.add(b, n.client, 1000)
 	b.ReportMetric(float64(data.containers*data.keys)/time.Since(began).Seconds(), "keys/s")
 	history := appliedEntries(b, n)
 	n.Crash()

@@ -2,11 +2,11 @@ package bench
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"flag"
 	"fmt"
 	"math/rand/v2"
-	"cmp"
 	"testing"
 	"time"
 
@@ -32,8 +32,8 @@ type shelf struct {
 	keys int
 }
 
-// perCall is the most keys that a call writes.
-func (s *shelf) perCall() int { return min(1000, 1<<20/s.valueSize) }
+// perCall is the most keys that a call writes or reads.
+func (s *shelf) perCall() int { return min(250, 1<<20/s.valueSize) }
 
 func (s *shelf) size() int { return s.containers * s.keys * (shelfKeySize + s.valueSize) }
 
@@ -49,7 +49,7 @@ func (s *shelf) plugin() []byte {
 			w.LocalGet(1), w.I32(shelfKeySize), w.LocalGet(1), w.I32(shelfKeySize), w.I32Add, w.Call(put, value), w.Drop,
 			w.LocalGet(1), w.I32(shelfKeySize+value), w.I32Add, w.LocalTee(1), w.LocalGet(0), w.I32Ne, w.BrIf(0),
 		), w.OK, w.Return),
-		w.I32(shelfKeySize), w.Call(scan, 0, shelfKeySize, 0, 0, 0, shelfKeySize, room-shelfKeySize), w.Call(write))
+		w.I32(shelfKeySize), w.Call(scan, 0, shelfKeySize, 0, 0, int32(s.perCall()), shelfKeySize, room-shelfKeySize), w.Call(write))
 	return m.Plugin(uint32(pages))
 }
 

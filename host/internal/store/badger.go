@@ -21,6 +21,10 @@ const (
 	memtableSize   = 4 << 20
 	blockCacheSize = 4 << 20
 	valueLogSize   = 32 << 20
+	// minTableSize sets the memory of compactions, which build some twenty tables at once, each in a buffer of twice its size.
+	minTableSize = 2 << 20
+	// manyTables is the number past which tables grow instead, since each takes a descriptor and a mapping.
+	manyTables = 4096
 )
 
 // BadgerOptions says where and how OpenBadger keeps a store.
@@ -65,6 +69,7 @@ type Badger struct {
 	// expiring counts the items written with an expiry since the collector last looked.
 	expiring  atomic.Int64
 	collector collector
+	mapped    mappedPages
 	// compactions takes a request for one, as the channel for its result.
 	compactions chan chan<- error
 	closing     <-chan struct{}
@@ -128,7 +133,7 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 	if err := removeEmptyLogs(o.Dir); err != nil {
 		return nil, err
 	}
-	if b.db, err = badger.OpenManaged(withKey(b.options(), o.Key)); err != nil {
+	if b.db, err = badger.OpenManaged(withKey(b.options().WithBaseTableSize(tableSize(o.Dir)), o.Key)); err != nil {
 		return nil, classify(err)
 	}
 	b.version = b.db.MaxVersion()
@@ -143,7 +148,9 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 }
 
 func (b *Badger) options() badger.Options {
-	return badger.DefaultOptions(b.dir).
+	o := badger.DefaultOptions(b.dir)
+	o.TableSizeMultiplier = 1 // or else tables double with each level
+	return o.
 		WithLogger(b.log).
 		WithMetricsEnabled(false).
 		WithBypassLockGuard(true). // b.lock also covers the repairs made before opening
@@ -155,12 +162,24 @@ func (b *Badger) options() badger.Options {
 		WithNumMemtables(1).
 		WithBlockCacheSize(blockCacheSize).
 		WithNumCompactors(2).
+		// A table would be held plain as well as compressed, until the compressed copy is full.
+		WithCompression(options.None).
 		// Most of a memtable is deleted log entries and replaced values, which
 		// would slow every read if they waited in level 0.
 		WithNumLevelZeroTables(1).
 		WithNumLevelZeroTablesStall(4).
 		WithValueThreshold(largeValue).
 		WithValueLogFileSize(valueLogSize)
+}
+
+// tableSize gives the size for the new tables of a store.
+func tableSize(dir string) int64 {
+	tables, _ := listFiles(dir, ".sst") // Badger will fail on such a folder too
+	var total int64
+	for _, table := range tables {
+		total += table.Size()
+	}
+	return max(minTableSize, total/manyTables)
 }
 
 // removeEmptyLogs deletes the files of no length that a crash leaves while

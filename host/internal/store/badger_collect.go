@@ -52,16 +52,7 @@ func (b *Badger) collect(ctx context.Context) error {
 	if !writable {
 		return nil
 	}
-	if err := b.markExpired(); err != nil {
-		return err
-	}
-	now := time.Now()
-	if (version != c.swept || c.expiry != 0 && c.expiry <= now.Unix()) && !now.Before(c.nextSweep) {
-		if err := b.sweepChunks(ctx, version); err != nil {
-			return err
-		}
-	}
-	if err := b.rewriteValueLog(ctx); err != nil {
+	if err := b.reclaim(ctx, version); err != nil {
 		return err
 	}
 	_, oldest, _ := b.position()
@@ -72,7 +63,11 @@ func (b *Badger) collect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	// A forced compaction can rewrite every table, so it waits for as much garbage.
 	allowed := 2*c.live + valueLogSize
+	for _, level := range b.db.Levels() {
+		allowed += level.Size
+	}
 	if b.Space() != SpaceOK {
 		allowed = c.live
 	}
@@ -86,6 +81,20 @@ func (b *Badger) collect(ctx context.Context) error {
 		c.lastDead = 0
 	}
 	c.firstDead = c.lastDead
+	return b.rewriteValueLog(ctx)
+}
+
+// reclaim takes the steps of a round that need no compaction.
+func (b *Badger) reclaim(ctx context.Context, version uint64) error {
+	if err := b.markExpired(); err != nil {
+		return err
+	}
+	c, now := &b.collector, time.Now()
+	if (version != c.swept || c.expiry != 0 && c.expiry <= now.Unix()) && !now.Before(c.nextSweep) {
+		if err := b.sweepChunks(ctx, version); err != nil {
+			return err
+		}
+	}
 	return b.rewriteValueLog(ctx)
 }
 
@@ -231,5 +240,25 @@ func (b *Badger) forceCompaction(ctx context.Context) error {
 		case <-time.After(10 * time.Millisecond):
 		}
 	}
-	return b.db.Flatten(1)
+	return b.flatten(ctx)
+}
+
+// flatten merges all tables into one level. Badger can't be interrupted in that, and
+// goes on for as long as writes refill the others, so the rest of the upkeep goes on too.
+func (b *Badger) flatten(ctx context.Context) error {
+	done := make(chan error, 1)
+	go func() { done <- b.db.Flatten(1) }()
+	var failure error
+	for {
+		select {
+		case err := <-done:
+			return cmp.Or(err, failure)
+		case <-time.After(roundEvery):
+		}
+		if version, _, writable := b.position(); writable && ctx.Err() == nil {
+			failure = b.reclaim(ctx, version)
+		}
+		b.release(mappedAllowance)
+		b.syncMark()
+	}
 }

@@ -32,9 +32,7 @@ func (b *Badger) maintain(ctx context.Context) {
 			b.log.Warn("the store could not collect its garbage", "error", err)
 		}
 		if round%releaseEvery == 0 {
-			if err := b.releasePages(); err != nil {
-				b.log.Debug("the store could not release its mapped pages", "error", err)
-			}
+			b.release(0)
 		}
 		written := b.written.Swap(0)
 		if written > 0 {

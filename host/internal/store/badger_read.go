@@ -58,6 +58,8 @@ func (v badgerView) Scan(start, end string, visit func(Item) bool) error {
 	if end == "" {
 		limit = PrefixEnd(itemPrefix)
 	}
+	size := 0
+	defer func() { v.store.touch(size) }()
 	return v.store.read(v.pin, func(txn *badger.Txn) error {
 		for entry := range newest(txn, itemPrefix+start, limit, 0) {
 			if entry.IsDeletedOrExpired() {
@@ -65,6 +67,7 @@ func (v badgerView) Scan(start, end string, visit func(Item) bool) error {
 			}
 			key := string(entry.Key()[len(itemPrefix):])
 			value, found, err := readValue(txn, key, entry)
+			size += len(key) + len(value)
 			if err != nil || found && !visit(Item{Key: key, Value: value, Expires: int64(entry.ExpiresAt())}) {
 				return err
 			}

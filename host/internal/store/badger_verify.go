@@ -105,6 +105,7 @@ func (b *Badger) verify() error {
 				return err
 			}
 		}
+		b.touch(size)
 	}
 	return nil
 }

@@ -25,6 +25,7 @@ func (b *Badger) Write(batch *Batch) error {
 	}
 	// Data is on disk twice for a while: in a log and in a table.
 	need := 2 * int64(batch.Size()+batch.Len()*entryOverhead)
+	defer b.touch(batch.Size())
 	return b.update(need, func(w *writer) error {
 		for c := range batch.All() {
 			if err := w.change(c); err != nil {

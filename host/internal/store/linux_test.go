@@ -132,3 +132,29 @@ func TestTablesLeaveTheResidentSet(t *testing.T) {
 	}
 	wantItems(t, scan(t, b, "", ""), items)
 }
+
+func TestAStartAndAScanKeepLittleOfTheValueLogResident(t *testing.T) {
+	const values, size = 160, 1 << 20
+	dir, value := t.TempDir(), noise(1, size)
+	var volume unix.Statfs_t
+	if must(t, unix.Statfs(dir, &volume)); volume.Type == unix.TMPFS_MAGIC {
+		t.Skip("the pages of a tmpfs have nowhere to go")
+	}
+	b := open(t, dir)
+	for i := range values {
+		put(t, b, fmt.Sprintf("%03d", i), value)
+	}
+	must(t, b.Close())
+	before := residentFiles()
+	check := func(after string) {
+		if grown := residentFiles() - before; before == 0 || grown > values*size/2 {
+			t.Fatalf("%d MiB more than %d MiB are resident after %s", grown>>20, before>>20, after)
+		}
+	}
+	b = open(t, dir)
+	check("the start")
+	for i := range values {
+		wantItems(t, scan(t, b, fmt.Sprintf("%03d", i), fmt.Sprintf("%03d", i+1)), []Item{{Key: fmt.Sprintf("%03d", i), Value: value}})
+		check("a scan")
+	}
+}

@@ -17,7 +17,8 @@ import (
 // Tables stay in the page cache. The advice that does this would wipe any other
 // memory mapped at the same address since, so it is given only for tables that
 // are held open. The value log can't be held open that way, and is mostly read
-// once, so it gets the harmless advice to leave memory altogether.
+// once, so it gets the harmless advice to leave memory altogether. So do
+// the tables of a compaction under way, which Badger does not list, once they are many.
 func (b *Badger) releasePages() error {
 	dir, err := filepath.Abs(b.dir)
 	if err == nil {
@@ -42,6 +43,7 @@ func (b *Badger) releasePages() error {
 		if err != nil {
 			return err
 		}
+		var unlisted []string
 		for line := range strings.Lines(string(maps)) {
 			_, name, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " "+dir+"/")
 			switch {
@@ -49,13 +51,28 @@ func (b *Badger) releasePages() error {
 				err = advise(line, unix.MADV_DONTNEED)
 			case strings.HasSuffix(name, ".vlog"):
 				_ = advise(line, unix.MADV_PAGEOUT) // the file may be gone, or the kernel older than 5.4
+			case strings.HasSuffix(name, ".sst"):
+				unlisted = append(unlisted, line)
 			}
 			if err != nil {
 				return err
 			}
 		}
+		if len(unlisted)*minTableSize > 2*mappedAllowance {
+			for _, line := range unlisted {
+				_ = advise(line, unix.MADV_PAGEOUT)
+			}
+		}
 		return nil
 	})
+}
+
+// residentFiles gives the bytes of all mapped files in the resident set, or 0 if that is unknown.
+func residentFiles() int64 {
+	var size, resident, shared int64
+	statm, _ := os.ReadFile("/proc/self/statm")
+	_, _ = fmt.Sscan(string(statm), &size, &resident, &shared)
+	return shared * int64(os.Getpagesize())
 }
 
 // advise gives advice for the addresses of one line of /proc/self/maps.
