@@ -78,10 +78,16 @@ func microseconds(runs map[string]func()) map[string]float64 {
 	return medians
 }
 
-// BenchmarkEcho times a call that returns its 1 KiB body, in process and with limits
-// on, against the same in Extism's library with none.
+// BenchmarkEcho times a call that returns its body, in process and with limits on,
+// against the same in Extism's library with none. With no body it does nothing.
 func BenchmarkEcho(b *testing.B) {
-	body := bytes.Repeat([]byte("12345678"), 128)
+	var empty wasmtest.Extism
+	empty.Kernel("input_length", "", "I") // by which it is recognised
+	b.Run("no-op", func(b *testing.B) { compareEchoes(b, nil, empty.Method()) })
+	b.Run("1KiB", func(b *testing.B) { compareEchoes(b, bytes.Repeat([]byte("12345678"), 128), wasmtest.ExtismEcho()) })
+}
+
+func compareEchoes(b *testing.B, body, theirs []byte) {
 	check := func(output []byte, err error) {
 		if err != nil || !bytes.Equal(output, body) {
 			b.Fatalf("the echo is %.20q, %v", output, err)
@@ -94,11 +100,16 @@ func BenchmarkEcho(b *testing.B) {
 			check(result.Output, err)
 		}
 	}
-	library, err := extism.NewPlugin(b.Context(), extism.Manifest{Wasm: []extism.Wasm{extism.WasmData{Data: wasmtest.ExtismEcho()}}}, extism.PluginConfig{}, nil)
+	library, err := extism.NewPlugin(b.Context(), extism.Manifest{Wasm: []extism.Wasm{extism.WasmData{Data: theirs}}}, extism.PluginConfig{}, nil)
 	testkit.Check(b, err)
 	runs := map[string]func(){
 		"extism":        func() { _, output, err := library.Call("run", body); check(output, err) },
-		"extism-hosted": echo(wasmtest.ExtismEcho(), "", "run"),
+		"extism-hosted": echo(theirs, "", "run"),
+	}
+	if body == nil { // the smallest of its own plugins, which a toolchain built
+		hello, err := extism.NewPlugin(b.Context(), extism.Manifest{Wasm: []extism.Wasm{extism.WasmFile{Path: testkit.ExtismFile(b, "wasm/hello.wasm")}}}, extism.PluginConfig{EnableWasi: true}, nil)
+		testkit.Check(b, err)
+		runs["extism-hello"] = func() { _, _, err := hello.Call("run_test", nil); check(nil, err) }
 	}
 	for language, wasm := range probes(b) {
 		for _, engine := range engines() {
@@ -106,6 +117,7 @@ func BenchmarkEcho(b *testing.B) {
 		}
 	}
 	took := microseconds(runs)
+	b.ReportMetric(testing.AllocsPerRun(1000, runs["rust-wazero"]), "rust-wazero-allocs")
 	b.ReportMetric(0, "ns/op")
 	for name, time := range took {
 		b.ReportMetric(time, name+"-µs")
@@ -137,8 +149,8 @@ func residentMB(b *testing.B, pid int) float64 {
 	return kilobytes * 1024 / 1e6
 }
 
-// BenchmarkChurn starts, calls and closes an instance 10,000 times, and compares the
-// peak of resident memory in the last 5,000 with that in the first.
+// BenchmarkChurn starts, calls and closes an instance 2,000 times, and compares the
+// peak of resident memory in the last 1,000 with that in the first.
 func BenchmarkChurn(b *testing.B) {
 	for language, wasm := range probes(b) {
 		for _, engine := range engines() {
@@ -147,17 +159,17 @@ func BenchmarkChurn(b *testing.B) {
 				debug.FreeOSMemory()
 				var peak [2]float64
 				began := time.Now()
-				for cycle := range 10_000 {
+				for cycle := range 2_000 {
 					instance, err := module.Instantiate(limits, nil)
 					testkit.Check(b, err)
 					_, err = instance.Invoke(abi.Call, body, &method{name: "echo"})
 					testkit.Check(b, err)
 					if instance.Close(); cycle%100 == 0 {
-						peak[cycle/5000] = max(peak[cycle/5000], residentMB(b, os.Getpid()))
+						peak[cycle/1000] = max(peak[cycle/1000], residentMB(b, os.Getpid()))
 					}
 				}
 				b.ReportMetric(0, "ns/op")
-				b.ReportMetric(time.Since(began).Seconds()/10, "cycle-ms")
+				b.ReportMetric(time.Since(began).Seconds()/2, "cycle-ms")
 				b.ReportMetric(peak[1], "resident-MB")
 				b.ReportMetric(peak[1]/peak[0], "growth")
 			})

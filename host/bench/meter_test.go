@@ -3,7 +3,7 @@ package bench
 import (
 	"context"
 	"encoding/binary"
-	"slices"
+	"math"
 	"testing"
 	"time"
 
@@ -16,51 +16,50 @@ import (
 	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
-// computeWorkloads are in the order of the guest's table.
-var computeWorkloads = []string{"vowels", "words", "sort", "json"}
+// computeWorkloads are in the order of the guests' tables.
+var computeWorkloads = []string{"json", "hash", "regex", "map"}
 
 // computeFunc runs a workload and gives its result.
 type computeFunc func(workload int) (uint32, error)
 
-// BenchmarkMeter runs one Go guest in the sandbox, on plain wazero, and on
+// BenchmarkMeter runs a Go and a Rust guest in the sandbox, on plain wazero, and on
 // wazero with WithCloseOnContextDone. Each round runs all three, starting with
 // a different one, and the figures are the medians of the rounds' ratios.
 func BenchmarkMeter(b *testing.B) {
+	b.Run("go", func(b *testing.B) { compareMetering(b, testkit.Plugin(b, "host/bench/testdata/compute")) })
+	b.Run("rust", func(b *testing.B) { compareMetering(b, testkit.RustPlugin(b, "host/bench/testdata/compute-rust")) })
+}
+
+func compareMetering(b *testing.B, wasm []byte) {
 	const metered, unmetered, interruptible, engines = 0, 1, 2, 3
-	wasm := testkit.Plugin(b, "host/bench/testdata/compute")
 	run := [engines]computeFunc{
 		metered:       computeInSandbox(b, wasm, sandbox.Wazero),
 		unmetered:     computeOnWazero(b, wasm, false),
 		interruptible: computeOnWazero(b, wasm, true),
 	}
+	cost, speedup, root := 1.0, 1.0, 1/float64(len(computeWorkloads))
 	for workload, name := range computeWorkloads {
-		b.Run(name, func(b *testing.B) {
-			var speedups, costs []float64
-			for round := range 9 {
-				var took [engines]float64
-				var results [engines]uint32
-				for turn := range engines {
-					engine := (round + turn) % engines
-					began := time.Now()
-					result, err := run[engine](workload)
-					if err != nil {
-						b.Fatal(err)
-					}
-					took[engine], results[engine] = time.Since(began).Seconds(), result
-				}
-				if results[metered] != results[unmetered] || results[metered] != results[interruptible] {
-					b.Fatalf("the engines disagree: %v", results)
-				}
-				speedups = append(speedups, took[interruptible]/took[metered])
-				costs = append(costs, took[metered]/took[unmetered])
+		var speedups, costs []float64
+		for round := range 31 {
+			var took [engines]float64
+			var results [engines]uint32
+			for turn := range engines {
+				engine := (round + turn) % engines
+				began := time.Now()
+				result, err := run[engine](workload)
+				testkit.Check(b, err)
+				took[engine], results[engine] = time.Since(began).Seconds(), result
 			}
-			slices.Sort(speedups)
-			slices.Sort(costs)
-			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(speedups[len(speedups)/2], "close-on-done/metered")
-			b.ReportMetric(costs[len(costs)/2], "metered/unmetered")
-		})
+			if results[metered] != results[unmetered] || results[metered] != results[interruptible] {
+				b.Fatalf("the engines disagree: %v", results)
+			}
+			speedups = append(speedups, took[interruptible]/took[metered])
+			costs = append(costs, took[metered]/took[unmetered])
+		}
+		b.ReportMetric(medianOf(costs), name+"-metered/unmetered")
+		cost, speedup = cost*medianOf(costs), speedup*medianOf(speedups)
 	}
+	reportMedians(b, map[string][]float64{"mean-metered/unmetered": {math.Pow(cost, root)}, "mean-close-on-done/metered": {math.Pow(speedup, root)}})
 }
 
 func computeInSandbox(b *testing.B, wasm []byte, engine string) computeFunc {

@@ -83,7 +83,7 @@ type extismMachine struct {
 
 func (c *extismCode) instantiate(in *Instance, limits Limits) (_ machine, err error) {
 	m := &extismMachine{in: in, ctx: context.WithValue(context.Background(), instanceKey{}, in)}
-	err = errors.Join(in.memory.open(in.shared.program.minMemory, limits.Memory), m.kernel.open(minKernelMemory, max(limits.Memory, minKernelMemory)))
+	err = errors.Join(in.memory.open(in.shared.program.minMemory, limits.Memory, nil), m.kernel.open(minKernelMemory, max(limits.Memory, minKernelMemory), nil))
 	if err == nil {
 		memories := []*memory{&m.kernel, in.memory} // in the order that the library makes them
 		allocate := func(_, _ uint64) (next experimental.LinearMemory) {

@@ -25,13 +25,16 @@ type memory struct {
 	refresh func()
 }
 
-// open makes the memory ahead of wazero, which cannot be told of a failure.
-func (m *memory) open(size, limit int64) (err error) {
+// open makes the memory ahead of wazero, which cannot be told of a failure. data may be nil.
+func (m *memory) open(size, limit int64, data *image) (err error) {
 	m.limit = min(limit, maxMemory)
 	if size > m.limit {
 		err = errors.New("that is more than an instance can address")
 	} else if err = m.region.reserve(int(max(m.limit, pageSize))); err == nil {
 		m.data, err = m.region.grow(int(size))
+	}
+	if err == nil && data != nil {
+		err = data.mapInto(m.data)
 	}
 	if err != nil {
 		return wire.Errorf(wire.Overloaded, "the node cannot reserve %s of memory for the plugin: %v", wire.Size(limit), err)

@@ -19,6 +19,7 @@ type wazeroCode struct {
 	wazeroSetup
 	runtime wazero.Runtime
 	module  wazero.CompiledModule
+	image   *image // nil if module has the data
 }
 
 type wazeroSetup struct {
@@ -49,8 +50,12 @@ func compileWazero(metered *meter.Module, cacheDir string) (code, error) {
 		return nil, err
 	}
 	ctx := context.Background()
-	c := &wazeroCode{wazeroSetup: setup, runtime: wazero.NewRuntimeWithConfig(ctx, setup.config)}
-	c.module, err = c.runtime.CompileModule(ctx, metered.Wasm)
+	c := &wazeroCode{wazeroSetup: setup, runtime: wazero.NewRuntimeWithConfig(ctx, setup.config), image: newImage(metered.Data)}
+	wasm := metered.Wasm
+	if c.image != nil {
+		wasm = metered.WithoutData()
+	}
+	c.module, err = c.runtime.CompileModule(ctx, wasm)
 	for module, functions := range hostModules {
 		builder := c.runtime.NewHostModuleBuilder(module)
 		for name, f := range functions {
@@ -70,6 +75,9 @@ func compileWazero(metered *meter.Module, cacheDir string) (code, error) {
 func (c *wazeroCode) close() {
 	_ = c.runtime.Close(context.Background())
 	c.wazeroSetup.close()
+	if c.image != nil {
+		c.image.close()
+	}
 }
 
 // instanceKey finds the calling Instance in a host function's context.
@@ -87,7 +95,7 @@ type wazeroMachine struct {
 }
 
 func (c *wazeroCode) instantiate(in *Instance, limits Limits) (_ machine, err error) {
-	if err := in.memory.open(in.shared.program.minMemory, limits.Memory); err != nil {
+	if err := in.memory.open(in.shared.program.minMemory, limits.Memory, c.image); err != nil {
 		return nil, err
 	}
 	m := &wazeroMachine{in: in, ctx: context.WithValue(context.Background(), instanceKey{}, in)}

@@ -6,10 +6,11 @@ package main
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/json"
 	"hash/crc32"
 	"math/rand/v2"
-	"slices"
+	"regexp"
 	"strings"
 	"unsafe"
 )
@@ -31,16 +32,14 @@ func makeText(size int) []byte {
 	return b
 }
 
-func vowels() uint32 {
-	var n uint32
-	for _, c := range text {
-		switch c {
-		case 'a', 'e', 'i', 'o', 'u':
-			n++
-		}
-	}
-	return n
+func hash() uint32 {
+	sum := sha256.Sum256(text)
+	return crc32.ChecksumIEEE(sum[:])
 }
+
+var pattern = regexp.MustCompile(`\b[ts]\w*[aeiou]n\b`)
+
+func search() uint32 { return uint32(len(pattern.FindAllIndex(text[:16<<10], -1))) }
 
 func countWords() uint32 {
 	counts := map[string]int{}
@@ -48,12 +47,6 @@ func countWords() uint32 {
 		counts[string(word)]++
 	}
 	return uint32(len(counts))
-}
-
-func sortWords() uint32 {
-	sorted := slices.Clone(words[:4096])
-	slices.Sort(sorted)
-	return crc32.ChecksumIEEE([]byte(strings.Join(sorted, "")))
 }
 
 func recode() uint32 {
@@ -68,7 +61,7 @@ func recode() uint32 {
 	return crc32.ChecksumIEEE(encoded) + uint32(len(decoded))
 }
 
-var workloads = []func() uint32{vowels, countWords, sortWords, recode}
+var workloads = []func() uint32{recode, hash, search, countWords}
 
 //go:wasmimport meshhost_v1 output_write
 func outputWrite(pointer unsafe.Pointer, size uint32) int32

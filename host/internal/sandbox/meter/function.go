@@ -192,6 +192,7 @@ func (f *function) misc() {
 	op := f.r.u32()
 	mark := f.r.data
 	skipMisc(f.r, op)
+	f.namesSegments = f.namesSegments || op == miscMemoryInit || op == miscDataDrop
 	switch op {
 	case miscMemoryInit, miscMemoryCopy, miscMemoryFill:
 		f.chargeLength(memoryShift)

@@ -68,6 +68,10 @@ type Module struct {
 	// Start names the export that replaces the start section, so that the host
 	// runs it like any other function. It is empty if there was none.
 	Start string
+	// Data is all that the data section puts into memory, in rising order, or nil if that is not so plain.
+	Data []Segment
+
+	dataStart, dataEnd int // in Wasm
 }
 
 const (
@@ -129,6 +133,7 @@ type rewriter struct {
 	declared          map[uint32]bool   // functions that ref.func may name in code
 	references        map[uint32]uint32 // function to the added global that refers to it
 	work              int64
+	namesSegments     bool // an instruction refers to one of data
 }
 
 // Rewrite meters a module. Custom sections are dropped, but for function names.
@@ -215,10 +220,12 @@ func (w *rewriter) assemble(names []byte) {
 
 	w.Wasm = []byte(Header)
 	for _, s := range sections {
+		w.dataStart = len(w.Wasm) // that section is the last
 		if v := w.out[s.id]; v != nil {
 			w.Wasm = appendSection(w.Wasm, s.id, appendU32(nil, v.count), v.items)
 		}
 	}
+	w.dataEnd = len(w.Wasm)
 	if kept := w.functionNames(names); kept != nil {
 		w.Wasm = appendSection(w.Wasm, sectionCustom, appendName(nil, "name"), kept)
 	}

@@ -254,26 +254,6 @@ func (w *rewriter) readElements(r *reader) {
 	}
 }
 
-func (w *rewriter) readDataCount(r *reader) { w.out[sectionDataCount] = &vector{count: r.u32()} }
-
-func (w *rewriter) readData(r *reader) {
-	const active, passive, activeWithMemory = 0, 1, 2
-	w.keep(r, sectionData, "data segments", maxSegments, func() {
-		switch form := r.u32(); form {
-		case activeWithMemory:
-			r.u32()
-			fallthrough
-		case active:
-			// An offset is an i32, so a valid one has no function index to shift.
-			w.constant(nil, r)
-		case passive:
-		default:
-			r.failf("segment form %d is %w", form, errNotWasm2)
-		}
-		r.bytes(r.u32())
-	})
-}
-
 // functionNames gives the function names of a name section, renumbered, as a
 // subsection. Names are only advice, so a malformed section gives nil.
 func (w *rewriter) functionNames(section []byte) []byte {
