@@ -69,9 +69,14 @@ func (s *shelf) appendItem(to []byte, container, key int) []byte {
 	return to
 }
 
+// call repeats itself, which does no harm. The client would do so under an idempotency key, and so have every reply stored.
 func (s *shelf) call(b *testing.B, via *client.Client, container int, body []byte) ([]byte, error) {
-	reply, err := via.Call(b.Context(), client.Call{Pool: s.name, Method: "m", To: fmt.Sprint("direct_id:", container), Body: body})
-	return reply.Body, err
+	for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(50 * time.Millisecond) {
+		reply, err := via.Call(b.Context(), client.Call{Pool: s.name, Method: "m", To: fmt.Sprint("direct_id:", container), Body: body})
+		if code := client.CodeOf(err); code != client.Unavailable && code != client.OutcomeUnknown && code != client.Overloaded || time.Now().After(deadline) {
+			return reply.Body, err
+		}
+	}
 }
 
 func (s *shelf) eachContainer(b *testing.B, do func(container int) error) {

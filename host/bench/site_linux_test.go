@@ -3,13 +3,13 @@ package bench
 import (
 	"cmp"
 	"context"
-	"sync"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -33,7 +33,7 @@ func newSite(b *testing.B, network *testkit.Network, id int, flags ...string) *s
 	s := &site{data: filepath.Join(b.TempDir(), "data"), flags: flags}
 	s.api, s.peer, _ = network.Add(id)
 	var err error
-	s.client, err = client.New(client.Options{URL: s.api, Token: token, RetryFor: 3 * time.Minute, HTTPClient: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: shelfClients}}})
+	s.client, err = client.New(client.Options{URL: s.api, Token: token, RetryFor: -1, HTTPClient: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: shelfClients}}})
 	testkit.Check(b, err)
 	return s
 }

@@ -36,11 +36,14 @@ func (b *Badger) checkTables(key []byte) error {
 		return damage("%s: %v", badger.ManifestFilename, err)
 	}
 	keys, err := badger.OpenKeyRegistry(badger.KeyRegistryOptions{Dir: b.dir, EncryptionKey: key, ReadOnly: true})
-	indexes, cacheErr := ristretto.NewCache(&ristretto.Config[uint64, *fb.TableIndex]{NumCounters: 100, MaxCost: indexCacheSize, BufferItems: 64})
-	defer indexes.Close()
-	if err = cmp.Or(err, cacheErr); err != nil {
+	if err != nil {
 		return err
 	}
+	indexes, err := ristretto.NewCache(&ristretto.Config[uint64, *fb.TableIndex]{NumCounters: 100, MaxCost: indexCacheSize, BufferItems: 64})
+	if err != nil {
+		return err
+	}
+	defer indexes.Close()
 	var flushed uint64
 	for id, listed := range manifest.Tables {
 		o := table.Options{ChkMode: options.OnBlockRead, BlockSize: b.options().BlockSize, Compression: listed.Compression, IndexCache: indexes, ReadOnly: true}
