@@ -2,7 +2,7 @@
 default:
     @just --list
 
-# Get the toolchains for plugins in Rust and AssemblyScript
+# Get the toolchains for plugins in Rust and AssemblyScript, and a browser
 setup:
     .ci/setup
 
@@ -30,6 +30,10 @@ ci:
 bench pattern=".":
     npm ci --prefix host/bench/testdata/workerd --ignore-scripts --no-audit --no-fund
     go test -tags wasmtime ./host/bench -run '^$' -bench '{{pattern}}' -benchtime 1x -timeout 45m
+
+# Simulate whole clusters under every fault at once, one per seed
+soak seeds="2000" first="1":
+    go test ./host/e2e/sim -count 1 -v -timeout 0 -run Faults -seeds {{seeds}} -seed {{first}}
 
 # Partition, kill, pause and fill the disks of real nodes under load; needs Linux, nftables and iproute2
 chaos time="2m" seed="0" nodes="3":

@@ -199,9 +199,9 @@ func (c *chaos) awaitService(f fault, victim *node) {
 	}
 	witness := c.besides(victim)[0]
 	for container := range tallies {
-		s := step{container, 1}
+		s := testkit.Addition{Container: container, Amount: 1}
 		op := porcupine.Operation{Input: s, Call: int64(time.Since(c.history.began))}
-		reply, err := c.connect(time.Minute, witness).Call(c.Context(), s.call())
+		reply, err := c.connect(time.Minute, witness).Call(c.Context(), callOf(s))
 		if client.CodeOf(err) == client.DiskFull && witness.owners("tally")[container] == byte('0'+victim.id) {
 			continue
 		}
@@ -219,7 +219,7 @@ func (c *chaos) audit() {
 	h.check()
 	var sums [tallies]int
 	for _, op := range h.ops {
-		sums[op.Input.(step).container] += op.Input.(step).amount
+		sums[op.Input.(testkit.Addition).Container] += op.Input.(testkit.Addition).Amount
 		if op.Return > 0 {
 			c.checked++
 		}
@@ -227,12 +227,12 @@ func (c *chaos) audit() {
 	h.ops = nil
 	for container, sum := range sums {
 		for _, n := range c.nodes {
-			reply := must(c.connect(time.Minute, n).Call(c.Context(), step{container, 0}.call()))(c.cluster)
+			reply := must(c.connect(time.Minute, n).Call(c.Context(), callOf(testkit.Addition{Container: container, Amount: 0})))(c.cluster)
 			if count := int(binary.LittleEndian.Uint32(reply.Body)); count != sum {
 				c.Errorf("node %d reads container %d as %d, and %d were acknowledged", n.id, container, count, sum)
 			}
 		}
-		h.ops = append(h.ops, porcupine.Operation{Input: step{container, sum}, Output: sum})
+		h.ops = append(h.ops, porcupine.Operation{Input: testkit.Addition{Container: container, Amount: sum}, Output: sum})
 	}
 	c.Logf("the acknowledged counts are %v", sums)
 }

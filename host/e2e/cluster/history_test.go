@@ -7,9 +7,7 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"fmt"
-	"maps"
 	"math"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -22,30 +20,10 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wasmtest"
 )
 
-const (
-	tallies = 6 // containers of the pool "tally"
-	unknown = -1
-)
+const tallies = 6 // containers of the pool "tally"
 
-type step struct{ container, amount int }
-
-func (s step) call() client.Call {
-	return client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", s.container), Body: make([]byte, s.amount)}
-}
-
-var counters = porcupine.Model{
-	Partition: func(history []porcupine.Operation) [][]porcupine.Operation {
-		parts := map[int][]porcupine.Operation{}
-		for _, op := range history {
-			parts[op.Input.(step).container] = append(parts[op.Input.(step).container], op)
-		}
-		return slices.Collect(maps.Values(parts))
-	},
-	Init: func() any { return 0 },
-	Step: func(state, input, output any) (bool, any) {
-		next := state.(int) + input.(step).amount
-		return output == unknown || output == next, next
-	},
+func callOf(s testkit.Addition) client.Call {
+	return client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", s.Container), Body: make([]byte, s.Amount)}
 }
 
 // history is clients that add to and read the tallies, and all that they saw. Each
@@ -90,8 +68,8 @@ func (h *history) resume() {
 func (h *history) drive(turn int, via, fallback *client.Client) {
 	for open := 0; !h.stop.Load(); time.Sleep(3 * time.Millisecond) {
 		turn++
-		s := step{container: turn % tallies, amount: turn / tallies % 3}
-		call := s.call()
+		s := testkit.Addition{Container: turn % tallies, Amount: turn / tallies % 3}
+		call := callOf(s)
 		if open >= 2 || h.exact {
 			call.IdempotencyKey = rand.Text()
 		}
@@ -101,12 +79,12 @@ func (h *history) drive(turn int, via, fallback *client.Client) {
 			h.mu.Lock()
 			h.failures = append(h.failures, err)
 			h.mu.Unlock()
-			if code := client.CodeOf(err); code == client.Unavailable || h.exact && code == client.DiskFull || s.amount == 0 {
+			if code := client.CodeOf(err); code == client.Unavailable || h.exact && code == client.DiskFull || s.Amount == 0 {
 				time.Sleep(20 * time.Millisecond)
 				continue // nothing happened, and the checker holds the node to that
 			}
 			if open++; call.IdempotencyKey == "" {
-				op.Output, op.Return = unknown, math.MaxInt64
+				op.Output, op.Return = testkit.Unknown, math.MaxInt64
 				h.add(op)
 				continue
 			}
@@ -137,8 +115,8 @@ func (h *history) add(op porcupine.Operation) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.ops = append(h.ops, op)
-	if s := op.Input.(step); s.amount > 0 && op.Output != unknown {
-		h.written[s.container]++
+	if s := op.Input.(testkit.Addition); s.Amount > 0 && op.Output != testkit.Unknown {
+		h.written[s.Container]++
 	}
 }
 
@@ -166,7 +144,7 @@ func (h *history) check() {
 	h.progress()
 	h.stop.Store(true)
 	h.clients.Wait()
-	if result := porcupine.CheckOperationsTimeout(counters, h.ops, 2*time.Minute); result != porcupine.Ok {
+	if result := porcupine.CheckOperationsTimeout(testkit.Tallies, h.ops, 2*time.Minute); result != porcupine.Ok {
 		h.c.Errorf("the history of %d calls is %s", len(h.ops), result)
 	}
 }
@@ -181,12 +159,12 @@ func (h *history) checkNoneFailed() {
 func TestTheCheckerRefusesLostDoubledAndStaleResults(t *testing.T) {
 	sequence := func(results ...[2]int) (ops []porcupine.Operation) {
 		for i, r := range results {
-			ops = append(ops, porcupine.Operation{Input: step{amount: r[0]}, Output: r[1], Call: int64(2 * i), Return: int64(2*i + 1)})
+			ops = append(ops, porcupine.Operation{Input: testkit.Addition{Amount: r[0]}, Output: r[1], Call: int64(2 * i), Return: int64(2*i + 1)})
 		}
 		return ops
 	}
 	for second, legal := range map[[2]int]bool{{1, 2}: true, {0, 1}: true, {1, 1}: false, {1, 3}: false, {0, 0}: false} {
-		if porcupine.CheckOperations(counters, sequence([2]int{1, 1}, second)) != legal {
+		if porcupine.CheckOperations(testkit.Tallies, sequence([2]int{1, 1}, second)) != legal {
 			t.Errorf("adding %d and getting %d, after 1, was judged wrongly", second[0], second[1])
 		}
 	}

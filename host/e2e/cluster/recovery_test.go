@@ -164,7 +164,7 @@ func TestTheAddressWALFollowsAndIsRepaired(t *testing.T) {
 	holds := func(want string) {
 		t.Helper()
 		var got strings.Builder
-		for _, r := range must(host.ReadWAL(n.flags["data"]))(c)[0].Records {
+		for _, r := range must(host.ReadWAL(path))(c)[0].Records {
 			fmt.Fprintf(&got, "%d:%d>%d ", r.Container, r.Old, r.New)
 		}
 		if got.String() != want {

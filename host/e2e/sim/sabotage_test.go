@@ -26,6 +26,9 @@ var sabotage = []struct{ file, condition, guard string }{
 }
 
 func TestTheChecksCatchEachGuardSwitchedOff(t *testing.T) {
+	if testing.Short() {
+		t.Skip("builds the simulation again")
+	}
 	pool, dir := filepath.Join(testkit.Root(), "host", "internal", "pool"), t.TempDir()
 	sources := map[string]string{"sabotage.go": `package pool; import "os"; var switchedOff = os.Getenv("` + offVariable + `")`}
 	for _, s := range sabotage {

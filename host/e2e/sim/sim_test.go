@@ -1,3 +1,7 @@
+// Handshakes are a third of the work, and this makes them cheaper.
+//
+//go:debug tlsmlkem=0
+
 // Package sim runs whole clusters of real nodes in one process, on a simulated clock,
 // network and disks, under every kind of fault at once. A seed fixes the faults; the
 // order in which goroutines then run is Go's, so a rare failure may take a few runs to repeat.
@@ -57,6 +61,9 @@ func TestFaults(t *testing.T) {
 			t.Logf("%9d %s", totals.of[what], what)
 		}
 	})
+	if testing.Short() {
+		*seeds = min(*seeds, 2)
+	}
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
