@@ -26,6 +26,7 @@ func serveCommand() *cobra.Command {
 				<-ctx.Done()
 				return nil
 			}
+			paceCollector()
 			err := runNode(cmd, host.DefaultSettings(), attend)
 			if errors.Is(err, host.ErrRebuild) && cmd.Context().Err() == nil {
 				report(err)

@@ -39,7 +39,9 @@ func BenchmarkOverload(b *testing.B) {
 			var usual loadgen.Report
 			var group sync.WaitGroup
 			group.Go(func() { usual = other.runFor(b, length) })
+			began := time.Now()
 			codes, peakMB := offer(b, n, 10*capacity, length, hog)
+			seconds := time.Since(began).Seconds()
 			group.Wait()
 			n.verify(b, other)
 			deaths := 0
@@ -48,7 +50,7 @@ func BenchmarkOverload(b *testing.B) {
 			}
 			b.Log(codes)
 			reportMedians(b, map[string][]float64{
-				"capacity/s": {capacity}, "served/s": {float64(codes[""]) / length.Seconds()}, "shed/s": {float64(codes[client.Overloaded]) / length.Seconds()},
+				"capacity/s": {capacity}, "served/s": {float64(codes[""]) / seconds}, "shed/s": {float64(codes[client.Overloaded]) / seconds},
 				"peak-MB": {peakMB[1]}, "memory-growth": {peakMB[1] / peakMB[0]}, "deaths": {float64(deaths)},
 				"other-p50-ms": {usual.Latency.Quantile(0.5).Seconds() * 1e3}, "other-p99-ms": {usual.Latency.Quantile(0.99).Seconds() * 1e3},
 			})

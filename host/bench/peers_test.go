@@ -82,7 +82,7 @@ func BenchmarkBesidePeers(b *testing.B) {
 	add3 := pair{"add, 64 keys, three nodes", "add3", enter(three, newLoad(three, "add", 64)), add.theirs}
 	get3 := pair{"get, 64 keys, three nodes", "get3", enter(three, newLoad(three, "get", 64)), get.theirs}
 	ceiling, loneCeiling, disk := contend(newLoad(echo, "add", 64)), contend(newLoad(echo, "add", 1).over(1)), bareSyncs(b)
-	alternate(b, 5, time.Second, append(all, ceiling, loneCeiling, disk)...)
+	alternate(b, 9, time.Second, append(all, ceiling, loneCeiling, disk)...)
 	for _, check := range checks {
 		check()
 	}

@@ -115,7 +115,7 @@ func enter(callback abi.Callback, size int32) int32 {
 	if size > 0 {
 		inputRead(bytesAt(input), size)
 	}
-	status, output := dispatch(wasmHost{}, callback, input)
+	status, output := nodeContext.dispatch(callback, input)
 	if len(output) > 0 {
 		outputWrite(bytesAt(output), int32(len(output)))
 	}
@@ -160,11 +160,17 @@ func must(result int32) {
 	}
 }
 
+var nodeContext = &Context{host: wasmHost{}}
+
 // wasmHost is the link.Host of a real node.
 type wasmHost struct{}
 
 func (wasmHost) Context(field abi.Field) []byte {
-	value, _ := collect(contextGet(int32(field), bytesAt(inbox[:]), inboxSize))
+	size := contextGet(int32(field), bytesAt(inbox[:]), inboxSize)
+	if size >= 0 && size <= inboxSize {
+		return inbox[:size]
+	}
+	value, _ := collect(size)
 	return value
 }
 

@@ -76,21 +76,25 @@ func on(callback abi.Callback, f func(*Context) error) {
 	callbacks[callback] = func(c *Context, _ []byte) ([]byte, error) { return nil, f(c) }
 }
 
-func init() { link.Dispatch = dispatch }
+func init() {
+	link.Dispatch = func(host link.Host, callback abi.Callback, input []byte) (abi.Status, []byte) {
+		return (&Context{host: host}).dispatch(callback, input)
+	}
+}
 
-func dispatch(host link.Host, callback abi.Callback, input []byte) (abi.Status, []byte) {
+func (c *Context) dispatch(callback abi.Callback, input []byte) (abi.Status, []byte) {
 	handler := callbacks[callback]
 	if callback == abi.Aggregate {
-		handler = aggregators[string(host.Context(abi.FieldMethod))]
+		handler = aggregators[string(c.host.Context(abi.FieldMethod))]
 	}
 	if callback == abi.Call {
-		if handler = methods[string(host.Context(abi.FieldMethod))]; handler == nil {
+		if handler = methods[string(c.host.Context(abi.FieldMethod))]; handler == nil {
 			return abi.StatusUnhandled, []byte(strings.Join(slices.Sorted(maps.Keys(methods)), ","))
 		}
 	} else if handler == nil {
 		return abi.StatusUnhandled, nil
 	}
-	output, err := handler(&Context{host: host}, input)
+	output, err := handler(c, input)
 	if err != nil {
 		if route, ok := errors.AsType[Reroute](err); ok && callback == abi.Call {
 			return abi.StatusReroute, abi.Marshal(new(abi.Route(route)))

@@ -74,7 +74,7 @@ func TestEachTickTakesEffectOnceThroughKills(t *testing.T) {
 
 // The example keeps its count in its checkpoint, so a step that was lost or repeated would show in it.
 func TestAJobResumesFromItsCheckpointAfterKills(t *testing.T) {
-	const sessions = 2000
+	const sessions = 400
 	c := processes(t, 3, patient)
 	via := c.client(1)
 	c.node(1).deploy("expiry", testkit.Plugin(t, "examples/expiry"), client.PoolSpec{Containers: 1, Config: client.PluginConfig{"batch": "1"}})

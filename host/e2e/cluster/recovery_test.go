@@ -65,7 +65,7 @@ func TestTheLeaderDiesDuringRecovery(t *testing.T) {
 	if testing.Short() {
 		t.Skip("compiles Go guests")
 	}
-	bothWays(t, 5, patient, func(c *cluster) {
+	bothWays(t, 5, flags{"probe-suspicion-timeout": "3s", "replicas": "5"}, func(c *cluster) {
 		h := c.record()
 		c.node(1).deploy("probe", testkit.Probe(c.T), client.PoolSpec{Containers: 25, Config: client.PluginConfig{"linger in schedule_recover": "1"}})
 		lost := strings.Index(c.node(1).owners("probe"), "5")

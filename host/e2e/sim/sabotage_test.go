@@ -22,7 +22,7 @@ var sabotage = []struct{ file, condition, guard string }{
 	{"machine.go", "(head{epoch: epoch, batches: d.Uint()}) != current", "epoch"},
 	{"ledger.go", "h.epoch != l.epoch", "epoch"},
 	{"ledger.go", "g.batch != nil", "gate"},
-	{"container.go", "err\n\t}\n\tif call.ID != \"\"", "deduplication"},
+	{"receipt.go", "return output, true", "deduplication"},
 }
 
 func TestTheChecksCatchEachGuardSwitchedOff(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"strings"
 	"unicode/utf8"
 
 	"github.com/labstack/echo/v4"
@@ -94,6 +95,9 @@ func describeResults(replies []abi.Reply) wire.FanOut {
 // callQuery refuses any query that leaves doubt about where the call goes, since
 // it would change the wrong state.
 func callQuery(rawQuery string) (key string, to route.To, err error) {
+	if key, found := strings.CutPrefix(rawQuery, "key="); found && !strings.ContainsAny(key, "&;%+") { // most calls
+		return key, to, nil
+	}
 	query, err := url.ParseQuery(rawQuery)
 	if err != nil {
 		return "", to, wire.Errorf(wire.Invalid, "the query is malformed (%v); percent-encode the key", err)

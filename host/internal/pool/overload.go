@@ -27,7 +27,7 @@ const (
 type share struct {
 	calls atomic.Int64
 	long  chan struct{}
-	// spent is the nanoseconds of its turns in this period, and shed how many calls in shedScale it refuses.
+	// spent is the nanoseconds of its turns, fading over a few seconds, and shed how many calls in shedScale it refuses.
 	spent, shed atomic.Int64
 }
 
@@ -115,7 +115,7 @@ func (r *Runtime) adjustShedding(behind bool) {
 	var busiest *share
 	var most int64
 	for name, p := range *r.pools.Load() {
-		if spent := p.share.spent.Swap(0); spent > most && !control.IsSystem(name) {
+		if spent := p.share.spent.Add(-p.share.spent.Load() / 16); spent > most && !control.IsSystem(name) {
 			busiest, most = &p.share, spent
 		}
 		if shed := p.share.shed.Load(); !behind && shed > 0 {

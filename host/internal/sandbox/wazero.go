@@ -2,6 +2,7 @@ package sandbox
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"strings"
 
@@ -99,8 +100,9 @@ func (c *wazeroCode) instantiate(in *Instance, limits Limits) (_ machine, err er
 		return nil, err
 	}
 	m := &wazeroMachine{in: in, ctx: context.WithValue(context.Background(), instanceKey{}, in)}
-	// With no name, the instance cannot be imported.
-	config := wazero.NewModuleConfig().WithName("").WithStartFunctions()
+	// With no name, the instance cannot be imported. Our own WASI has no use for the source
+	// of randomness, of which wazero would otherwise seed one for each instance.
+	config := wazero.NewModuleConfig().WithName("").WithStartFunctions().WithRandSource(rand.Reader)
 	if m.module, err = c.runtime.InstantiateModule(experimental.WithMemoryAllocator(m.ctx, in.memory), c.module, config); err != nil {
 		return nil, notInstantiable(err)
 	}

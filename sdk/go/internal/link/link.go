@@ -6,6 +6,7 @@ import "github.com/meshhost/meshhost/abi"
 
 // Host is the host functions, with Go types.
 type Host interface {
+	// Context's result holds until the next call.
 	Context(field abi.Field) []byte
 	Config(name string) (string, bool)
 	Get(key string) ([]byte, bool)
