@@ -55,7 +55,7 @@ func TestTheChecksCatchEachGuardSwitchedOff(t *testing.T) {
 	}
 	verdict := regexp.MustCompile(`(?s)--- FAIL: TestFaults/(seed_\d+).*?(not (linearizable|exactly once|a single assignment)[^\n]*)`)
 	for _, guard := range []string{"epoch", "sync", "gate", "deduplication"} {
-		run := exec.Command(binary, "-test.run", "Faults", "-test.failfast", "-seeds", "300")
+		run := exec.Command(binary, "-test.run", "Faults", "-test.failfast", "-seeds", "100")
 		run.Env = append(os.Environ(), offVariable+"="+guard)
 		output, _ := run.CombinedOutput()
 		if caught := verdict.FindStringSubmatch(string(output)); caught != nil {

@@ -17,6 +17,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"runtime"
 	"runtime/debug"
 	"slices"
 	"sync"
@@ -27,6 +28,7 @@ import (
 
 	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/testkit"
+	"golang.org/x/sync/errgroup"
 )
 
 var (
@@ -64,23 +66,31 @@ func TestFaults(t *testing.T) {
 	if testing.Short() {
 		*seeds = min(*seeds, 2)
 	}
+	// Parallel subtests would all be started at once, and so not heed -failfast.
+	var running errgroup.Group
+	running.SetLimit(runtime.GOMAXPROCS(0))
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			t.Parallel()
-			log, err := os.Create(filepath.Join(t.ArtifactDir(), "log"))
-			testkit.Check(t, err)
-			defer func() {
-				if _ = log.Close(); t.Failed() {
-					t.Logf("to repeat it and keep the nodes' log: go test ./host/e2e/sim -run Faults -seed %d -seeds 1 -artifacts", seed)
-				} else {
-					_ = os.Remove(log.Name())
-				}
-			}()
-			// Simulated time stands still while a goroutine waits for a mutex.
-			defer time.AfterFunc(*hang, func() { debug.SetTraceback("all"); panic(fmt.Sprint("seed ", seed, " hangs")) }).Stop()
-			synctest.Test(t, func(t *testing.T) { simulate(t, seed, log) })
+		running.Go(func() error {
+			t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { runSeed(t, seed) })
+			return nil
 		})
 	}
+	_ = running.Wait()
+}
+
+func runSeed(t *testing.T, seed uint64) {
+	log, err := os.Create(filepath.Join(t.ArtifactDir(), "log"))
+	testkit.Check(t, err)
+	defer func() {
+		if _ = log.Close(); t.Failed() {
+			t.Logf("to repeat it and keep the nodes' log: go test ./host/e2e/sim -run Faults -seed %d -seeds 1 -artifacts", seed)
+		} else {
+			_ = os.Remove(log.Name())
+		}
+	}()
+	// Simulated time stands still while a goroutine waits for a mutex.
+	defer time.AfterFunc(*hang, func() { debug.SetTraceback("all"); panic(fmt.Sprint("seed ", seed, " hangs")) }).Stop()
+	synctest.Test(t, func(t *testing.T) { simulate(t, seed, log) })
 }
 
 func simulate(t *testing.T, seed uint64, log *os.File) {
