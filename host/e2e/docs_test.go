@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -152,4 +153,27 @@ func TestGuestOfTheABIManual(t *testing.T) {
 	shell(t, dir, "wat2wasm last.wat; meshhost module load last.wasm; meshhost pool create last; meshhost call last m first")
 	ends(t, dir, false, "too long (plugin_error)", "call", "last", "m", strings.Repeat("x", 1025))
 	ends(t, dir, true, "first", "call", "last", "m", "second")
+}
+
+func TestThePagesNameOnlyTestsAndFilesThatExist(t *testing.T) {
+	functions := shell(t, testkit.Root(), `grep -rhE '^func (Test|Benchmark)' --include '*_test.go' abi host internal plugins sdk`)
+	pages, _ := filepath.Glob(filepath.Join(testkit.Root(), "docs", "*.md"))
+	anchors := func(page string) string {
+		headings := strings.Join(regexp.MustCompile(`(?m)^#+ .*\n`).FindAllString(read(t, page), -1), "")
+		return strings.NewReplacer("# ", "#", " ", "-", "`", "", ",", "", "'", "").Replace(strings.ToLower(headings))
+	}
+	for _, page := range append(pages, filepath.Join(testkit.Root(), "README.md")) {
+		text := regexp.MustCompile("(?s)```.*?```").ReplaceAllString(read(t, page), "")
+		for _, name := range regexp.MustCompile("`((?:Test|Benchmark)\\w+)`").FindAllStringSubmatch(text, -1) {
+			if !strings.Contains(functions, "func "+name[1]+"(") {
+				t.Errorf("%s names %s", page, name[1])
+			}
+		}
+		for _, link := range regexp.MustCompile(`\]\(([\w./-]*)(#[\w-]+)?\)`).FindAllStringSubmatch(text, -1) {
+			target := filepath.Join(filepath.Dir(page), cmp.Or(link[1], filepath.Base(page)))
+			if _, err := os.Stat(target); err != nil || link[2] != "" && !strings.Contains(anchors(target), link[2]+"\n") {
+				t.Errorf("%s links to %s%s", page, link[1], link[2])
+			}
+		}
+	}
 }

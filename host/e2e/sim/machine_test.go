@@ -69,7 +69,7 @@ func (m *machine) runOnce(data *store.Memory) (left *store.Memory) {
 	config := host.Config{
 		PeerListen: m.address(), Token: "token", ClusterSecret: "secret", DataGroups: 2, Labels: map[string]string{"zone": fmt.Sprint(m.index % 3)},
 		ReplaceAfter: host.Duration(4 * time.Second), RebalanceDelay: host.Duration(time.Second), DrainTimeout: host.Duration(2 * time.Second),
-		Logger: slog.New(slog.NewTextHandler(m.log, nil)).With("machine", m.index),
+		Logger: slog.New(slog.NewTextHandler(m.log, &slog.HandlerOptions{Level: logLevel})).With("machine", m.index),
 	}
 	for _, other := range m.machines[:m.index] {
 		config.Join = append(config.Join, other.address())

@@ -12,6 +12,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"log/slog"
 	"maps"
 	"math/rand/v2"
 	"net"
@@ -36,6 +37,10 @@ var (
 	seeds     = flag.Uint64("seeds", 6, "how many to run")
 	hang      = flag.Duration("hang", 5*time.Minute, "the real time after which a seed counts as hung")
 )
+
+var logLevel slog.Level
+
+func init() { flag.TextVar(&logLevel, "log-level", slog.LevelInfo, "that of the nodes' log") }
 
 const (
 	containers   = 3

@@ -340,3 +340,22 @@ func FuzzReceive(f *testing.F) {
 		}
 	})
 }
+
+func TestAWipedNodeElectsNobodyWhoMissedItsRemoval(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := newLossy(t)
+		l.agree()
+		l.change(func() { l.cut = 3 })
+		for id := range uint64(2) {
+			l.set(1 + id).Steer(&Course{Groups: []Wanted{{Voters: []uint64{1}}}})
+		}
+		testkit.Eventually(t, "node 2 has left and is wiped", func() bool { return len(l.set(1).Group(0).Voters()) == 1 && l.set(2).Group(0).Wipe() == nil })
+		testkit.Check(t, l.set(2).Group(0).Wipe())
+		l.restart(2)
+		l.change(func() { l.cut = 1 })
+		time.Sleep(time.Minute)
+		if _, err := l.set(3).Group(0).Propose(t.Context(), []byte("x")); err == nil {
+			t.Error("node 3 leads a second group")
+		}
+	})
+}

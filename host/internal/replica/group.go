@@ -47,8 +47,8 @@ type Group struct {
 	// The ticks before which it changes no member, keeps its leadership, and campaigns eagerly.
 	nextChange, nextTransfer, hurryUntil int
 
-	arriving atomic.Pointer[Stream]
-	spareMu  sync.Mutex // held while the state that is not in use is filled or cleared
+	arriving  atomic.Pointer[Stream]
+	spareLock chan struct{} // held while the state that is not in use is filled or cleared
 
 	stateMu sync.RWMutex
 	stored  atomic.Pointer[store.Prefixed]

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -22,6 +23,7 @@ const (
 	kindEntry      = 'l' // then the index in 8 big-endian bytes
 	kindState      = 's' // then the Machine's key
 	kindOtherState = 't' // the same; each snapshot arrives in the one of the two that is not in use
+	kindForgotten  = 'f' // the term and index of the last entry in a copy that was wiped
 	kindInUse      = 'u' // which of the two holds the state; kindState if absent
 )
 
@@ -39,9 +41,27 @@ type raftLog struct {
 	commit     uint64
 	last       uint64 // the last index in the store
 
+	// forgotten is where a copy that was wiped had ended. Others may count on this node for all
+	// up to there, so it backs no candidate, and takes no snapshot, that falls short of it.
+	forgotten place
+
 	applied, appliedTerm uint64
 	// behind and behindSize measure the applied entries that no checkpoint has.
 	behind, behindSize int
+}
+
+// place is an entry, by which Raft tells which of two logs is further.
+type place struct{ term, index uint64 }
+
+func (p place) before(other place) bool {
+	return cmp.Or(cmp.Compare(p.term, other.term), cmp.Compare(p.index, other.index)) < 0
+}
+
+// stageForgetting notes the end of a log that is about to be wiped.
+func (l *raftLog) stageForgetting(batch *store.Batch) {
+	if term, err := l.Term(l.last); err == nil && l.forgotten.before(place{term, l.last}) {
+		batch.Put(groupKey(kindForgotten, l.group), codec.AppendUints(nil, term, l.last))
+	}
 }
 
 // founding has index 1 rather than 0, so that a joiner learns even the first voter from a snapshot.
@@ -76,6 +96,14 @@ func openLog(s store.Reader, group uint32, founder uint64) (*raftLog, error) {
 	}
 	if err != nil {
 		return nil, fmt.Errorf("reading the vote: %w", err)
+	}
+	if data, found, err = s.Get(groupKey(kindForgotten, group)); err == nil && found {
+		d := codec.Decoder{Rest: data}
+		l.forgotten = place{d.Uint(), d.Uint()}
+		err = d.Err
+	}
+	if err != nil {
+		return nil, fmt.Errorf("reading where the last copy ended: %w", err)
 	}
 	l.term = max(l.term, start.GetTerm())
 	entries, err := l.readEntries(s)

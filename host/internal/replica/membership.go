@@ -49,7 +49,7 @@ func (s *Set) Group(number uint32) *Group {
 func (s *Set) openUpTo(last uint32) error {
 	for groups := s.Groups(); len(groups) <= int(last); groups = s.Groups() {
 		number, founded := len(groups), len(groups) < len(s.config.Machines)
-		g := &Group{set: s, number: uint32(number), machine: s.config.Machines[min(number, len(s.config.Machines)-1)]}
+		g := &Group{set: s, spareLock: make(chan struct{}, 1), number: uint32(number), machine: s.config.Machines[min(number, len(s.config.Machines)-1)]}
 		if err := g.open(founded && s.config.Node == 1); err != nil {
 			return fmt.Errorf("opening Raft group %d: %w", number, err)
 		}
@@ -71,13 +71,14 @@ var ErrInUse = errors.New("the group is still in use on this node")
 
 // Wipe deletes this node's copy of a group that it has left.
 func (g *Group) Wipe() error {
-	g.spareMu.Lock()
-	defer g.spareMu.Unlock()
+	g.spareLock <- struct{}{}
+	defer func() { <-g.spareLock }()
 	quiet := false
 	err := g.clearSpare()
 	if err == nil {
 		err = g.restart(func(batch *store.Batch) bool {
 			if quiet = g.Leader() != g.set.config.Node && g.ticks-g.heard > 2*electionTicks; quiet {
+				g.log.stageForgetting(batch)
 				g.log.stageCut(batch, g.log.applied-uint64(g.log.behind))
 				g.log.stagePosition(batch, &raftpb.SnapshotMetadata{ConfState: &raftpb.ConfState{}})
 				// The next term turns away whatever its old leader still has on the way.

@@ -82,13 +82,18 @@ func (s *Set) ReceiveSnapshot(from uint64, stream Stream) error {
 		(*earlier).Close()
 	}
 	defer g.arriving.CompareAndSwap(&stream, nil)
-	g.spareMu.Lock()
-	defer g.spareMu.Unlock()
+	g.spareLock <- struct{}{}
+	defer func() { <-g.spareLock }()
 	if err = g.clearSpare(); err == nil {
 		err = g.fillSpare(stream)
 	}
 	if err == nil {
-		err = s.onLoop(func() { _ = g.raft.Step(m) }) // Raft ignores one that is stale
+		err = s.onLoop(func() {
+			// The leader finds out that one was ignored, here or by Raft, and sends another.
+			if at := m.GetSnapshot().GetMetadata(); !(place{at.GetTerm(), at.GetIndex()}).before(g.log.forgotten) {
+				_ = g.raft.Step(m)
+			}
+		})
 	}
 	if err == nil {
 		err = stream.Write(nil)
@@ -146,9 +151,11 @@ func (g *Group) clearSpare() error {
 // clearLeftovers frees what a snapshot left when a crash cut it short.
 func (s *Set) clearLeftovers() {
 	for _, g := range s.Groups() {
-		if g.spareMu.TryLock() {
+		select {
+		case g.spareLock <- struct{}{}:
 			_ = g.clearSpare() // the next snapshot tries again
-			g.spareMu.Unlock()
+			<-g.spareLock
+		default:
 		}
 	}
 }

@@ -97,6 +97,8 @@ func (s *Set) stepInbox() error {
 		}
 		if kind := m.GetType(); kind == raftpb.MsgHeartbeat || kind == raftpb.MsgApp {
 			g.heard = g.ticks
+		} else if (kind == raftpb.MsgVote || kind == raftpb.MsgPreVote) && (place{m.GetLogTerm(), m.GetIndex()}).before(g.log.forgotten) {
+			continue
 		}
 		_ = g.raft.Step(m) // it refuses only what is stale or has no leader to go to
 	}
