@@ -346,10 +346,13 @@ func TestAWipedNodeElectsNobodyWhoMissedItsRemoval(t *testing.T) {
 		l := newLossy(t)
 		l.agree()
 		l.change(func() { l.cut = 3 })
-		for id := range uint64(2) {
-			l.set(1 + id).Steer(&Course{Groups: []Wanted{{Voters: []uint64{1}}}})
+		for _, voters := range [][]uint64{{1, 2}, {1}} {
+			l.set(1).Steer(&Course{Groups: []Wanted{{Voters: voters}}})
+			l.set(2).Steer(&Course{Groups: []Wanted{{Voters: voters}}})
+			testkit.Eventually(t, "a node leaves", func() bool { return slices.Equal(l.set(1).Group(0).Voters(), voters) })
 		}
-		testkit.Eventually(t, "node 2 has left and is wiped", func() bool { return len(l.set(1).Group(0).Voters()) == 1 && l.set(2).Group(0).Wipe() == nil })
+		testkit.Eventually(t, "node 2 is wiped", func() bool { return l.set(2).Group(0).Wipe() == nil })
+		time.Sleep(time.Minute)
 		testkit.Check(t, l.set(2).Group(0).Wipe())
 		l.restart(2)
 		l.change(func() { l.cut = 1 })
