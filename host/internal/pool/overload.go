@@ -21,13 +21,15 @@ const (
 	backlogPerCore = 64
 	shedPeriod     = 100 * time.Millisecond
 	shedScale      = 1000
+	// callCost is about what a call takes of a core apart from its callback, even if it is refused.
+	callCost = 30 * time.Microsecond
 )
 
 // share is what a pool is taking of the node.
 type share struct {
 	calls atomic.Int64
 	long  chan struct{}
-	// spent is the nanoseconds of its turns, fading over a few seconds, and shed how many calls in shedScale it refuses.
+	// spent is the nanoseconds that its calls have taken, fading over a few seconds, and shed how many calls in shedScale it refuses.
 	spent, shed atomic.Int64
 }
 
@@ -35,6 +37,7 @@ type share struct {
 // half of the node at most, and there is always room for another.
 func (p *Pool) admit() error {
 	r := p.runtime
+	p.share.spent.Add(int64(callCost))
 	mine, all := p.share.calls.Add(1), r.underWay.Add(1)
 	if mine-1 > int64(r.config.MaxCalls)-all {
 		return wire.Errorf(wire.Overloaded, "pool %s has its share of the %d calls that node %d takes at once; try again shortly", p.name, r.config.MaxCalls, r.config.Node)

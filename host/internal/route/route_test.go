@@ -57,7 +57,11 @@ func FuzzMessages(f *testing.F) {
 	f.Add(response{1, 2, pool.Reply{}, pool.ErrMoved}.encode()[1:])
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if q, err := decodeRequest(append([]byte{kindRequest}, data...)); err == nil {
-			if again, _ := decodeRequest(q.encode()); !reflect.DeepEqual(q, again) {
+			again, _ := decodeRequest(q.encode())
+			if again.call.Deadline.IsZero() == q.call.Deadline.IsZero() { // it travels as the time that is left
+				again.call.Deadline = q.call.Deadline
+			}
+			if !reflect.DeepEqual(q, again) {
 				t.Errorf("%+v came back as %+v", q, again)
 			}
 		}
