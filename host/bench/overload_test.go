@@ -26,7 +26,7 @@ func BenchmarkOverload(b *testing.B) {
 			testkit.Check(b, err)
 			_, err = n.client.PutPool(b.Context(), "hog", client.PoolSpec{Module: "hog", Containers: 768})
 			testkit.Check(b, err)
-			// All of it goes to the first node, which owns every third container.
+			// All of it enters at one node, and is for the containers of one.
 			hog := func(via *client.Client, i int) error {
 				_, err := via.Call(b.Context(), client.Call{Pool: "hog", Method: "m", To: fmt.Sprint("direct_id:", 3*(i%256))})
 				return err

@@ -37,12 +37,18 @@ type share struct {
 // half of the node at most, and there is always room for another.
 func (p *Pool) admit() error {
 	r := p.runtime
-	p.share.spent.Add(int64(callCost))
 	mine, all := p.share.calls.Add(1), r.underWay.Add(1)
 	if mine-1 > int64(r.config.MaxCalls)-all {
 		return wire.Errorf(wire.Overloaded, "pool %s has its share of the %d calls that node %d takes at once; try again shortly", p.name, r.config.MaxCalls, r.config.Node)
-	} else if shed := p.share.shed.Load(); shed > 0 && rand.Int64N(shedScale) < shed {
-		return wire.Errorf(wire.Overloaded, "pool %s gets more calls than node %d has time for; try again shortly", p.name, r.config.Node)
+	}
+	return nil
+}
+
+// Arrive is told of each request as it reaches the node, from a client or a peer, and may shed it.
+func (p *Pool) Arrive() error {
+	p.share.spent.Add(int64(callCost))
+	if shed := p.share.shed.Load(); shed > 0 && rand.Int64N(shedScale) < shed {
+		return wire.Errorf(wire.Overloaded, "pool %s gets more calls than node %d has time for; try again shortly", p.name, p.runtime.config.Node)
 	}
 	return nil
 }

@@ -96,6 +96,9 @@ func (r *Router) Call(ctx context.Context, p *pool.Pool, to To, call pool.Call) 
 		began := time.Since(r.started)
 		defer func() { p.Calls.Observe(time.Since(r.started)-began, err) }()
 	}
+	if err := p.Arrive(); err != nil && users {
+		return Answer{}, err
+	}
 	return r.route(ctx, p, to, call)
 }
 
