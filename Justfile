@@ -29,7 +29,13 @@ ci:
 # Run the benchmarks, or those that match a pattern; use an otherwise idle machine
 bench pattern=".":
     npm ci --prefix host/bench/testdata/workerd --ignore-scripts --no-audit --no-fund
-    go test -tags wasmtime ./host/bench -run '^$' -bench '{{pattern}}' -benchtime 1x -timeout 45m
+    go test -tags wasmtime ./host/bench -run '^$' -bench '{{pattern}}' -benchtime 1x -timeout 90m
+    go test ./host/internal/swim -run '^$' -bench '{{pattern}}' -benchtime 1x
+
+# Run the slower tests that CI leaves out: clusters under the race detector, and a long partition
+slow:
+    go test -race -short ./host ./host/e2e/cluster
+    go test ./host/e2e/cluster -run LongPartition -partition 2m
 
 # Simulate whole clusters under every fault at once, one per seed
 soak seeds="2000" first="1":

@@ -53,7 +53,7 @@ func TestTheZeroConfigHasNoFilesAndNoListener(t *testing.T) {
 
 func TestBadConfigsAreRefused(t *testing.T) {
 	for want, config := range map[string]Config{
-		"this build has only wazero":                   {Engine: "wasmtime"},
+		`"v8"`: {Engine: "v8"},
 		"data_groups is 257; it must be from 1 to 256": {DataGroups: 257},
 		"max_body is 5MiB; it must be at most 4MiB":    {MaxBody: 5 << 20},
 		"mailbox_size is -1; it can't be negative":     {MailboxSize: -1},

@@ -29,13 +29,12 @@ func (n *Node) openServices(on system.Host, dir *datadir.Dir, db store.Store, se
 	if dir != nil && n.config.KeyFile == "" { // an index on disk would give away what the store hides
 		indexDir = dir.Path("index")
 	}
-	served.Journal, served.DiskUsage = journal.Start(journal.Config{Host: on, IndexDir: indexDir}), dir.Usage
-	served.Courier.Record = served.Journal.Ingest
 	served.Scheduler = scheduler.New(on)
 	served.Scheduler.AddCompaction(db)
 	for _, rollup := range journal.Rollups {
 		served.Scheduler.Builtin(rollup.Job, rollup.Cron, func(ctx context.Context, _ scheduler.Run) error { return served.Journal.Roll(ctx, rollup.Level) })
 	}
-	served.Journal.Used = served.Scheduler.EnsureBuiltins
+	served.Journal, served.DiskUsage = journal.Start(journal.Config{Host: on, IndexDir: indexDir, Used: served.Scheduler.EnsureBuiltins}), dir.Usage
+	served.Courier.Record = served.Journal.Ingest
 	return []service{{"the registry", served.Registry.Close}, {"the journal", served.Journal.Stop}, {"jobs", served.Scheduler.Stop}}, served.Scheduler.Start()
 }

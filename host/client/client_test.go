@@ -24,6 +24,12 @@ type script struct {
 	changes []string
 }
 
+func (s *script) visited() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.visits)
+}
+
 func (s *script) connect(t *testing.T, retryFor time.Duration, ways ...string) *client.Client {
 	options := client.Options{RetryFor: retryFor, OnChange: func(c client.Connection) { s.changes = append(s.changes, fmt.Sprint(c.State, c.Generation)) }}
 	for _, way := range ways {
@@ -95,16 +101,16 @@ func TestWhatEndsACall(t *testing.T) {
 		ways := strings.Fields(c.ways)
 		made := s.connect(t, c.retryFor, ways...)
 		_, err := made.Call(t.Context(), client.Call{Pool: "p", Method: "m", To: c.to})
-		if client.CodeOf(err) != c.code || made.Connection().State != c.state || slices.Contains(s.visits, ways[1]) != c.reaches {
-			t.Errorf("%+v gave %v in state %s, after %v", c, err, made.Connection().State, s.visits)
+		if client.CodeOf(err) != c.code || made.Connection().State != c.state || slices.Contains(s.visited(), ways[1]) != c.reaches {
+			t.Errorf("%+v gave %v in state %s, after %v", c, err, made.Connection().State, s.visited())
 		}
 	}
 }
 
 func TestAChangeIsNotSentTwice(t *testing.T) {
 	var s script
-	if _, err := s.connect(t, 0, "drop", "ok").Rollback(t.Context(), "m"); err == nil || len(s.visits) != 1 {
-		t.Errorf("got %v after %v", err, s.visits)
+	if _, err := s.connect(t, 0, "drop", "ok").Rollback(t.Context(), "m"); err == nil || len(s.visited()) != 1 {
+		t.Errorf("got %v after %v", err, s.visited())
 	}
 }
 

@@ -1,11 +1,14 @@
 package sim
 
 import (
+	"bufio"
+	"cmp"
 	"encoding/json"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -53,15 +56,30 @@ func TestTheChecksCatchEachGuardSwitchedOff(t *testing.T) {
 	if output, err := exec.Command("go", "test", "-c", "-vet=off", "-overlay", filepath.Join(dir, "overlay"), "-o", binary).CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
-	verdict := regexp.MustCompile(`(?s)--- FAIL: TestFaults/(seed_\d+).*?(not (linearizable|exactly once|a single assignment)[^\n]*)`)
 	for _, guard := range []string{"epoch", "sync", "gate", "deduplication"} {
-		run := exec.Command(binary, "-test.run", "Faults", "-test.failfast", "-seeds", "100")
-		run.Env = append(os.Environ(), offVariable+"="+guard)
-		output, _ := run.CombinedOutput()
-		if caught := verdict.FindStringSubmatch(string(output)); caught != nil {
-			t.Logf("without the %s, %s: %s", guard, caught[1], caught[2])
-		} else {
-			t.Errorf("without the %s:\n%.4000s", guard, output)
+		seed, verdict := 0, ""
+		for ; verdict == "" && seed < 60; seed++ {
+			verdict = firstVerdict(t, binary, guard, seed+1)
+		}
+		if t.Logf("without the %s, seed %d: %s", guard, seed, verdict); verdict == "" {
+			t.Fail()
 		}
 	}
+}
+
+// firstVerdict gives the first broken promise that a check reports. A cluster without its
+// guards may also crash, stall or spin, and that does not count.
+func firstVerdict(t *testing.T, binary, guard string, seed int) string {
+	run := exec.Command(binary, "-test.run", "Faults", "-test.v", "-seeds", "1", "-seed", strconv.Itoa(seed), "-hang", "15s")
+	run.Env = append(os.Environ(), offVariable+"="+guard, "TMPDIR="+t.TempDir())
+	output, err := run.StdoutPipe()
+	testkit.Check(t, cmp.Or(err, run.Start()))
+	defer func() { _, _ = run.Process.Kill(), run.Wait() }()
+	verdict := regexp.MustCompile(`_test.go:\d+: (not (linearizable|exactly once|a single assignment).*)`)
+	for lines := bufio.NewScanner(output); lines.Scan(); {
+		if found := verdict.FindStringSubmatch(lines.Text()); found != nil {
+			return found[1]
+		}
+	}
+	return ""
 }

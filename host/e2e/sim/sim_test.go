@@ -120,7 +120,7 @@ func simulate(t *testing.T, seed uint64, log *os.File) {
 		_, err := w.machines[0].direct.PutPool(alive, name, client.PoolSpec{Module: name, Containers: containers, Allow: client.Allow{Send: []string{name}}})
 		testkit.Check(t, errors.Join(moduleErr, err))
 	}
-	checks := []func(){w.checkSettles, l.tallies(), l.effects(), l.tasks(), l.stream()}
+	checks := []func(){w.checkSettles, l.effects(), l.tasks(), l.stream(), l.tallies()}
 	s.rage()
 	l.stop.Store(true)
 	l.clients.Wait()

@@ -167,7 +167,7 @@ func (s *Service) keepStanding() {
 		}
 		catalog = s.Control.Catalog()
 		for group, h := range catalog.Layout.Groups {
-			if catalog.Member(self.ID).Joined == 0 && slices.Contains(h.Want, self.ID) && !(h.Holds(self.ID) && slices.Contains(s.Groups.Group(uint32(group)).Voters(), self.ID)) {
+			if catalog.Member(self.ID).Joined == 0 && slices.Contains(h.Want, self.ID) && (!h.Holds(self.ID) || !slices.Contains(s.Groups.Group(uint32(group)).Voters(), self.ID)) {
 				return fmt.Errorf("still catching up with group %d", group)
 			}
 		}

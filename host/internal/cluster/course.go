@@ -63,7 +63,7 @@ func (s *Service) tendGroups(catalog *control.Catalog, _ *verdicts) (err error) 
 				wipeErr = s.Control.Edit(s.ctx, control.Edit{Kind: control.Wiped, Group: number, Node: s.self.Node})
 			}
 			err = errors.Join(err, wipeErr)
-		case g.Leader() == s.self.Node && now.Index > h.Index && !(slices.Equal(now.Voters, h.Voters) && slices.Equal(now.Learners, h.Learners)):
+		case g.Leader() == s.self.Node && now.Index > h.Index && (!slices.Equal(now.Voters, h.Voters) || !slices.Equal(now.Learners, h.Learners)):
 			seen := control.Holders{Voters: now.Voters, Learners: now.Learners, Index: now.Index}
 			err = errors.Join(err, s.Control.Edit(s.ctx, control.Edit{Kind: control.Observed, Group: number, Seen: seen}))
 		case !h.Settled() || number > 0 && len(h.Learners) > 0:

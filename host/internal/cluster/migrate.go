@@ -97,7 +97,7 @@ func (s *Service) Migrate(ctx context.Context, name string, container int, to ui
 		holds := catalog.Layout.Groups[at.Group].Holds(to)
 		wish := control.Move{Pool: name, PoolID: catalog.Pools[name].ID, Container: container, Epoch: at.Epoch, To: to}
 		switch pending := slices.Contains(catalog.Layout.Wishes, wish); {
-		case holds && !(wished && pending):
+		case holds && (!wished || !pending):
 			return s.migrate(ctx, m)
 		case !pending:
 			err = s.Control.Edit(ctx, control.Edit{Kind: control.Wish, Wish: wish})

@@ -146,7 +146,7 @@ func TestConfigKeepsWhatWasWritten(t *testing.T) {
 
 func TestADescriptionCanBeSentBack(t *testing.T) {
 	pool := wire.Pool{
-		Name: "p", ID: "1.0", PoolSpec: poolSpec, Version: 3, Digest: "sha256:0", Instances: 1,
+		Name: "p", ID: "1.0", PoolSpec: poolSpec, Version: 3, Digest: "sha256:0", Instances: 1, Staged: 1,
 		Placement: []wire.Placement{{Node: 1}}, Metrics: map[string]float64{"m": 1}, Warnings: []string{"w"},
 	}
 	for field, value := range reflect.ValueOf(pool).Fields() {

@@ -55,6 +55,8 @@ func editTotals(t *system.Txn, edit func(*totals)) {
 
 // Config is what a Service stands on.
 type Config struct {
+	// Used is told when there is a journal, so that its rollups get scheduled.
+	Used func(context.Context) error
 	system.Host
 	// IndexDir is the folder of the search index. Empty means memory.
 	IndexDir string
@@ -63,8 +65,6 @@ type Config struct {
 // Service is one node's part of the journal.
 type Service struct {
 	*system.Container
-	// Used is told when there is a journal, so that its rollups get scheduled. It must be set before the node is ready.
-	Used func(context.Context) error
 
 	searcher searcher
 	// The owner's workers are woken by the methods that leave them work.
@@ -98,7 +98,9 @@ func Start(config Config) *Service {
 	s.outbox, s.stats = system.Method(c, "outbox", s.runOutbox), system.Method(c, "stats", runStats)
 	s.configure, s.requeue = system.Method(c, "configure", waking(s, runConfigure)), system.Method(c, "requeue", waking(s, runRequeue))
 	searchRequest.Handle(c.Router.Mesh, s.searchHere)
-	c.WhileOwner(func(ctx context.Context) { s.Retry(ctx, "scheduling rollups", func() error { return s.Used(ctx) }) })
+	c.WhileOwner(func(ctx context.Context) {
+		s.Retry(ctx, "scheduling rollups", func() error { return config.Used(ctx) })
+	})
 	c.WhileOwner(s.keepIndex)
 	c.WhileOwner(s.keepSegments)
 	return s

@@ -74,5 +74,5 @@ func (t *transaction) SetTimer(set abi.DueTimer) abi.Code {
 }
 
 func (t *transaction) CancelTimer(name string) {
-	t.post(name, 0, 0, func() { delete(t.host.Timers, name) })
+	_ = t.post(name, 0, 0, func() { delete(t.host.Timers, name) })
 }
