@@ -32,9 +32,9 @@ bench pattern=".":
     go test -tags wasmtime ./host/bench -run '^$' -bench '{{pattern}}' -benchtime 1x -timeout 90m
     go test ./host/internal/swim -run '^$' -bench '{{pattern}}' -benchtime 1x
 
-# Run the slower tests that CI leaves out: clusters under the race detector, and a long partition
+# Run the slower tests that CI leaves out: whole nodes under the race detector, and a long partition
 slow:
-    go test -race -short ./host ./host/e2e/cluster
+    go test -race -short ./host ./host/client ./host/e2e/cluster ./host/e2e/sim ./host/internal/...
     go test ./host/e2e/cluster -run LongPartition -partition 2m
 
 # Simulate whole clusters under every fault at once, one per seed
