@@ -67,3 +67,20 @@ func TestAFullTableRefusesOnlyGrowth(t *testing.T) {
 		}
 	}
 }
+
+func TestALateSightingDoesNotUndoARemoval(t *testing.T) {
+	now := time.Now()
+	gone := &agent{Gone: true, Registered: now, heard: now}
+	for name, c := range map[string]struct {
+		live  *agent
+		stays bool
+	}{
+		"held up on its way": {&agent{Registered: now, heard: now.Add(time.Second)}, false},
+		"registered anew":    {&agent{Registered: now.Add(1), heard: now.Add(1)}, true},
+		"heard long after":   {&agent{Registered: now, heard: now.Add(time.Minute)}, true},
+	} {
+		if c.live.outdates(gone) != c.stays || gone.outdates(c.live) == c.stays {
+			t.Errorf("an agent that was %s is judged wrongly", name)
+		}
+	}
+}

@@ -20,11 +20,16 @@ const (
 	presenceRounds = 10
 	// agentsPerMessage keeps a message to a few MiB, however large the agents.
 	agentsPerMessage = 64
+	// maxTransit is how much younger a sighting may seem for the time that it spent on its way.
+	maxTransit = 5 * time.Second
 )
 
 // news is a message between two nodes' registries. Any may be lost.
 type news struct {
 	Agents []sighting `json:"agents,omitempty"`
+	// A node says Wanting until it has had All, which follows a list of all agents.
+	Wanting bool `json:"wanting,omitempty"`
+	All     bool `json:"all,omitempty"`
 	// Raised lists queues that have tasks.
 	Raised []string `json:"raised,omitempty"`
 	// Sockets has when each peer connected, or 0 for one that has left. With Whole, there are no others.
@@ -88,19 +93,37 @@ func (s *Service) gossip(ctx context.Context) {
 		clear(s.untold.agents)
 		s.untold.Unlock()
 		for _, node := range s.others() {
-			run, agents := s.Router.Mesh.Lookup(node).Run, changed
+			send := func(n news) error { return s.Router.Mesh.Send(node, peer.Registry, n.encode()) }
+			run := s.Router.Mesh.Lookup(node).Run
+			_, asked := s.asking.LoadAndDelete(node)
+			behind := asked || upToDate[node] != run
 			var err error
-			if upToDate[node] != run || round%presenceRounds == 0 {
-				err = s.sockets.announce(func(n news) error { return s.Router.Mesh.Send(node, peer.Registry, n.encode()) })
+			if behind || round%presenceRounds == 0 {
+				err = s.sockets.announce(send)
 			}
-			if err == nil && upToDate[node] != run {
-				agents = slices.DeleteFunc(slices.Collect(maps.Values(maps.Collect(s.agents.byID.All()))), (*agent).isPool)
+			if _, told := s.toldAll.Load(node); !told && round%presenceRounds == presenceRounds-1 {
+				_ = send(news{Wanting: true}) // it is said again
 			}
-			if upToDate[node] = run; err != nil || s.sendAgents(ctx, node, agents) != nil {
+			if err == nil && !behind {
+				err = s.sendAgents(ctx, node, changed)
+			} else if err == nil {
+				if err = s.sendAgents(ctx, node, slices.DeleteFunc(slices.Collect(maps.Values(maps.Collect(s.agents.byID.All()))), (*agent).isPool)); err == nil {
+					err = send(news{All: true})
+				}
+			}
+			if upToDate[node] = run; err != nil {
 				delete(upToDate, node)
 			}
 		}
 	}
+}
+
+// outdates reports whether a record is later than another of its agent. A removal is not undone by a sighting from before it.
+func (a *agent) outdates(other *agent) bool {
+	if a.Gone != other.Gone && a.Registered.Equal(other.Registered) && a.heard.Sub(other.heard).Abs() < maxTransit {
+		return a.Gone
+	}
+	return a.heard.After(other.heard)
 }
 
 func (s *Service) sendAgents(ctx context.Context, node uint64, agents []*agent) error {
@@ -130,12 +153,17 @@ func (s *Service) receive(from uint64, data []byte) error {
 		if a := seen.Agent; a != nil {
 			a.heard, a.Capabilities.Skills = now.Add(-seen.Age), distinct(a.Capabilities.Skills)
 			_, _ = s.agents.edit(a.ID, now, func(old *agent) (*agent, error) { // a full table leaves it out
-				if old != nil && old.heard.After(a.heard) {
+				if old != nil && old.outdates(a) {
 					return old, nil
 				}
 				return a, nil
 			})
 		}
+	}
+	if n.All {
+		s.toldAll.Store(from, true)
+	} else if n.Wanting {
+		s.asking.Store(from, true)
 	}
 	s.hints.raise(n.Raised...)
 	s.sockets.learn(from, n.Sockets, n.Whole)

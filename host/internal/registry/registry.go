@@ -8,6 +8,7 @@ package registry
 import (
 	"context"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -74,8 +75,10 @@ type Service struct {
 	gate    *gate
 	sockets *sockets
 	untold  untold
-	listed  listed
-	waiters atomic.Int64
+	// toldAll has the nodes that have sent this one all their agents, and asking those that want the same.
+	toldAll, asking sync.Map
+	listed          listed
+	waiters         atomic.Int64
 }
 
 var errNotFound = wire.Errorf(wire.NotFound, "not found")

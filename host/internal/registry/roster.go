@@ -102,7 +102,7 @@ func (s *Service) Remove(who access.Caller, id string) error {
 		} else if a.isPool() {
 			return nil, wire.Errorf(wire.Conflict, "%s is a pool; take the skills out of its spec instead", id)
 		}
-		gone := &agent{Gone: true, heard: now}
+		gone := &agent{Gone: true, Registered: a.Registered, heard: now}
 		gone.ID = id
 		return gone, s.speaksFor(who, id, a)
 	})
