@@ -14,7 +14,7 @@ type node struct {
 	links [linkLanes]link
 	// receiving is held while a lane's messages are handled, so that those of an
 	// old connection all come before those of the next.
-	receiving [linkLanes]sync.Mutex
+	receiving [linkLanes]chan struct{}
 	heard     atomic.Int64 // Unix nanoseconds
 	version   atomic.Int64
 	// ctx ends when the node is removed, or the Mesh closes.
@@ -40,6 +40,7 @@ func (m *Mesh) node(id uint64) *node {
 		n = &node{id: id, broken: make(chan struct{})}
 		n.ctx, n.cancel = context.WithCancel(m.ctx)
 		for lane := range linkLanes {
+			n.receiving[lane] = make(chan struct{}, 1)
 			n.links[lane] = link{mesh: m, node: n, lane: lane, wake: make(chan struct{}, 1), retry: make(chan struct{}, 1)}
 		}
 		m.nodes[id] = n
@@ -99,14 +100,14 @@ func (m *Mesh) receive(c *Conn, lane Lane) error {
 	n.mu.Unlock()
 	signal(n.links[lane].retry) // the node is evidently there
 
-	n.receiving[lane].Lock()
+	n.receiving[lane] <- struct{}{}
 	defer func() {
 		n.mu.Lock()
 		if n.inbound[lane] == c {
 			n.inbound[lane] = nil
 		}
 		n.mu.Unlock()
-		n.receiving[lane].Unlock()
+		<-n.receiving[lane]
 		n.noteBreak(lane)
 	}()
 	done := make(chan struct{})
