@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -124,23 +123,17 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 			b.mark.close()
 		}
 	}()
-	if err := checkKey(o.Dir, o.Key); err != nil {
+	if err := b.checkFiles(o.Key); err != nil {
 		return nil, err
-	}
-	if err := b.checkTables(o.Key); err != nil {
-		return nil, classify(err)
 	}
 	if err := removeEmptyLogs(o.Dir); err != nil {
 		return nil, err
 	}
 	if b.db, err = badger.OpenManaged(withKey(b.options().WithBaseTableSize(tableSize(o.Dir)), o.Key)); err != nil {
-		return nil, classify(err)
+		return nil, explain(err)
 	}
 	b.version = b.db.MaxVersion()
-	if err = errors.Join(classify(cmp.Or(b.log.fault(), b.verify())), syncDir(o.Dir), syncDir(filepath.Join(o.Dir, ".."))); err == nil {
-		err = b.undoPending()
-	}
-	if err != nil {
+	if err := b.finishOpening(); err != nil {
 		return nil, errors.Join(err, b.db.Close())
 	}
 	b.publish()

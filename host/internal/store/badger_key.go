@@ -2,9 +2,16 @@ package store
 
 import (
 	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
 
 	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/pb"
 )
+
+// keyRegistryHeaderSize covers a nonce and a known text, by which Badger tests the key. Records follow.
+const keyRegistryHeaderSize = 16 + 12
 
 // indexCacheSize bounds the decrypted indexes and filters of tables. Without
 // encryption Badger reads them from the mapped tables instead.
@@ -16,23 +23,61 @@ var (
 	errNotEncrypted = errors.New("it is not encrypted, and only a new data folder can be; leave key_file unset")
 )
 
-// checkKey fails unless key, which may be nil, is that of the store in dir or
-// there is no store yet. It changes nothing.
-func checkKey(dir string, key []byte) error {
-	try := func(key []byte) error {
-		_, err := badger.OpenKeyRegistry(badger.KeyRegistryOptions{Dir: dir, EncryptionKey: key, ReadOnly: true}) // which leaves nothing open
+// readKeys gives the data keys of the store in dir. It fails unless key, which may be nil, is that
+// of the store or there is no store yet. It changes nothing.
+func readKeys(dir string, key []byte) (*badger.KeyRegistry, error) {
+	if err := checkKeyRegistry(dir); err != nil {
+		return nil, err
+	}
+	try := func(key []byte) (*badger.KeyRegistry, error) {
+		// A read-only registry keeps no file open.
+		return badger.OpenKeyRegistry(badger.KeyRegistryOptions{Dir: dir, EncryptionKey: key, ReadOnly: true})
+	}
+	keys, err := try(key)
+	if !errors.Is(err, badger.ErrEncryptionKeyMismatch) {
+		return keys, err
+	}
+	if key == nil {
+		return nil, errNeedsKey
+	}
+	_, err = try(nil)
+	switch {
+	case err == nil:
+		return nil, errNotEncrypted
+	case errors.Is(err, badger.ErrEncryptionKeyMismatch):
+		return nil, errWrongKey
+	}
+	return nil, err
+}
+
+func checkKeyRegistry(dir string) error {
+	content, err := os.ReadFile(filepath.Join(dir, badger.KeyRegistryFileName))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil // dataKey notices if a file needs it
+	}
+	if err != nil {
 		return err
 	}
-	switch err := try(key); {
-	case !errors.Is(err, badger.ErrEncryptionKeyMismatch):
-		return classify(err)
-	case key == nil:
-		return errNeedsKey
-	case try(nil) == nil:
-		return errNotEncrypted
-	default:
-		return errWrongKey
+	if len(content) < keyRegistryHeaderSize {
+		return damage("%s is cut short", badger.KeyRegistryFileName)
 	}
+	tail, err := verifyRecords(content[keyRegistryHeaderSize:])
+	if err != nil {
+		return damage("%s: %v", badger.KeyRegistryFileName, err)
+	}
+	if len(tail) > 0 {
+		return damage("%s is cut short", badger.KeyRegistryFileName)
+	}
+	return nil
+}
+
+// dataKey gives the key that a file names, or nil if the file is not encrypted.
+func dataKey(keys *badger.KeyRegistry, id uint64, file string) (*pb.DataKey, error) {
+	key, err := keys.DataKey(id) // a look-up in memory
+	if err != nil {
+		return nil, damage("%s needs data key %d, which %s does not hold", file, id, badger.KeyRegistryFileName)
+	}
+	return key, nil
 }
 
 func withKey(o badger.Options, key []byte) badger.Options {

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"os"
-	"slices"
-	"strings"
+	"path/filepath"
 )
 
 // mark is a file outside the store that says how far it has come. Badger takes a bad
@@ -29,11 +29,24 @@ func openMark(path string) (m mark, err error) {
 		return m, err
 	}
 	var data [markSize]byte
+	_, err = m.file.ReadAt(data[:], 0)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return mark{}, errors.Join(err, m.file.Close())
+	}
 	// One that is new or torn says nothing.
-	if _, err := m.file.ReadAt(data[:], 0); err == nil && crc32.ChecksumIEEE(data[:16]) == binary.BigEndian.Uint32(data[16:]) {
+	if err == nil && crc32.ChecksumIEEE(data[:16]) == binary.BigEndian.Uint32(data[16:]) {
 		m.committed, m.flushed = binary.BigEndian.Uint64(data[:]), binary.BigEndian.Uint64(data[8:])
 	}
 	return m, nil
+}
+
+// check fails if a store that ends at version is behind the mark.
+func (m *mark) check(version uint64) error {
+	if version < m.committed {
+		return damage("it ends at write %d of the %d that were synced: a .mem file is cut short or altered",
+			version, m.committed)
+	}
+	return nil
 }
 
 func (m *mark) write() {
@@ -68,25 +81,57 @@ func (b *Badger) syncMark() {
 	}
 }
 
+// damage is for positive evidence only: bytes that were read and are wrong, or a file that must exist and
+// does not. A node gives up a damaged store, so a failure to read one must never be reported this way.
 func damage(format string, args ...any) error {
 	return fmt.Errorf("%w: "+format, append([]any{ErrDamaged}, args...)...)
 }
 
-// classify takes a failure to read the store for damage, unless it is the machine's. Badger passes on only the text.
-func classify(err error) error {
-	causes := []string{"permission denied", "not permitted", "no space left", "quota", "too many open files", "cannot allocate", "read-only file system", "Access is denied"}
-	if err == nil || errors.Is(err, ErrDamaged) || slices.ContainsFunc(causes, func(cause string) bool { return strings.Contains(err.Error(), cause) }) {
+// checkFiles looks for damage before Badger opens the store, and changes nothing. Badger flattens its
+// errors to text, so none of them can be told from a passing fault of the machine, and none counts as damage.
+func (b *Badger) checkFiles(key []byte) error {
+	keys, err := readKeys(b.dir, key)
+	if err != nil {
 		return err
 	}
-	first, _, _ := strings.Cut(err.Error(), "\n")
-	return damage("%s", first)
+	manifest, err := b.readManifest()
+	if err != nil {
+		return err
+	}
+	flushed, err := b.checkTables(manifest, keys)
+	if err != nil {
+		return err
+	}
+	if err := b.checkLogs(flushed, keys); err != nil {
+		return err
+	}
+	return b.checkValueLogs(keys)
 }
 
-// verify checks an open store against its mark, and reads its large values.
-func (b *Badger) verify() error {
-	if b.version < b.mark.committed {
-		return damage("it ends at write %d of the %d that were synced: a .mem file is cut short or altered", b.version, b.mark.committed)
+// finishOpening verifies a store that Badger has opened, and only then writes to it.
+func (b *Badger) finishOpening() error {
+	// What Badger left out would look like damage to the checks below.
+	if err := b.log.fault(); err != nil {
+		return err
 	}
+	if err := b.mark.check(b.version); err != nil {
+		return err
+	}
+	if err := b.checkLargeValues(); err != nil {
+		return err
+	}
+	if err := syncDir(b.dir); err != nil {
+		return err
+	}
+	if err := syncDir(filepath.Join(b.dir, "..")); err != nil {
+		return err
+	}
+	return b.undoPending()
+}
+
+// checkLargeValues reads every chunk. The value log is mapped by now, so a chunk comes back empty only
+// if its file is missing or short or its checksum fails. A failed read of a mapping ends the process.
+func (b *Badger) checkLargeValues() error {
 	txn := b.db.NewTransactionAt(b.version, false)
 	defer txn.Discard()
 	for chunk := range newest(txn, chunkPrefix, PrefixEnd(chunkPrefix), 0) {
