@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"os"
 	"regexp"
+	"runtime"
 	"runtime/debug"
 	"strconv"
 	"strings"
@@ -142,9 +143,10 @@ func BenchmarkCompute(b *testing.B) {
 
 func residentMB(b *testing.B, pid int) float64 {
 	status, err := os.ReadFile("/proc/" + strconv.Itoa(pid) + "/status")
-	if err != nil {
-		b.Skip("needs /proc")
+	if runtime.GOOS != "linux" {
+		testkit.Missing(b, "needs Linux's /proc")
 	}
+	testkit.Check(b, err)
 	kilobytes, _ := strconv.ParseFloat(string(regexp.MustCompile(`VmRSS:\s*(\d+)`).FindSubmatch(status)[1]), 64)
 	return kilobytes * 1024 / 1e6
 }

@@ -19,7 +19,7 @@ func startWorkerd(b *testing.B) counterNode {
 	source := filepath.Join(testkit.Root(), "host", "bench", "testdata", "workerd")
 	programs, _ := filepath.Glob(filepath.Join(source, "node_modules", "@cloudflare", "workerd-*", "bin", "workerd"))
 	if len(programs) == 0 {
-		b.Skip("needs workerd: run `just bench`, or `npm ci --ignore-scripts` in host/bench/testdata/workerd")
+		testkit.Missing(b, "needs workerd: run `just bench`, or `npm ci --ignore-scripts` in host/bench/testdata/workerd")
 	}
 	n := counterNode{dir: b.TempDir()}
 	n.Process = testkit.Start(b, testkit.Command(n.dir, programs[0], "serve", filepath.Join(source, "config.capnp"), "--directory-path", "state="+n.dir, "--control-fd", "1"))

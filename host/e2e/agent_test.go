@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -12,9 +11,7 @@ import (
 )
 
 func TestThePythonAgent(t *testing.T) {
-	if _, err := exec.LookPath("python3"); err != nil {
-		t.Skip("needs python3")
-	}
+	testkit.NeedTools(t, "python3")
 	dir := t.TempDir()
 	url := meshhost(t, dir, "serve").URL()
 	code := strings.TrimSpace(shell(t, dir, "meshhost pair code"))

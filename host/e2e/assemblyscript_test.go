@@ -4,7 +4,6 @@ package e2e
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -15,7 +14,7 @@ import (
 func TestAssemblyScriptGuest(t *testing.T) {
 	example := filepath.Join(testkit.Root(), "examples", "assemblyscript")
 	compiler := filepath.Join(example, "node_modules", ".bin", "asc")
-	testkit.Need(t, "AssemblyScript", exec.Command(compiler, "--version").Run())
+	testkit.NeedTools(t, "node", compiler) // `just setup` gets them
 	t.Setenv("PATH", filepath.Dir(compiler)+string(os.PathListSeparator)+os.Getenv("PATH"))
 	dir := t.TempDir()
 	for _, name := range []string{"package.json", "notes.ts", "host.ts"} {

@@ -3,9 +3,10 @@
 package e2e
 
 import (
-	"os/exec"
 	"strings"
 	"testing"
+
+	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
 func TestCompletions(t *testing.T) {
@@ -40,7 +41,6 @@ func TestCompletions(t *testing.T) {
 	node.Crash()
 	offers("call --data elsewhere ''", ":4")
 
-	if _, err := exec.LookPath("bash"); err == nil {
-		runSession(t, dir, `$ meshhost completion bash >script; bash -c '. ./script; complete -p meshhost'`+"\n-F __start_meshhost meshhost")
-	}
+	testkit.NeedTools(t, "bash")
+	runSession(t, dir, `$ meshhost completion bash >script; bash -c '. ./script; complete -p meshhost'`+"\n-F __start_meshhost meshhost")
 }

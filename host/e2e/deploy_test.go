@@ -5,7 +5,6 @@ package e2e
 import (
 	"fmt"
 	"net/http"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -251,9 +250,7 @@ func TestSystemdUnit(t *testing.T) {
 	testkit.Start(t, testkit.Command(dir, command[0], command[1:]...)).URL()
 	ends(t, dir, true, "running", "status", "--data", "state")
 
-	if _, err := exec.LookPath("systemd-analyze"); err != nil {
-		t.Skip("the rest needs systemd-analyze")
-	}
+	testkit.NeedTools(t, "systemd-analyze")
 	write(t, filepath.Join(dir, "meshhost.service"), unit)
 	// A setting that it does not know is only a warning.
 	if report := shell(t, dir, "chmod 644 meshhost.service; systemd-analyze verify ./meshhost.service 2>&1"); strings.Contains(report, "meshhost") {

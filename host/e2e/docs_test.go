@@ -5,7 +5,6 @@ package e2e
 import (
 	"cmp"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -144,9 +143,7 @@ func TestGoBlocks(t *testing.T) {
 }
 
 func TestGuestOfTheABIManual(t *testing.T) {
-	if _, err := exec.LookPath("wat2wasm"); err != nil {
-		t.Skip("needs wat2wasm, from wabt")
-	}
+	testkit.NeedTools(t, "wat2wasm") // from wabt
 	dir := t.TempDir()
 	write(t, filepath.Join(dir, "last.wat"), blocks(t, "docs/abi.md", "wat")[0])
 	meshhost(t, dir, "serve").URL()

@@ -6,7 +6,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strconv"
 	"sync"
@@ -112,11 +111,7 @@ func TestKillLoopLosesAndDoublesNothing(t *testing.T) {
 }
 
 func TestNearlyFullDisk(t *testing.T) {
-	dir := t.TempDir()
-	if text, err := exec.Command("mount", "-t", "tmpfs", "-o", "size=400m", "tmpfs", dir).CombinedOutput(); err != nil {
-		t.Skipf("can't mount a small volume: %s", text)
-	}
-	t.Cleanup(func() { testkit.Check(t, exec.Command("umount", dir).Run()) })
+	dir := testkit.Tmpfs(t, 400<<20)
 	node := meshhost(t, dir, "serve", "--token", "t")
 	c := connect(t, node.URL(), -1)
 	loadCounter(t, c)

@@ -214,7 +214,7 @@ func TestRegistryWithTLS(t *testing.T) {
 	push = append(push, "--plain-http=false")
 	ends(t, dir, false, "certificate", push...)
 	if runtime.GOOS == "darwin" {
-		return // its roots are the keychain's
+		testkit.Missing(t, "the rest needs SSL_CERT_FILE, and macOS takes its roots from the keychain")
 	}
 	roots := filepath.Join(dir, "roots.pem")
 	write(t, roots, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: r.Certificate().Raw})))

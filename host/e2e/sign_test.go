@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
 func TestSigningCommands(t *testing.T) {
@@ -60,9 +62,12 @@ $ meshhost module load echo.wasm`)
 
 // openssl checks a signature by the recipe in the manual, so the format is held too.
 func TestKeysAndSignaturesAreOpenSSLs(t *testing.T) {
-	if exec.Command("openssl", "genpkey", "-algorithm", "ed25519").Run() != nil {
-		t.Skip("needs an openssl with ed25519")
+	testkit.NeedTools(t, "openssl")
+	output, err := exec.Command("openssl", "genpkey", "-algorithm", "ed25519").CombinedOutput()
+	if strings.Contains(string(output), "ed25519 not found") {
+		testkit.Missing(t, "needs an openssl with ed25519: %s", output)
 	}
+	testkit.Check(t, err)
 	runSession(t, withEcho(t), "$ "+strings.ReplaceAll(blocks(t, "docs/modules.md", "sh")[0], "\n", "; ")+`
 $ meshhost module sign echo.wasm --key release.key -o signed.wasm
 $ meshhost module verify signed.wasm --key release.pub

@@ -1,11 +1,13 @@
 package cluster
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"net"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -31,13 +33,25 @@ func TestDiscovery(t *testing.T) {
 		t.Skip("runs processes")
 	}
 	t.Parallel()
-	if output, err := inNewNamespace("ip", "link", "add", "lan", "type", "veth", "peer", "name", "far").CombinedOutput(); err != nil {
-		t.Skipf("needs ip, and a network namespace with a veth pair: %v %s", err, output)
-	}
+	needVethInANamespace(t)
 	inside := inNewNamespace(os.Args[0], "-test.run", "^TestDiscovery$", "-test.v")
 	inside.Env = append(os.Environ(), insideEnv+"=1")
 	if output, err := inside.CombinedOutput(); err != nil || strings.Contains(string(output), "--- SKIP") {
 		t.Fatalf("%v\n%s", err, output)
+	}
+}
+
+func needVethInANamespace(t *testing.T) {
+	testkit.NeedTools(t, "ip")
+	output, err := inNewNamespace("ip", "link", "add", "lan", "type", "veth", "peer", "name", "far").CombinedOutput()
+	// The kernel answers ENOSPC where user namespaces are limited to none.
+	noNamespace := errors.Is(err, os.ErrPermission) || errors.Is(err, syscall.ENOSPC)
+	noVeth := regexp.MustCompile("Unknown device type|Operation not (permitted|supported)").Match(output)
+	if noNamespace || noVeth {
+		testkit.Missing(t, "needs a network namespace with a veth pair: %v %s", err, output)
+	}
+	if err != nil {
+		t.Fatalf("make a veth pair: %v %s", err, output)
 	}
 }
 

@@ -56,7 +56,7 @@ func findChromium(t *testing.T) (path string) {
 		}
 	}
 	if path == "" {
-		testkit.Need(t, "browser", err)
+		testkit.Missing(t, "needs Chromium or Chrome, which `just setup` gets: %v", err)
 	}
 	return path
 }

@@ -12,15 +12,13 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
 // smallDisk mounts a tmpfs. leave fills or empties it to that many free bytes.
 func smallDisk(t *testing.T, size int) (dir string, leave func(free int64)) {
-	root := t.TempDir()
-	if err := unix.Mount("tmpfs", root, "tmpfs", 0, fmt.Sprint("size=", size)); err != nil {
-		t.Skipf("mounting is not permitted: %v", err)
-	}
-	t.Cleanup(func() { must(t, unix.Unmount(root, unix.MNT_DETACH)) })
+	root := testkit.Tmpfs(t, size)
 	return filepath.Join(root, "store"), func(free int64) {
 		f, err := os.Create(filepath.Join(root, "other"))
 		must(t, err)
@@ -138,7 +136,7 @@ func TestAStartAndAScanKeepLittleOfTheValueLogResident(t *testing.T) {
 	dir, value := t.TempDir(), noise(1, size)
 	var volume unix.Statfs_t
 	if must(t, unix.Statfs(dir, &volume)); volume.Type == unix.TMPFS_MAGIC {
-		t.Skip("the pages of a tmpfs have nowhere to go")
+		testkit.Missing(t, "needs TMPDIR on a disk: the pages of a tmpfs have nowhere to go")
 	}
 	b := open(t, dir)
 	for i := range values {

@@ -1,10 +1,12 @@
 package testkit
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -26,7 +28,7 @@ type Network struct {
 
 // NewNetwork makes a Network that lasts as long as the test.
 func NewNetwork(t testing.TB) *Network {
-	n := &Network{t: t, prefix: fmt.Sprintf("127.%d.%d.", 1+rand.IntN(254), rand.IntN(256)), cut: map[[2]int]bool{}, conns: map[net.Conn]bool{}}
+	n := &Network{t: t, prefix: reservePrefix(t), cut: map[[2]int]bool{}, conns: map[net.Conn]bool{}}
 	n.changed = sync.NewCond(&n.mu)
 	t.Cleanup(func() {
 		n.update(func() {
@@ -40,14 +42,31 @@ func NewNetwork(t testing.TB) *Network {
 	return n
 }
 
+// reservePrefix picks a loopback /24 that no other test on this machine is using. A listener
+// holds the reservation until the test ends.
+func reservePrefix(t testing.TB) string {
+	const attempts = 20
+	for attempt := 1; ; attempt++ {
+		prefix := fmt.Sprintf("127.%d.%d.", 1+rand.IntN(254), rand.IntN(256))
+		reservation, err := net.Listen("tcp", prefix+"254:17703")
+		if errors.Is(err, syscall.EADDRINUSE) && attempt < attempts {
+			continue
+		}
+		if errors.Is(err, syscall.EADDRNOTAVAIL) {
+			Missing(t, "needs all of 127.0.0.0/8 on loopback: %v", err)
+		}
+		Check(t, err)
+		t.Cleanup(func() { reservation.Close() })
+		return prefix
+	}
+}
+
 // Add gives a node its addresses: two to listen on, and the proxy's to advertise.
 func (n *Network) Add(node int) (api, peer, advertise string) {
 	host := n.prefix + fmt.Sprint(node)
 	api, peer, advertise = host+":17700", host+":17701", host+":17702"
 	listener, err := net.Listen("tcp", advertise)
-	if err != nil {
-		n.t.Skipf("needs all of 127.0.0.0/8 on loopback: %v", err)
-	}
+	Check(n.t, err)
 	n.t.Cleanup(func() { listener.Close() })
 	n.tasks.Go(func() {
 		for c, err := listener.Accept(); err == nil; c, err = listener.Accept() {

@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -13,38 +14,44 @@ import (
 // rustTarget is what Rust plugins are built for, unless they say otherwise.
 const rustTarget = "wasm32-unknown-unknown"
 
-// Need skips the test if lack says that a toolchain is missing. With
-// MESHHOST_TEST_NAME=required, for the toolchain's name, it fails the test instead.
-func Need(t testing.TB, toolchain string, lack error) {
-	t.Helper()
-	if lack == nil {
-		return
-	}
-	end := t.Skipf
-	if os.Getenv("MESHHOST_TEST_"+strings.ToUpper(toolchain)) == "required" {
-		end = t.Fatalf
-	}
-	end("needs %s, which `just setup` gets: %v", toolchain, lack)
-}
-
-// NeedRust skips a test unless cargo can build this repository's plugins.
+// NeedRust calls Missing unless cargo can build this repository's plugins.
 func NeedRust(t testing.TB) {
 	t.Helper()
-	Need(t, "Rust", lackOfRust())
+	err := tryRust()
+	if cargoFailed(err) {
+		Missing(t, "needs Rust, which `just setup` gets: %v", err)
+	}
+	Check(t, err)
+	// A fault in our manifests would fail the download too, and must not pass for a missing network.
+	Check(t, checkManifests())
+	err = fetchCrates()
+	if err != nil {
+		Missing(t, "needs to download crates: %v", err)
+	}
 }
 
-// NeedRustWASI is NeedRust for wasm32-wasip1, which is required apart since only rustup has it.
+// NeedRustWASI skips the test unless cargo can build for wasm32-wasip1. It does not call Missing,
+// because Debian's Rust has no such target. CI accepts this skip only where it uses Debian's Rust.
 func NeedRustWASI(t testing.TB) {
 	t.Helper()
-	Need(t, "Rust_WASI", linkEmptyCrate("wasm32-wasip1"))
+	err := linkEmptyCrate("wasm32-wasip1")
+	if cargoFailed(err) {
+		t.Skipf("needs Rust's wasm32-wasip1 target, which `just setup` gets through rustup: %v", err)
+	}
+	Check(t, err)
 }
 
-var lackOfRust = sync.OnceValue(func() error {
-	if err := linkEmptyCrate(rustTarget); err != nil {
-		return err
-	}
-	return cargo(Root(), "fetch")
-})
+var (
+	tryRust        = sync.OnceValue(func() error { return linkEmptyCrate(rustTarget) })
+	checkManifests = sync.OnceValue(func() error { return cargo(Root(), "metadata", "--no-deps", "--offline") })
+	fetchCrates    = sync.OnceValue(func() error { return cargo(Root(), "fetch") })
+)
+
+// cargoFailed reports whether err says that cargo is not installed, or that it ran and failed.
+func cargoFailed(err error) bool {
+	var exit *exec.ExitError
+	return errors.Is(err, exec.ErrNotFound) || errors.As(err, &exit)
+}
 
 // linkEmptyCrate tries the toolchain on no code of ours, so that our faults fail tests and skip none.
 func linkEmptyCrate(target string) error {
@@ -74,7 +81,7 @@ func cargo(dir string, args ...string) error {
 }
 
 // RustPlugin builds a crate, named from the top folder, whose package has the
-// name of its folder. It skips the test as NeedRust does.
+// name of its folder. It calls NeedRust first.
 func RustPlugin(t testing.TB, dir string) []byte {
 	t.Helper()
 	NeedRust(t)
