@@ -2,9 +2,9 @@
 default:
     @just --list
 
-# Get the toolchains for plugins in Rust and AssemblyScript, and a browser
-setup:
-    .ci/setup
+# Get the toolchains for plugins in Rust and AssemblyScript, and a browser; with --all, all that the tests run
+setup *args:
+    .ci/setup {{args}}
 
 # Build bin/meshhost
 build:
@@ -32,9 +32,13 @@ bench pattern=".":
     go test -tags wasmtime ./host/bench -run '^$' -bench '{{pattern}}' -benchtime 1x -timeout 90m
     go test ./host/internal/swim -run '^$' -bench '{{pattern}}' -benchtime 1x
 
-# Run the slower tests that CI leaves out: whole nodes under the race detector, and a long partition
+# Run whole nodes and the concurrent packages under the race detector, as CI does
+race:
+    .ci/race
+
+# Run the slower tests that CI leaves out: every package of the node under the race detector, and a long partition
 slow:
-    go test -race -short ./host ./host/client ./host/e2e/cluster ./host/e2e/sim ./host/internal/...
+    go test -race -short ./host/client ./host/internal/...
     go test ./host/e2e/cluster -run LongPartition -partition 2m
 
 # Simulate whole clusters under every fault at once, one per seed
