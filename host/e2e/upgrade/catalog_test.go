@@ -115,7 +115,8 @@ func fillPoolSpecs(c *cluster) stored {
 	// Descriptions hide secrets, so only the plugin can show that one is whole. The call has no token.
 	readsItsSecret := func(n *node) error {
 		anonymous := must(client.New(client.Options{URL: n.url}))(c)
-		reply, err := anonymous.Call(c.Context(), client.Call{Pool: "configured", Method: "context", Body: []byte("password")})
+		call := client.Call{Pool: "configured", Method: "context", Body: []byte("password")}
+		reply, err := anonymous.Call(c.Context(), call)
 		if err == nil && !bytes.HasSuffix(reply.Body, []byte(" sesame")) {
 			return fmt.Errorf("the plugin's context is %q", reply.Body)
 		}

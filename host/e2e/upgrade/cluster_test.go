@@ -60,7 +60,8 @@ func newCluster(t *testing.T, old *release, size int) *cluster {
 	c := &cluster{T: t, old: old, network: testkit.NewNetwork(t), began: time.Now()}
 	for id := 1; id <= size; id++ {
 		api, peer, advertise := c.network.Add(id)
-		n := &node{c: c, id: uint64(id), url: "http://" + api, data: filepath.Join(t.TempDir(), "data"), advertise: advertise}
+		data := filepath.Join(t.TempDir(), "data")
+		n := &node{c: c, id: uint64(id), url: "http://" + api, data: data, advertise: advertise}
 		n.flags = []string{"--data", n.data, "--listen", api, "--peer-listen", peer, "--advertise", advertise}
 		if id > 1 {
 			n.flags = append(n.flags, "--join", c.nodes[0].advertise, "--join-timeout", patience.String())
@@ -124,7 +125,8 @@ func (c *cluster) connect(retryFor time.Duration, nodes ...*node) *client.Client
 
 func (n *node) launch(program string) {
 	c := n.c
-	process := testkit.Start(c.T, testkit.Command(c.TempDir(), program, slices.Concat([]string{"serve"}, commonFlags, n.flags)...))
+	args := slices.Concat([]string{"serve"}, commonFlags, n.flags)
+	process := testkit.Start(c.T, testkit.Command(c.TempDir(), program, args...))
 	c.Cleanup(func() {
 		if c.Failed() {
 			c.Logf("node %d at %s, running %s:\n%s", n.id, n.url, program, process.Output())

@@ -90,7 +90,9 @@ func (l *load) check(c *cluster, least durability) {
 	for _, w := range l.writers {
 		if w.durability >= least {
 			rounds := int(w.rounds.Load())
-			c.onEachNode(fmt.Sprintf("%d rounds of %s", rounds, w.name), func(n *node) error { return w.check(n, rounds) })
+			what := fmt.Sprintf("%d rounds of %s", rounds, w.name)
+			c.step("checking %s", what)
+			c.onEachNode(what, func(n *node) error { return w.check(n, rounds) })
 		}
 	}
 }

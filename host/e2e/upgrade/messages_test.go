@@ -84,6 +84,7 @@ func fillOutbox(c *cluster) stored {
 		return sameList("the list of delivered messages", keys, numbers(count)[min(dead, count):])
 	}
 	return stored{
+		// No route shows a container's outbox, so only resume can show that the messages are still there.
 		check: func(n *node) error { return n.expectInbox("blocked") },
 		resume: func(c *cluster) {
 			c.call("blocked", "put", "", "cured=yes")

@@ -20,7 +20,9 @@ func fillState(c *cluster) stored {
 		return string(text)
 	}
 	// The store keeps large values apart from their keys.
-	values := map[string]string{"small": "tiny", "binary\xff\x00": "\x00\xfe", "medium": letters(20_000), "large": letters(1 << 20)}
+	values := map[string]string{
+		"small": "tiny", "binary\xff\x00": "\x00\xfe", "medium": letters(20_000), "large": letters(1 << 20),
+	}
 	c.putPool("values", client.PoolSpec{Module: "probe", Containers: 1})
 	c.call("values", "put", "", "small=overwritten,removed=soon")
 	for key, value := range values {

@@ -41,7 +41,8 @@ func counting(c *cluster, via *client.Client) workload {
 	c.putPool("counting", client.PoolSpec{Module: "counter", Containers: 4})
 	return workload{
 		write: func(round int) error {
-			reply, err := via.Call(c.Context(), client.Call{Pool: "counting", Method: "add", Key: fmt.Sprint(round % keys)})
+			call := client.Call{Pool: "counting", Method: "add", Key: fmt.Sprint(round % keys)}
+			reply, err := via.Call(c.Context(), call)
 			want := fmt.Sprint(round/keys + 1)
 			if err == nil && string(reply.Body) != want {
 				return fmt.Errorf("the count is %s, not %s", reply.Body, want)
@@ -81,7 +82,8 @@ func transfers(c *cluster, via *client.Client) workload {
 		write: func(round int) error {
 			from, to, amount := transfer(round)
 			order := fmt.Appendf(nil, `{"to":"%d","amount":%d}`, to, amount)
-			_, err := via.Call(c.Context(), client.Call{Pool: "accounts", Method: "transfer", Key: fmt.Sprint(from), Body: order})
+			call := client.Call{Pool: "accounts", Method: "transfer", Key: fmt.Sprint(from), Body: order}
+			_, err := via.Call(c.Context(), call)
 			return err
 		},
 		check: func(n *node, rounds int) error {
@@ -101,7 +103,8 @@ func transfers(c *cluster, via *client.Client) workload {
 func fromPlugin(pool, method, body string) func(*cluster, *client.Client) workload {
 	return func(c *cluster, via *client.Client) workload {
 		channels := client.Channels{pool, "stream:" + pool}
-		c.putPool(pool, client.PoolSpec{Module: "probe", Containers: 1, Subscribe: channels, Allow: client.Allow{Publish: channels}})
+		allow := client.Allow{Publish: channels}
+		c.putPool(pool, client.PoolSpec{Module: "probe", Containers: 1, Subscribe: channels, Allow: allow})
 		return workload{
 			write: func(round int) error {
 				numbered := strings.ReplaceAll(body, "#", fmt.Sprint(round))
