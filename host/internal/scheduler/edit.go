@@ -88,7 +88,11 @@ func (b *book) respecify(j *job, spec wire.JobSpec) error {
 		j.Checkpoint = nil
 	}
 	if spec.Cron != old.Cron || spec.Timezone != old.Timezone || spec.Jitter != old.Jitter {
-		b.plan(j, schedule, b.Now)
+		j.Set = b.Now.UTC()
+		if spec.Cron != old.Cron || spec.Timezone != old.Timezone {
+			j.settled().forgetAfter(j.Set)
+		}
+		b.plan(j, schedule, j.settled().next(schedule, j.Set, j.Set))
 	}
 	return nil
 }

@@ -32,6 +32,11 @@ type tally struct {
 	Serial int64
 	// Front is a place before which the index of due times has only deleted keys.
 	Front string
+	// Planned is the latest reading of the clock, in Unix seconds, by which a job was planned.
+	Planned int64 `json:",omitzero"`
+	// Rewinding says that the clock has gone back, and the jobs after the name Rewound are yet to be planned again.
+	Rewinding bool   `json:",omitzero"`
+	Rewound   string `json:",omitzero"`
 }
 
 // job is the stored form of one.
@@ -44,7 +49,10 @@ type job struct {
 	Paused      bool
 	// Tick is the next one, and Due is that with its jitter. Both are zero if none comes.
 	Tick, Due time.Time
-	Running   []int64 // the serials of its runs
+	// Set is when it was given its schedule.
+	Set     time.Time     `json:",omitzero"`
+	Settled *settledTicks `json:",omitzero"`
+	Running []int64       // the serials of its runs
 	// Checkpoint is where a failed run left off, until the next takes it.
 	Checkpoint   []byte
 	LastRun      *time.Time
@@ -97,12 +105,14 @@ func (b *book) save(j *job) { b.Save(jobPrefix+j.Name, j) }
 
 func (j *job) place() string { return sortable(j.Due.UnixNano()) + j.Name }
 
-// plan sets a job's next tick to the first after a time. Jitter stops short of the tick after that.
-func (b *book) plan(j *job, schedule *cron.Schedule, after time.Time) {
+// plan sets a job's next tick, or with zero leaves it none. Jitter stops short of the tick after that.
+func (b *book) plan(j *job, schedule *cron.Schedule, tick time.Time) {
 	b.unplan(j)
-	if j.Tick = schedule.Next(after).UTC(); j.Tick.IsZero() {
+	if tick.IsZero() {
 		return
 	}
+	b.Planned = max(b.Planned, b.Now.Unix())
+	j.Tick = tick
 	j.Due = j.Tick
 	if j.Spec.Jitter > 0 {
 		j.Due = j.Tick.Add(rand.N(min(time.Duration(j.Spec.Jitter), schedule.Next(j.Tick).Sub(j.Tick).Abs())))

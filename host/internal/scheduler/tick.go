@@ -13,7 +13,7 @@ const (
 	// missed, so that a hand-over costs none.
 	grace = 5 * time.Second
 	// longestRest bounds how long a change of the clock goes unnoticed.
-	longestRest = time.Minute
+	longestRest = 10 * time.Second
 )
 
 // tick is the worker's question for what to do.
@@ -30,11 +30,15 @@ type agenda struct {
 	Rest time.Duration
 }
 
-// applyTick fires the jobs that are due. It reads no others.
+// applyTick fires the jobs that are due. It reads no others, unless the clock has gone back.
 func applyTick(t *system.Txn, in tick) (agenda, error) {
 	b := openBook(t)
 	defer b.close()
-	out := agenda{Rest: b.fireDue(in.Since)}
+	var out agenda
+	rewinding := b.rewind()
+	if !rewinding {
+		out.Rest = b.fireDue(in.Since)
+	}
 	size := 0
 	b.Scan(runPrefix, sortable(in.Known+1), func(_ string, value []byte) bool {
 		r := new(run)
@@ -71,6 +75,7 @@ func (b *book) fireDue(since time.Time) time.Duration {
 
 // fire settles all of a job's ticks that are due. Only the last of them can run.
 func (b *book) fire(j *job, since time.Time) {
+	settled := j.settled()
 	schedule, err := cron.Parse(j.Spec.Cron, j.Spec.Timezone)
 	if err != nil { // this node lacks a zone that another had
 		b.note(j, wire.JobOutcome{Scheduled: j.Tick, Result: wire.JobFailed, Error: err.Error()})
@@ -79,7 +84,13 @@ func (b *book) fire(j *job, since time.Time) {
 	}
 	last := schedule.Latest(j.Tick, b.Now.Add(-j.Due.Sub(j.Tick)))
 	skip := func(tick time.Time, why wire.JobResult) { b.note(j, wire.JobOutcome{Scheduled: tick, Result: why}) }
+	if settled.has(last) { // the clock has come back to a tick that it had reached before
+		b.plan(j, schedule, settled.next(schedule, last, last))
+		return
+	}
 	switch {
+	case !last.After(j.Set) && b.Now.After(j.Set):
+		// The clock was behind for a while, and the tick is from before the job had this schedule.
 	case j.Paused:
 		skip(last, wire.JobSkippedPaused)
 	case j.Spec.Missed == wire.MissedSkip && last.Add(j.Due.Sub(j.Tick)+grace).Before(since):
@@ -92,7 +103,8 @@ func (b *book) fire(j *job, since time.Time) {
 		}
 		b.start(j, Run{Scheduled: last})
 	}
-	b.plan(j, schedule, last)
+	settled.add(schedule, last)
+	b.plan(j, schedule, settled.next(schedule, last, last))
 }
 
 // report is how a step ended.

@@ -32,6 +32,10 @@ func (s *Service) work(term context.Context) {
 	in := tick{Since: now()}
 	var todo agenda
 	ask := func() (err error) {
+		// After the clock has gone back, every tick would seem to have passed while the scheduler was down.
+		if at := now().Round(0); in.Since.After(at) {
+			in.Since = at
+		}
 		if todo, err = s.tick(ctx, in); err != nil {
 			in.Since = now()
 		}

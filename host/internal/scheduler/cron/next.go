@@ -37,6 +37,16 @@ func (s *Schedule) Next(after time.Time) time.Time {
 	return time.Time{}
 }
 
+// NextInStep is Next, except that @every keeps in step with a known firing, which may be earlier or later.
+func (s *Schedule) NextInStep(known, after time.Time) time.Time {
+	if s.interval == 0 {
+		return s.Next(after)
+	}
+	period := int64(s.interval / time.Second)
+	sinceFiring := ((after.Unix()-known.Unix())%period + period) % period
+	return time.Unix(after.Unix()-sinceFiring+period, 0).In(s.zone)
+}
+
 // Latest gives the last firing up to now, given an earlier one.
 func (s *Schedule) Latest(firing, now time.Time) time.Time {
 	if s.interval > 0 {
