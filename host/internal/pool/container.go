@@ -220,7 +220,7 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 		if call.Generated { // the last repeat is sent after one such time, and starts within another
 			retention = 2*(c.pool.runtime.config.RetryTimeout+c.pool.Timeout()) + maxClockSkew
 		}
-		r.write(result.changes, result.output, c.pool.runtime.Now().Add(retention))
+		r.write(result.changes, result.output, c.pool.runtime.Now(), retention)
 	}
 	return reply, result.changes, nil
 }

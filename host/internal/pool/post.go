@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"math"
 	"slices"
-	"time"
 	"unicode/utf8"
 
 	"github.com/meshhost/meshhost/abi"
@@ -187,7 +186,7 @@ func (t *transaction) record(text []byte) error {
 	if !t.guest.pool.Spec.Allow.Journal {
 		return abi.CodeDenied
 	}
-	event, err := document.DecodeEvent(text, time.Now())
+	event, err := document.DecodeEvent(text, t.guest.runtime.Now())
 	if wire.CodeOf(err) == wire.TooLarge {
 		return abi.CodeTooLarge
 	} else if err != nil || !utf8.Valid(text) {

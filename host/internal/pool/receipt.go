@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -13,8 +14,8 @@ import (
 // receiptRetention is how long a caller's idempotency key is remembered.
 const receiptRetention = 24 * time.Hour
 
-// maxClockSkew is how far nodes' clocks may differ, since one sets a receipt's expiry and another may judge it.
-const maxClockSkew = 2 * time.Minute
+// maxClockSkew is added to a short retention, since one node sets a receipt's expiry and another may judge it.
+const maxClockSkew = clock.MaxSkew
 
 // receipt is the stored reply to a call with an idempotency key. Its value is
 // the call's fingerprint and then the reply.
@@ -43,6 +44,7 @@ func (r receipt) find(state store.Reader) (output []byte, found bool, err error)
 	return output, true, nil
 }
 
-func (r receipt) write(batch *store.Batch, output []byte, until time.Time) {
-	batch.Add(store.Change{Item: store.Item{Key: r.key, Value: append(r.fingerprint, output...), Expires: until.Unix() + 1}})
+func (r receipt) write(batch *store.Batch, output []byte, now time.Time, retention time.Duration) {
+	expires := clock.StoreExpiry(now, retention)
+	batch.Add(store.Change{Item: store.Item{Key: r.key, Value: append(r.fingerprint, output...), Expires: expires}})
 }

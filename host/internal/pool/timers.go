@@ -17,6 +17,9 @@ const (
 	timerBatch = 256
 	// maxSleep bounds how late a timer is after the clock was set forward.
 	maxSleep = time.Minute
+	// maxRetryLag bounds how long after its due time a failed timer is stored as due again. A timer
+	// can only be later than that if it is overdue or the clock is ahead, and then it must not wait for the future.
+	maxRetryLag = time.Minute
 )
 
 // alarm wakes a container for its timers, with no instance and no goroutine meanwhile.
@@ -25,6 +28,9 @@ type alarm struct {
 	set      bool
 	ringing  bool
 	clock    *time.Timer
+	// lateFailures is the most attempts among the timers whose backoff maxRetryLag has cut short.
+	// ring, which alone uses it, then waits out that backoff itself.
+	lateFailures int
 }
 
 // arm makes sure that the container wakes by then.
@@ -70,6 +76,10 @@ func (c *container) ring() {
 		} else if failures++; c.abandoned(err) || !c.pause("timers", failures, err) {
 			from = never
 		}
+		if a.lateFailures > 0 && !c.pause("timers", a.lateFailures, nil) {
+			from = never
+		}
+		a.lateFailures = 0
 		c.choresMu.Lock()
 		if a.set { // by a timer that was set meanwhile
 			from, a.set = min(from, a.earliest), false
@@ -115,7 +125,10 @@ func (c *container) fireOne(ctx context.Context, key string) error {
 	}
 	p := newPost(c.id, c.ledger.reader(), &store.Batch{})
 	t, err := p.decodeTimer(store.Item{Key: key, Value: value})
-	if err = cmp.Or(err, p.cancelTimer(t.Name)); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := p.cancelTimer(t.Name); err != nil {
 		return err
 	}
 	parcel := Parcel{Callback: abi.Timer, ID: fmt.Sprintf("%s@%d", t.Name, t.Due), Input: abi.Marshal(&t.DueTimer)}
@@ -124,6 +137,10 @@ func (c *container) fireOne(ctx context.Context, key string) error {
 		err = c.giveUp(parcel, failure, p.changes)
 	} else if failure != nil {
 		t.next = c.pool.runtime.Now().Add(Backoff(int(t.attempts))).UnixNano()
+		if latest := t.Due + int64(maxRetryLag); t.next > latest {
+			t.next = latest
+			c.alarm.lateFailures = max(c.alarm.lateFailures, int(t.attempts))
+		}
 		err = p.setTimer(t)
 	}
 	if err != nil {
