@@ -17,9 +17,9 @@ const (
 )
 
 // verdict gives the state that a rollout should be in, and why.
-func verdict(r wire.Rollout, t pool.Trial, now time.Time) (wire.RolloutState, string) {
+func verdict(r wire.Rollout, t pool.Trial, age time.Duration) (wire.RolloutState, string) {
 	reason := fmt.Sprintf("%d of %d callbacks trapped or timed out, and the threshold is %d%%", t.Faults, t.Runs, r.Threshold)
-	over := now.Sub(r.Started) >= time.Duration(r.Observe)
+	over := age >= time.Duration(r.Observe)
 	switch {
 	case t.Faults*100 > t.Runs*uint64(r.Threshold) && (t.Faults >= minFaults || r.Threshold == 0 || over):
 		return wire.RolloutRolledBack, reason
@@ -29,15 +29,24 @@ func verdict(r wire.Rollout, t pool.Trial, now time.Time) (wire.RolloutState, st
 	return wire.RolloutRunning, ""
 }
 
+// sighting is when, on the monotonic clock, this node first reviewed the rollout that started at some time of day.
+type sighting struct{ started, at time.Time }
+
 // WatchRollouts ends each rollout as its counts say, whenever this node leads, until ctx ends.
 func (s *Service) WatchRollouts(ctx context.Context) {
+	firstSeen := map[string]sighting{} // by module
 	for ctx.Err() == nil {
 		catalog := s.Control.Catalog()
 		var again <-chan time.Time
 		for _, m := range catalog.Modules {
 			if code, running := m.Staged(); running && catalog.Leader() == s.Node {
 				again = time.After(reviewPause)
-				if state, reason := verdict(*m.Rollout, s.Trial(ctx, code), time.Now()); state != wire.RolloutRunning {
+				if !firstSeen[m.Name].started.Equal(m.Rollout.Started) {
+					firstSeen[m.Name] = sighting{started: m.Rollout.Started, at: time.Now()}
+				}
+				// Started is in the future if the clock has been set back since.
+				age := max(s.Pools.Now().Sub(m.Rollout.Started), time.Since(firstSeen[m.Name].at))
+				if state, reason := verdict(*m.Rollout, s.Trial(ctx, code), age); state != wire.RolloutRunning {
 					finish := s.Audit("rollout", "", fmt.Sprintf("%s %s", code, state))
 					_, err := s.endRollout(ctx, m.Name, code.Version, state, reason)
 					if finish(reason, err); wire.CodeOf(err) == wire.BadModule || wire.CodeOf(err) == wire.Denied { // it can't go to the other containers
