@@ -15,6 +15,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if _, err := n.config.key(); err != nil { // before a folder is made
 		return err
 	}
+	n.steadyClock()
 	var dir *datadir.Dir
 	if n.config.Data != "" {
 		if dir, err = datadir.Open(n.config.Data); err != nil {
@@ -25,7 +26,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if err := n.listen(dir); err != nil {
 		return err
 	}
-	options := sandbox.Options{Engine: n.config.Engine}
+	options := sandbox.Options{Engine: n.config.Engine, Clock: n.platform.Clock}
 	db := cmp.Or[store.Store](n.platform.Store, store.NewMemory())
 	if dir != nil {
 		options.CacheDir = dir.Path("cache")

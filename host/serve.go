@@ -78,6 +78,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	pools.SetCarrier(carrier.Carry)
 	tokens := access.New(access.Config{
 		Control: m.control, Token: n.Token(), Secret: m.secret, Spread: func(ctx context.Context) { members.Spread(ctx, nil) },
+		Clock: n.platform.Clock,
 	})
 	served := api.Config{Router: router, Cluster: members, Courier: carrier, Metrics: counters, Access: tokens, Secret: m.secret, Logger: config.Logger}
 	on := system.Host{Control: m.control, Router: router, Logger: config.Logger}

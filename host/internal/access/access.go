@@ -74,6 +74,8 @@ type Config struct {
 	Token, Secret string
 	// Spread returns once every node that answers has applied what is committed.
 	Spread func(context.Context)
+	// Clock is the time of day by which tokens and sessions expire.
+	Clock func() time.Time
 }
 
 // Service checks and manages the cluster's tokens.
@@ -122,7 +124,7 @@ func (s *Service) ByID(id string) (Caller, error) {
 		return root, nil
 	case c == nil || c.Device != nil && c.Device.Status != wire.PairingApproved:
 		return Caller{}, errUnknown
-	case c.TTL > 0 && time.Since(c.Created) > time.Duration(c.TTL):
+	case c.TTL > 0 && s.Clock().Sub(c.Created) > time.Duration(c.TTL):
 		return Caller{}, wire.Errorf(wire.Unauthenticated, "the token %s has expired", c.Name)
 	default:
 		return Caller{Credential: c}, nil

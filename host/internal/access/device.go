@@ -35,7 +35,7 @@ func (s *Service) seal(id string, key []byte) []byte {
 
 // Enrol records a device that awaits approval, and gives its entry with its pairing secret.
 func (s *Service) Enrol(ctx context.Context, name string) (wire.Pairing, error) {
-	secret, now := "ps_"+rand.Text(), time.Now().UTC()
+	secret, now := "ps_"+rand.Text(), s.Clock().UTC()
 	_, hash := deviceToken(deviceKey(secret))
 	id := idOf(hash)
 	entry := wire.Pairing{ID: id, AgentName: name, PeerID: "agent-" + id, Status: wire.PairingPending, CreatedAt: wire.Seconds(now), UpdatedAt: wire.Seconds(now)}
@@ -79,7 +79,7 @@ func (s *Service) Decide(ctx context.Context, id string, to wire.PairingStatus) 
 			return nil, wire.Errorf(wire.Conflict, "the pairing is %s, and only one that is %s can be %s", c.Device.Status, from, to)
 		}
 		entry = *c.Device
-		entry.Status, entry.UpdatedAt = to, wire.Seconds(time.Now())
+		entry.Status, entry.UpdatedAt = to, wire.Seconds(s.Clock())
 		if c.Device = new(entry); to == wire.PairingApproved {
 			entry.DeviceToken, _ = deviceToken(s.seal(id, c.Sealed))
 		}

@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -40,7 +39,7 @@ func (s *Service) Create(ctx context.Context, spec wire.TokenSpec) (wire.Token, 
 	}
 	secret := "mh_" + rand.Text()
 	hash := sha256.Sum256([]byte(secret))
-	token := wire.Token{ID: idOf(hash[:]), TokenSpec: spec, Created: time.Now().UTC()}
+	token := wire.Token{ID: idOf(hash[:]), TokenSpec: spec, Created: s.Clock().UTC()}
 	err := s.edit(ctx, token.ID, func(*control.Credential) (*control.Credential, error) {
 		if _, taken := s.find(spec.Name); taken || spec.Name == rootID || s.Devices(spec.Name) != nil {
 			return nil, wire.Errorf(wire.Conflict, "the name %s is taken; choose another, or revoke that token first", spec.Name)

@@ -51,7 +51,10 @@ func runPut(t *system.Txn, e wire.AuditEntry) (uint64, error) {
 // function that adds its outcome. If the trail can't be written, as on a full disk, the
 // change goes ahead and is only in the node's log: it may be the one that mends things.
 func (a *Trail) Begin(actor, source, action string) (finish func(detail string, err error)) {
-	e := wire.AuditEntry{Time: time.Now().UTC(), Node: a.Router.Node, Actor: actor, Source: source, Action: fmt.Sprintf("%.300s", action), Outcome: "unknown"}
+	e := wire.AuditEntry{
+		Time: a.Router.Pools.Now().UTC(), Node: a.Router.Node, Actor: actor, Source: source,
+		Action: fmt.Sprintf("%.300s", action), Outcome: "unknown",
+	}
 	write := func() (err error) {
 		if err = a.Router.Isolated(); err == nil {
 			ctx, cancel := context.WithTimeout(context.Background(), patience)

@@ -103,11 +103,11 @@ func (b *Bus) tidy() {
 		case <-ticker.C:
 		}
 		err := b.inbox.Trim(b.Writer, b.Inbox, func(*feed.Turn, feed.Entry) {})
-		if round%600 == 0 { // since letters expire by themselves
-			err = cmp.Or(err, b.countDead())
+		if err == nil && round%600 == 0 {
+			err = b.sweepDead()
 		}
 		if err != nil && !errors.Is(err, feed.ErrStopped) {
-			b.Logger.Warn("can't trim the bus's inbox", "error", err)
+			b.Logger.Warn("can't trim the bus's inbox and dead letters", "error", err)
 		}
 	}
 }
@@ -160,7 +160,7 @@ func (b *Bus) spool(nodes []uint64, expiry time.Duration, messages ...Message) e
 				} else if len(nodes) > 1 {
 					m.Kind = Echo
 				}
-				b.store.enqueue(t, item{peer: peer, expires: time.Now().Add(expiry), payload: m.encode(nil)})
+				b.store.enqueue(t, item{peer: peer, expires: t.Now.Add(expiry), payload: m.encode(nil)})
 				t.Then(func() { signal(b.sender(peer).wake) })
 			}
 		}

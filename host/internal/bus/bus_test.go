@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -40,7 +41,7 @@ func TestMeshStores(t *testing.T) {
 				db := reopen()
 				s, err := OpenMeshStore(db)
 				testkit.Check(t, err)
-				w := feed.NewWriter(db, func(err error) { t.Error(err) })
+				w := feed.NewWriter(db, time.Now, func(err error) { t.Error(err) })
 				for _, step := range steps {
 					testkit.Check(t, w.Do(func(turn *feed.Turn) error { step(s, turn); return nil }))
 				}
@@ -93,6 +94,8 @@ func TestMeshStores(t *testing.T) {
 type mesh struct {
 	t      *testing.T
 	frames sync.WaitGroup
+	// ahead is how far the nodes' time is ahead of the stores'.
+	ahead  atomic.Int64
 	mu     sync.Mutex
 	buses  [4]*Bus
 	stores [4]*store.Memory
@@ -115,6 +118,8 @@ func newMesh(t *testing.T) *mesh {
 	return m
 }
 
+func (m *mesh) now() time.Time { return time.Now().Add(time.Duration(m.ahead.Load())) }
+
 func (m *mesh) bus(id uint64) *Bus {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -134,7 +139,7 @@ func (m *mesh) restart(id uint64) {
 		old.Writer.Close()
 	}
 	b, err := Open(Config{
-		Node: id, Cluster: "c", Key: keyOf(id), Writer: feed.NewWriter(m.stores[id], func(error) {}),
+		Node: id, Cluster: "c", Key: keyOf(id), Writer: feed.NewWriter(m.stores[id], m.now, func(error) {}),
 		Peers: func() []uint64 { return slices.DeleteFunc([]uint64{1, 2, 3}, func(n uint64) bool { return n == id }) },
 		KeyOf: func(node uint64) ed25519.PublicKey { return keyOf(node).Public().(ed25519.PublicKey) },
 		Inbox: feed.Retention{Age: 48 * time.Hour, Size: 1 << 20}, OutboxSize: 100_000, Expiry: time.Hour,
@@ -294,6 +299,38 @@ func TestAFullOutboxRefusesAndWhatExpiresCanBeSentAgain(t *testing.T) {
 		if time.Sleep(time.Minute); len(m.inbox(2)) != 2 || b.dead.count.Load() != 1 {
 			t.Errorf("the peer has %d messages", len(m.inbox(2)))
 		}
+	})
+}
+
+func TestExpiryAndRetentionGoByTheNodesTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMesh(t)
+		m.setCarry(offline)
+		b := m.bus(1)
+		testkit.Check(t, b.Send(1, text("received")))
+		testkit.Check(t, b.Send(2, text("unsent")))
+		expect := func(inbox, outbox, dead int) {
+			t.Helper()
+			time.Sleep(11 * time.Minute)
+			letters, err := b.Letters("", 9)
+			testkit.Check(t, err)
+			got := fmt.Sprint(len(m.inbox(1)), b.store.usage(2).count, len(letters), b.dead.count.Load())
+			if want := fmt.Sprint(inbox, outbox, dead, dead); got != want {
+				t.Errorf("the inbox, the outbox, the dead letters and their count are %s, want %s", got, want)
+			}
+		}
+		expect(1, 1, 0)
+		m.ahead.Add(int64(3 * 24 * time.Hour))
+		expect(0, 0, 1)
+		err := m.stores[1].Scan(keyDead, store.PrefixEnd(keyDead), func(letter store.Item) bool {
+			if letter.Expires != 0 {
+				t.Error("the store would drop the dead letter by the machine's clock")
+			}
+			return true
+		})
+		testkit.Check(t, err)
+		m.ahead.Add(int64(letterRetention))
+		expect(0, 0, 0)
 	})
 }
 

@@ -52,13 +52,40 @@ func (b *Bus) countDead() error {
 	return err
 }
 
+// sweepDead discards the letters that are past retention. A letter is the last copy of its message, so
+// this is not left to the store's own expiry, which follows every jump of the machine's clock.
+func (b *Bus) sweepDead() error {
+	var due []string
+	now := b.Writer.Now()
+	err := b.Writer.Store.Scan(keyDead, store.PrefixEnd(keyDead), func(it store.Item) bool {
+		var letter struct{ Time time.Time }
+		if json.Unmarshal(it.Value, &letter) == nil && now.Sub(letter.Time) > letterRetention {
+			due = append(due, it.Key)
+		}
+		return true
+	})
+	if err != nil {
+		return err
+	}
+	err = b.Writer.Do(func(t *feed.Turn) error {
+		for _, key := range due {
+			t.Delete(key)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return b.countDead()
+}
+
 // Bury keeps a letter. When the list is full it refuses, and the message stays where it is.
 func (b *Bus) Bury(letter Letter) error {
 	return b.Writer.Do(func(t *feed.Turn) error { return b.bury(t, letter) })
 }
 
 func (b *Bus) bury(t *feed.Turn, letter Letter) error {
-	letter.Time = time.Now().UTC()
+	letter.Time = t.Now.UTC()
 	key := keyDead + letter.Name()
 	if _, there, err := t.Reader.Get(key); there || err != nil {
 		return err
@@ -74,7 +101,7 @@ func (b *Bus) bury(t *feed.Turn, letter Letter) error {
 	b.dead.count.Add(1)
 	b.dead.size.Add(int64(len(data)))
 	b.Metrics.Count("bus", "dead_letter", 1)
-	t.Add(store.Change{Item: store.Item{Key: key, Value: data, Expires: letter.Time.Add(letterRetention).Unix()}})
+	t.Put(key, data)
 	return nil
 }
 

@@ -3,9 +3,9 @@ package bus
 import (
 	"cmp"
 	"errors"
-	"time"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/store"
@@ -84,7 +84,7 @@ func (b *Bus) accept(t *feed.Turn, from uint64, m Message) error {
 	}
 	position := b.inbox.Append(t, m.encode(codec.AppendUints(nil, from)))
 	// It outlasts the message's stay in the sender's outbox, and then among its dead letters.
-	expires := time.Now().Add(max(b.Inbox.Age, b.Expiry+letterRetention)).Unix() + 1
+	expires := clock.StoreExpiry(t.Now, max(b.Inbox.Age, b.Expiry+letterRetention))
 	t.Add(store.Change{Item: store.Item{Key: keySeen + m.ID, Value: codec.AppendUints(nil, position), Expires: expires}})
 	b.Metrics.Count("bus", "received", 1)
 	return nil

@@ -82,7 +82,8 @@ func (s *sender) run() {
 
 // attempt sends the oldest items, and gives how long to wait before the next attempt.
 func (s *sender) attempt(items []item) (backoff time.Duration, err error) {
-	if slices.ContainsFunc(items, func(it item) bool { return time.Now().After(it.expires) }) {
+	now := s.Writer.Now()
+	if slices.ContainsFunc(items, func(it item) bool { return now.After(it.expires) }) {
 		if expired, err := s.expire(items); expired > 0 || err != nil {
 			return 0, err
 		}
@@ -104,7 +105,7 @@ func (s *sender) attempt(items []item) (backoff time.Duration, err error) {
 		if head := items[0]; stored == 0 {
 			backoff = min(minBackoff<<min(head.attempts, 10), maxBackoff)
 			backoff -= rand.N(backoff / 4)
-			head.attempts, head.notBefore = head.attempts+1, time.Now().Add(backoff)
+			head.attempts, head.notBefore = head.attempts+1, t.Now.Add(backoff)
 			s.store.update(t, head)
 		}
 		return nil
@@ -142,7 +143,7 @@ func (s *sender) expire(items []item) (expired int, err error) {
 		for i, it := range items {
 			m := it.message()
 			letter := Letter{Peer: it.peer, Message: m, Reason: "it expired in the outbox"}
-			if time.Now().After(it.expires) && (m.Kind == Request || m.Kind == Reply || s.bury(t, letter) == nil) {
+			if t.Now.After(it.expires) && (m.Kind == Request || m.Kind == Reply || s.bury(t, letter) == nil) {
 				s.store.remove(t, it, i == expired)
 				expired++
 			}

@@ -94,7 +94,7 @@ func (l *Log) stage(t *Turn) {
 func (l *Log) Append(t *Turn, value []byte) uint64 {
 	l.staged.Last++
 	l.staged.Size += int64(len(value) + entryOverhead)
-	e := Entry{l.staged.Last, time.Now().UTC(), value}
+	e := Entry{l.staged.Last, t.Now.UTC(), value}
 	t.Put(l.prefix+Number(e.Position), append(codec.AppendUints(make([]byte, 0, 10+len(value)), uint64(e.Time.UnixNano())), value...))
 	l.staged.remember(e)
 	l.stage(t)
@@ -158,7 +158,7 @@ func (l *Log) trim(t *Turn, keep Retention, dropped func(Entry)) (more bool, err
 	var due []Entry
 	size, read := l.staged.Size, 0
 	err = l.scan(t.Reader, l.staged.Trimmed, func(e Entry) bool {
-		if size <= keep.Size && time.Since(e.Time) <= keep.Age {
+		if size <= keep.Size && t.Now.Sub(e.Time) <= keep.Age {
 			return false
 		}
 		due, size, read = append(due, e), size-int64(len(e.Value)+entryOverhead), read+len(e.Value)

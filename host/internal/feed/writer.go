@@ -21,7 +21,9 @@ type Turn struct {
 	store.Batch
 	// Reader sees the turn's changes.
 	Reader store.Reader
-	then   []func()
+	// Now is when the turn began.
+	Now  time.Time
+	then []func()
 }
 
 // Then runs a function once the turn is synced, before the next begins.
@@ -35,7 +37,9 @@ type change struct {
 // Writer runs changes one at a time, so that what they keep in memory needs no lock.
 type Writer struct {
 	// Store is for reading what has been synced.
-	Store   store.Store
+	Store store.Store
+	// Now is the time of day by which entries are stamped and retention is judged.
+	Now     func() time.Time
 	fail    func(error)
 	changes chan change
 	stop    chan struct{}
@@ -43,8 +47,11 @@ type Writer struct {
 }
 
 // NewWriter starts a Writer. fail is told if a write fails, after which it takes no more.
-func NewWriter(db store.Store, fail func(error)) *Writer {
-	w := &Writer{Store: db, fail: fail, changes: make(chan change), stop: make(chan struct{}), done: make(chan struct{})}
+func NewWriter(db store.Store, now func() time.Time, fail func(error)) *Writer {
+	w := &Writer{
+		Store: db, Now: now, fail: fail,
+		changes: make(chan change), stop: make(chan struct{}), done: make(chan struct{}),
+	}
 	go w.run()
 	return w
 }
@@ -91,7 +98,7 @@ func (w *Writer) run() {
 }
 
 func (w *Writer) takeTurn(next change) error {
-	turn := &Turn{}
+	turn := &Turn{Now: w.Now()}
 	turn.Reader = store.Overlay{Changes: &turn.Batch, Base: w.Store}
 	results := map[chan error]error{}
 	for more := true; more; {

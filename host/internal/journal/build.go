@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -42,10 +43,12 @@ type taken struct {
 type claim struct{ Version, Changes, Events int }
 
 // readyAt gives the time before which a node is not to be summarized.
-func (h head) readyAt() time.Time {
+func (h head) readyAt(now time.Time) time.Time {
 	switch level := levelOf(h.ID); {
 	case level != levelSegment:
 		return h.End.Add(minimumAge(level))
+	case h.Tried.After(now.Add(clock.MaxSkew)):
+		return time.Time{} // the clock has been set back since
 	case h.Attempts > 0:
 		return h.Tried.Add(time.Second << h.Attempts / 4)
 	case h.Tried.Before(h.End.Add(maxGap)):
@@ -76,7 +79,7 @@ func runTake(t *system.Txn, w wanted) (out taken, _ error) {
 			return false
 		}
 		h, _ = loadHead(t, id)
-		if at := h.readyAt(); !at.After(t.Now) && !h.waits(t) {
+		if at := h.readyAt(t.Now); !at.After(t.Now) && !h.waits(t) {
 			out.ID = id
 		} else if out.Later.IsZero() || at.Before(out.Later) {
 			out.Later = at

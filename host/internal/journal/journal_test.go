@@ -233,3 +233,21 @@ func TestAPoisonSegmentIsSetAsideAndHoldsUpNothing(t *testing.T) {
 		t.Errorf("after a retry: %+v", year)
 	}
 }
+
+func TestASegmentThatWasTriedInTheFutureIsNotLeftUntilThen(t *testing.T) {
+	m := newModel(t)
+	present := m.now
+	m.ingest(wire.Event{ID: "e", Time: present, Text: "text"})
+	for do(m, runCut, system.None{}) {
+	}
+	m.now = present.Add(72 * time.Hour)
+	work := do(m, runTake, wanted{Level: levelSegment})
+	do(m, runFinish, result{ID: work.ID, claim: work.claim, Error: "oops"})
+	if again := do(m, runTake, wanted{Level: levelSegment}); again.ID != "" {
+		t.Errorf("%s is tried again with no backoff", again.ID)
+	}
+	m.now = present
+	if again := do(m, runTake, wanted{Level: levelSegment}); again.ID != work.ID {
+		t.Errorf("the segment waits until %s", again.Later)
+	}
+}

@@ -95,7 +95,7 @@ func runStats(t *system.Txn, _ system.None) (out statistics, _ error) {
 		Unsummarized: count(keyUncut, func(string) { out.Busy = true }) + count(keyDue+levelPrefix(levelSegment), func(rest string) {
 			if !out.Busy {
 				h, _ := loadHead(t, levelPrefix(levelSegment)+rest)
-				out.Busy = h.Attempts == 0 && !h.readyAt().After(t.Now)
+				out.Busy = h.Attempts == 0 && !h.readyAt(t.Now).After(t.Now)
 			}
 		}),
 	}

@@ -35,7 +35,7 @@ func (s *Service) keepSegments(ctx context.Context) {
 		})
 		var due <-chan time.Time
 		if !later.IsZero() {
-			due = time.After(time.Until(later))
+			due = time.After(min(later.Sub(s.Router.Pools.Now()), openPause)) // the clock may be set meanwhile
 		}
 		select {
 		case <-s.toSummarize:

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -226,6 +227,12 @@ func (h *hub) runExpire(t *system.Txn, _ sweep) (out changed, _ error) {
 	return out, nil
 }
 
+// redeliveryDue is also true of a time so far ahead that the clock must have been set back since.
+func (h *hub) redeliveryDue(held hold, now time.Time) bool {
+	wait := time.UnixMilli(held.Again).Sub(now)
+	return wait <= 0 || wait > time.Duration(h.RedeliverAfter)+clock.MaxSkew
+}
+
 // runReclaim takes tasks back from lost agents. One that a live agent has said nothing
 // of is offered to that agent again, and to no other, since it may be at work on it.
 func (h *hub) runReclaim(t *system.Txn, s sweep) (out changed, _ error) {
@@ -234,8 +241,8 @@ func (h *hub) runReclaim(t *system.Txn, s sweep) (out changed, _ error) {
 		var held hold
 		var r record
 		t.Decode(value, &held)
-		lost := h.lost(held.Agent, t.Now)
-		overdue := held.Again != 0 && (held.Again <= t.Now.UnixMilli() || s.Orphans && strings.HasPrefix(held.Agent, poolPrefix))
+		lost := h.lost(held.Agent, time.Now()) // silence is measured on the monotonic clock
+		overdue := held.Again != 0 && (h.redeliveryDue(held, t.Now) || s.Orphans && strings.HasPrefix(held.Agent, poolPrefix))
 		if (lost || overdue) && t.Load(keyTask+id, &r) {
 			next := r.pending()
 			if !lost {

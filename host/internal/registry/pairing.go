@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -58,8 +59,12 @@ func newGate(c *system.Container, settings Settings) *gate {
 	return g
 }
 
+// recent keeps the times in the window. One that is far ahead would otherwise count against pairing until it came.
 func (g *gate) recent(times []time.Time, now time.Time) []time.Time {
-	return slices.DeleteFunc(times, func(at time.Time) bool { return now.Sub(at) >= time.Duration(g.PairWindow) })
+	return slices.DeleteFunc(times, func(at time.Time) bool {
+		age := now.Sub(at)
+		return age >= time.Duration(g.PairWindow) || age < -clock.MaxSkew
+	})
 }
 
 // load leaves out what has expired, and reports whether there was any.
@@ -67,7 +72,11 @@ func (g *gate) load(t *system.Txn) (state gateState, cleaned bool) {
 	state.Codes = map[string]time.Time{}
 	t.Load(keyGate, &state)
 	before := len(state.Codes) + len(state.Wrong)
-	maps.DeleteFunc(state.Codes, func(_ string, expires time.Time) bool { return t.Now.After(expires) })
+	maps.DeleteFunc(state.Codes, func(_ string, expires time.Time) bool {
+		// A code that was issued while the clock was ahead must not stay open to guesses for all that time.
+		left := expires.Sub(t.Now)
+		return left < 0 || left > time.Duration(g.CodeTTL)+clock.MaxSkew
+	})
 	state.Wrong = g.recent(state.Wrong, t.Now)
 	return state, len(state.Codes)+len(state.Wrong) < before
 }
@@ -141,7 +150,7 @@ func (s *Service) cleanPairing(ctx context.Context) {
 		if _, err := s.gate.clean(ctx, system.None{}); err != nil {
 			return err
 		}
-		return s.Access.Forget(ctx, time.Now().Add(-time.Duration(s.PairRetention)))
+		return s.Access.Forget(ctx, s.Router.Pools.Now().Add(-time.Duration(s.PairRetention)))
 	})
 }
 

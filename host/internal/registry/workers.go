@@ -127,7 +127,8 @@ func (s *Service) work(ctx, claiming context.Context, name string, skills []stri
 
 // perform may run more than once for a task, and its call takes effect once.
 func (s *Service) perform(ctx context.Context, name string, skills []string, task wire.Task) {
-	ctx, cancel := context.WithDeadline(ctx, wire.FromSeconds(task.CreatedAt+float64(*task.TTL)))
+	expires := wire.FromSeconds(task.CreatedAt + float64(*task.TTL))
+	ctx, cancel := context.WithTimeout(ctx, expires.Sub(s.Router.Pools.Now()))
 	defer cancel()
 	outcome := wire.Outcome{State: wire.TaskFailed, Error: fmt.Sprintf("pool %s has no skill %q", name, task.Skill)}
 	if slices.Contains(skills, task.Skill) && !s.hub.Retry(ctx, "running a task", func() (err error) {

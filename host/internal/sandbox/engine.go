@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"sync"
+	"time"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -50,11 +51,14 @@ type Options struct {
 	CacheDir string
 	// Engine is the one to use unless another is named. Empty means wazero.
 	Engine string
+	// Clock is the time of day that guests see. Nil means the machine's.
+	Clock func() time.Time
 }
 
 // Engine compiles modules. It is safe for concurrent use.
 type Engine struct {
 	preferred string
+	clock     func() time.Time
 	cache     *diskCache    // nil without a CacheDir
 	slots     chan struct{} // one for each compilation that is running
 	compiling sync.WaitGroup
@@ -97,6 +101,10 @@ func NewEngine(options Options) (*Engine, error) {
 		slots:     make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1)),
 		preferred: cmp.Or(options.Engine, Wazero),
 		shared:    map[sharedKey]*shared{},
+		clock:     options.Clock,
+	}
+	if e.clock == nil {
+		e.clock = time.Now
 	}
 	if options.CacheDir != "" {
 		var err error

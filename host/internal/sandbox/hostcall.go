@@ -5,7 +5,6 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"time"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -25,7 +24,7 @@ func abiFunctions() map[string]hostFunction {
 		"state_delete":  (*Instance).stateDelete,
 		"state_scan":    (*Instance).stateScan,
 		"log":           (*Instance).logWrite,
-		"clock_now":     func(*Instance, arguments) int64 { return time.Now().UnixNano() },
+		"clock_now":     func(in *Instance, _ arguments) int64 { return in.timeOfDay() },
 		"random_fill":   (*Instance).randomFill,
 		"metric_record": (*Instance).metricRecord,
 		"send":          post(Env.Send),

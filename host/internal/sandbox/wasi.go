@@ -133,10 +133,13 @@ func (in *Instance) listGet(list []string, a arguments) int64 {
 	return errnoSuccess
 }
 
-func readClock(id uint32) (nanoseconds uint64, ok bool) {
+// timeOfDay is in Unix nanoseconds. It is the clock by which the guest's timers will fire.
+func (in *Instance) timeOfDay() int64 { return in.shared.engine.clock().UnixNano() }
+
+func (in *Instance) readClock(id uint32) (nanoseconds uint64, ok bool) {
 	switch id {
 	case clockRealtime:
-		return uint64(time.Now().UnixNano()), true
+		return uint64(in.timeOfDay()), true
 	case clockMonotonic:
 		return uint64(now()), true
 	}
@@ -152,7 +155,7 @@ func (in *Instance) clockResolution(a arguments) int64 {
 }
 
 func (in *Instance) clockTime(a arguments) int64 {
-	t, ok := readClock(a.u32(0))
+	t, ok := in.readClock(a.u32(0))
 	if !ok {
 		return errnoInvalid
 	}
@@ -226,7 +229,7 @@ func (in *Instance) poll(a arguments) int64 {
 	events := make([]byte, 0, eventSize)
 	earliest := time.Duration(math.MaxInt64)
 	for s := subscriptions; len(s) > 0; s = s[subscriptionSize:] {
-		wait, errno := readSubscription(s)
+		wait, errno := in.readSubscription(s)
 		if wait < earliest {
 			earliest, events = wait, events[:0]
 		}
@@ -244,11 +247,11 @@ func (in *Instance) poll(a arguments) int64 {
 }
 
 // readSubscription gives the time until a subscription is due, and its event's error.
-func readSubscription(s []byte) (time.Duration, byte) {
+func (in *Instance) readSubscription(s []byte) (time.Duration, byte) {
 	const eventClock, eventWrite, absolute = 0, 2, 1
 	switch kind, id := s[8], le.Uint32(s[16:]); {
 	case kind == eventClock:
-		t, ok := readClock(id)
+		t, ok := in.readClock(id)
 		if !ok {
 			return 0, errnoInvalid
 		}

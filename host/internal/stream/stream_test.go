@@ -74,7 +74,7 @@ func (m *mesh) restart(id uint64) {
 		old.Writer.Close()
 	}
 	s, err := Open(Config{
-		Node: id, Writer: feed.NewWriter(m.stores[id], func(error) {}), Retention: m.retention, Metrics: metrics.New(), Logger: slog.New(slog.DiscardHandler),
+		Node: id, Writer: feed.NewWriter(m.stores[id], time.Now, func(error) {}), Retention: m.retention, Metrics: metrics.New(), Logger: slog.New(slog.DiscardHandler),
 		Peers: func() []uint64 { return slices.DeleteFunc([]uint64{1, 2, 3}, func(n uint64) bool { return n == id }) },
 		Send: func(to uint64, packet []byte) error {
 			m.mu.Lock()

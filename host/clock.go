@@ -1,0 +1,14 @@
+package host
+
+import (
+	"context"
+
+	"github.com/meshhost/meshhost/host/internal/clock"
+)
+
+// steadyClock replaces the machine's clock with one that ignores brief jumps. It must come before any use of the clock.
+func (n *Node) steadyClock() {
+	steady := clock.New(n.platform.Clock)
+	n.platform.Clock = steady.Now
+	n.background("the clock", func(ctx context.Context) { steady.Watch(ctx, n.config.Logger) })
+}
