@@ -51,13 +51,15 @@ func (d direct) RoundTrip(request *http.Request) (*http.Response, error) {
 	return reply.Result(), nil
 }
 
-func withJumpyNode(t *testing.T, test func(*testing.T, jumpyNode)) {
+// withJumpyNode starts the node on a clock that is off by some amount.
+func withJumpyNode(t *testing.T, off time.Duration, test func(*testing.T, jumpyNode)) {
 	skipIfShort(t)
 	probe := testkit.Probe(t)
 	synctest.Test(t, func(t *testing.T) {
 		h, err := host.New(host.Config{Token: "token"})
 		testkit.Check(t, err)
 		n := jumpyNode{node: node{host: h, t: t}, off: &atomic.Int64{}}
+		n.off.Store(int64(off))
 		testkit.Check(t, h.Start(platform.With(t.Context(), platform.Platform{
 			Clock:  func() time.Time { return time.Now().Add(time.Duration(n.off.Load())) },
 			Listen: func(string, string) (net.Listener, error) { return &unreachable{closed: make(chan struct{})}, nil },
@@ -116,7 +118,7 @@ func (n jumpyNode) ask(method, path, key string) *httptest.ResponseRecorder {
 }
 
 func TestABriefJumpOfTheClockChangesNothing(t *testing.T) {
-	withJumpyNode(t, func(t *testing.T, n jumpyNode) {
+	withJumpyNode(t, 0, func(t *testing.T, n jumpyNode) {
 		ctx := t.Context()
 		n.setTimer("later", time.Hour, "early")
 		token, err := n.CreateToken(ctx, client.TokenSpec{Name: "t", Scopes: []client.Scope{"read"}, TTL: client.Duration(time.Hour)})
@@ -161,8 +163,7 @@ func TestABriefJumpOfTheClockChangesNothing(t *testing.T) {
 }
 
 func TestNothingWaitsForTheFutureAfterAJumpThatLasted(t *testing.T) {
-	withJumpyNode(t, func(t *testing.T, n jumpyNode) {
-		n.pass(3*day, followed)
+	withJumpyNode(t, 3*day, func(t *testing.T, n jumpyNode) {
 		n.expectTicking()
 		session := field(n.ask("POST", "/api/token", "token").Body.String(), "token")
 		// This timer is due at the true present. It fails, and is between two attempts as the node's time goes back.
@@ -195,7 +196,9 @@ func TestNothingWaitsForTheFutureAfterAJumpThatLasted(t *testing.T) {
 		if module, err := n.Module(t.Context(), "echo"); err != nil || module.Rollout.State != "promoted" {
 			t.Errorf("the rollout is %+v, %v", module.Rollout, err)
 		}
-		n.pass(0, followed)
-		n.expectTicking()
+		for _, off := range []time.Duration{5 * day, 0} {
+			n.pass(off, followed)
+			n.expectTicking()
+		}
 	})
 }

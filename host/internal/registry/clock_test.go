@@ -12,8 +12,8 @@ import (
 )
 
 var (
-	today = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
-	future  = today.Add(72 * time.Hour)
+	today  = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
+	future = today.Add(72 * time.Hour)
 )
 
 // runAt runs a container's method at a time of day.
