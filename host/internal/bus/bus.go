@@ -151,13 +151,20 @@ func (b *Bus) spool(nodes []uint64, expiry time.Duration, messages ...Message) e
 				return wire.Errorf(wire.Overloaded, "the outbox for node %d is full, with %d messages in %s; nothing was sent", peer, used.count, wire.Size(b.OutboxSize))
 			}
 		}
-		var failure error
-		for _, peer := range nodes {
+		// Only this node's own copies can fail, so they go first, and then nothing is sent after a failure.
+		if slices.Contains(nodes, b.Node) {
 			for _, m := range messages {
-				if peer == b.Node {
-					failure = cmp.Or(failure, b.accept(t, b.Node, m))
-					continue
-				} else if len(nodes) > 1 {
+				if err := b.accept(t, b.Node, m); err != nil {
+					return err
+				}
+			}
+		}
+		for _, peer := range nodes {
+			if peer == b.Node {
+				continue
+			}
+			for _, m := range messages {
+				if len(nodes) > 1 {
 					m.Kind = Echo
 				}
 				b.store.enqueue(t, item{peer: peer, expires: t.Now.Add(expiry), payload: m.encode(nil)})
@@ -165,7 +172,7 @@ func (b *Bus) spool(nodes []uint64, expiry time.Duration, messages ...Message) e
 			}
 		}
 		b.Metrics.Count("bus", "sent", len(messages))
-		return failure
+		return nil
 	})
 }
 

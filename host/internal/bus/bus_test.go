@@ -334,6 +334,37 @@ func TestExpiryAndRetentionGoByTheNodesTime(t *testing.T) {
 	})
 }
 
+// failingRead is a store that can't read one key.
+type failingRead struct {
+	store.Store
+	key string
+}
+
+func (s failingRead) Get(key string) ([]byte, bool, error) {
+	if key == s.key {
+		return nil, false, errors.New("the read failed")
+	}
+	return s.Store.Get(key)
+}
+
+func TestNothingIsPublishedAfterAMessageThatFailed(t *testing.T) {
+	first, second := text("first"), text("second")
+	writer := feed.NewWriter(failingRead{store.NewMemory(), keySeen + first.ID}, time.Now, func(err error) { t.Error(err) })
+	defer writer.Close()
+	b, err := Open(Config{
+		Node: 1, Key: keyOf(1), Writer: writer, Peers: func() []uint64 { return []uint64{2} },
+		Transmit: func(uint64, []byte) error { return errors.New("offline") },
+		Inbox:    feed.Retention{Age: time.Hour, Size: 1 << 20}, OutboxSize: 1 << 20, Expiry: time.Hour,
+		Metrics: metrics.New(), Logger: slog.New(slog.DiscardHandler),
+	})
+	testkit.Check(t, err)
+	defer b.Close()
+	err = b.Publish(first, second)
+	if err == nil || b.Tip().Last > 0 || b.store.usage(2).count > 0 {
+		t.Errorf("got %v, with %d messages in the inbox and %d in the outbox", err, b.Tip().Last, b.store.usage(2).count)
+	}
+}
+
 func FuzzEnvelope(f *testing.F) {
 	good := seal(keyOf(1), "c", 2, 7, Message{ID: "id", Topic: "t"}.encode(nil))
 	f.Add(good.encode(nil))

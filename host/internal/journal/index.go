@@ -47,7 +47,10 @@ func textMapping() (mapping.IndexMapping, error) {
 // newIndex replaces what is in dir, or with "" makes one in memory.
 func newIndex(dir, epoch string) (*index, error) {
 	m, err := textMapping()
-	if err = cmp.Or(err, os.RemoveAll(dir)); err != nil {
+	if err != nil {
+		return nil, err
+	}
+	if err := os.RemoveAll(dir); err != nil {
 		return nil, err
 	}
 	made, err := bleve.NewUsing(dir, m, scorch.Name, scorch.Name, nil)
@@ -83,8 +86,11 @@ func (x *index) add(docs documents) error {
 		}
 	}
 	place, err := json.Marshal(docs.indexPlace)
+	if err != nil {
+		return err
+	}
 	batch.SetInternal([]byte(placeKey), place)
-	return cmp.Or(err, x.Batch(batch))
+	return x.Batch(batch)
 }
 
 type match struct {

@@ -146,7 +146,10 @@ func (s *Service) Rebuild(ctx context.Context, what wire.Rebuild) error {
 
 // RetryFailed makes the nodes that have failed, or are set aside, pending again.
 func (s *Service) RetryFailed(ctx context.Context) error {
-	return cmp.Or(s.requeueAll(ctx, keyDue), s.requeueAll(ctx, keyAside))
+	if err := s.requeueAll(ctx, keyDue); err != nil {
+		return err
+	}
+	return s.requeueAll(ctx, keyAside)
 }
 
 // requeueing is a step through the nodes that are listed under a prefix.
