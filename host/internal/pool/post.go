@@ -119,14 +119,17 @@ func (p post) cancelTimer(name string) error {
 }
 
 func (p post) setTimer(set timer) error {
-	return cmp.Or(p.cancelTimer(set.Name), p.count(func(t *tally) error {
+	if err := p.cancelTimer(set.Name); err != nil {
+		return err
+	}
+	return p.count(func(t *tally) error {
 		if t.timers++; t.timers > maxTimers {
 			return wire.Errorf(wire.TooLarge, "the container has %d timers, which is the limit", maxTimers)
 		}
 		p.changes.Put(p.id.key(partTimer)+set.Name, []byte(feed.Number(uint64(set.next))))
 		p.changes.Put(p.dueKey(set.next, set.Name), append(codec.AppendUints(nil, uint64(set.Due), set.attempts), set.Payload...))
 		return nil
-	}))
+	})
 }
 
 // posting runs an edit for a plugin, within the limits on its writes.
