@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"time"
 
@@ -38,7 +40,25 @@ func writeWhole(path string, write func(io.Writer) error) error {
 	if err := cmp.Or(write(file), file.Sync(), file.Close()); err != nil {
 		return err
 	}
-	return os.Rename(file.Name(), path)
+	if err := os.Rename(file.Name(), path); err != nil {
+		return err
+	}
+	return syncFolderOf(path)
+}
+
+// syncFolderOf makes a file's name outlast a power cut.
+func syncFolderOf(path string) error {
+	if runtime.GOOS == "windows" {
+		return nil // it has no way to sync a folder
+	}
+	folder, err := os.Open(filepath.Dir(path))
+	if errors.Is(err, fs.ErrPermission) {
+		return nil // a folder that may be written and not read can't be synced
+	}
+	if err != nil {
+		return err
+	}
+	return errors.Join(folder.Sync(), folder.Close())
 }
 
 func takeBackup(s session) (err error) {

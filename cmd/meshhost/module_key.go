@@ -45,7 +45,10 @@ func createKeyFile(path string, data []byte, mode fs.FileMode) error {
 		return err
 	}
 	_, err = file.Write(data)
-	return errors.Join(err, file.Close())
+	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
+		return errors.Join(err, os.Remove(path)) // it was made just now, and is not whole
+	}
+	return syncFolderOf(path)
 }
 
 func readKey[K any](path string, parse func(string) (K, error)) (key K, err error) {

@@ -30,6 +30,9 @@ func sign(cmd *cobra.Command, args []string) error {
 	} else if info, err := os.Stat(args[0]); err == nil && info.IsDir() {
 		return fmt.Errorf("%s is a folder; run `meshhost build` on it, and sign the .wasm that it writes", args[0])
 	}
+	if sameFile(out, text(cmd, "key")) {
+		return fmt.Errorf("%s is the private key, and a key is never overwritten; name another file with -o", out)
+	}
 	key, err := readKey(text(cmd, "key"), signature.ParsePrivate)
 	if err != nil {
 		return err
@@ -49,6 +52,12 @@ func sign(cmd *cobra.Command, args []string) error {
 	return showSigner(cmd, out, signature.Public(key))
 }
 
+func sameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
 // replaceFile leaves the old content if it fails. It keeps a file's mode, and follows a link.
 func replaceFile(path string, data []byte) error {
 	mode := os.FileMode(0o644)
@@ -65,7 +74,7 @@ func replaceFile(path string, data []byte) error {
 		return err
 	}
 	_, err = file.Write(data)
-	if err = errors.Join(err, file.Chmod(mode), file.Close()); err == nil {
+	if err = errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err == nil {
 		err = os.Rename(file.Name(), path)
 	}
 	if err != nil {
