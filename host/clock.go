@@ -8,7 +8,7 @@ import (
 
 // steadyClock replaces the machine's clock with one that ignores brief jumps. It must come before any use of the clock.
 func (n *Node) steadyClock() {
-	steady := clock.New(n.platform.Clock)
-	n.platform.Clock = steady.Now
-	n.background("the clock", func(ctx context.Context) { steady.Watch(ctx, n.config.Logger) })
+	n.clock = clock.New(n.platform.Clock)
+	n.platform.Clock = n.clock.Now
+	n.background("the clock", func(ctx context.Context) { n.clock.Watch(ctx, n.config.Logger) })
 }

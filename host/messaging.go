@@ -29,7 +29,7 @@ type Streams struct {
 
 // openMessaging starts the parts that need no quorum, and gives a courier's Config with them.
 func (n *Node) openMessaging(db store.Store, m membership, counters *metrics.Set) (parts courier.Config, err error) {
-	config, writer := n.config, feed.NewWriter(db, n.platform.Clock, n.fail)
+	config, writer := n.config, feed.NewWriter(db, n.clock, n.fail)
 	n.onClose("messages", func() error { writer.Close(); return nil })
 	peers := func() (ids []uint64) {
 		for _, member := range m.control.Catalog().Present() {

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 
 	"github.com/meshhost/meshhost/host/internal/api"
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/platform"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -31,6 +32,7 @@ const (
 type Node struct {
 	config      Config
 	platform    platform.Platform
+	clock       *clock.Steady
 	state       atomic.Value               // State
 	api         atomic.Pointer[api.Server] // nil until running
 	url         atomic.Value               // string

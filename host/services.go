@@ -24,7 +24,9 @@ type service struct {
 // openServices starts them, each after those that it needs, and adds them to what the API serves.
 func (n *Node) openServices(on system.Host, dir *datadir.Dir, db store.Store, served *api.Config) ([]service, error) {
 	served.Observe, served.Audit = observe.New(on.Router.Mesh, on.Control, on.Router.Pools), audit.New(on)
-	served.Registry = registry.Start(registry.Config{Settings: n.config.Registry, Host: on, Access: served.Access, Metrics: served.Metrics})
+	served.Registry = registry.Start(registry.Config{
+		Settings: n.config.Registry, Host: on, Access: served.Access, Metrics: served.Metrics, Clock: n.clock,
+	})
 	indexDir := ""
 	if dir != nil && n.config.KeyFile == "" { // an index on disk would give away what the store hides
 		indexDir = dir.Path("index")

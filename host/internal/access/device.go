@@ -101,10 +101,10 @@ func (s *Service) Pairings(status wire.PairingStatus) []wire.Pairing {
 	return entries
 }
 
-// Forget removes the entries that are not approved and have not changed since a time.
-func (s *Service) Forget(ctx context.Context, since time.Time) (err error) {
+// Forget removes the entries that are not approved and whose last change is old.
+func (s *Service) Forget(ctx context.Context, old func(changed time.Time) bool) (err error) {
 	due := func(entry *wire.Pairing) bool {
-		return entry.Status != wire.PairingApproved && entry.UpdatedAt < wire.Seconds(since)
+		return entry.Status != wire.PairingApproved && old(wire.FromSeconds(entry.UpdatedAt))
 	}
 	for _, entry := range s.Pairings("") {
 		if err == nil && due(&entry) {

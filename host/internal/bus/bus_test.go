@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/metrics"
@@ -41,7 +42,7 @@ func TestMeshStores(t *testing.T) {
 				db := reopen()
 				s, err := OpenMeshStore(db)
 				testkit.Check(t, err)
-				w := feed.NewWriter(db, time.Now, func(err error) { t.Error(err) })
+				w := feed.NewWriter(db, clock.New(time.Now), func(err error) { t.Error(err) })
 				for _, step := range steps {
 					testkit.Check(t, w.Do(func(turn *feed.Turn) error { step(s, turn); return nil }))
 				}
@@ -94,6 +95,7 @@ func TestMeshStores(t *testing.T) {
 type mesh struct {
 	t      *testing.T
 	frames sync.WaitGroup
+	clock  *clock.Steady
 	// ahead is how far the nodes' time is ahead of the stores'.
 	ahead  atomic.Int64
 	mu     sync.Mutex
@@ -104,6 +106,8 @@ type mesh struct {
 
 func newMesh(t *testing.T) *mesh {
 	m := &mesh{t: t, carry: func(_, _ uint64, _ []byte) []time.Duration { return []time.Duration{0} }}
+	m.clock = clock.New(func() time.Time { return time.Now().Add(time.Duration(m.ahead.Load())) })
+	go m.clock.Watch(t.Context(), slog.New(slog.DiscardHandler))
 	for id := uint64(1); id <= 3; id++ {
 		m.stores[id] = store.NewMemory()
 		m.restart(id)
@@ -117,8 +121,6 @@ func newMesh(t *testing.T) *mesh {
 	})
 	return m
 }
-
-func (m *mesh) now() time.Time { return time.Now().Add(time.Duration(m.ahead.Load())) }
 
 func (m *mesh) bus(id uint64) *Bus {
 	m.mu.Lock()
@@ -139,7 +141,7 @@ func (m *mesh) restart(id uint64) {
 		old.Writer.Close()
 	}
 	b, err := Open(Config{
-		Node: id, Cluster: "c", Key: keyOf(id), Writer: feed.NewWriter(m.stores[id], m.now, func(error) {}),
+		Node: id, Cluster: "c", Key: keyOf(id), Writer: feed.NewWriter(m.stores[id], m.clock, func(error) {}),
 		Peers: func() []uint64 { return slices.DeleteFunc([]uint64{1, 2, 3}, func(n uint64) bool { return n == id }) },
 		KeyOf: func(node uint64) ed25519.PublicKey { return keyOf(node).Public().(ed25519.PublicKey) },
 		Inbox: feed.Retention{Age: 48 * time.Hour, Size: 1 << 20}, OutboxSize: 100_000, Expiry: time.Hour,
@@ -311,7 +313,7 @@ func TestExpiryAndRetentionGoByTheNodesTime(t *testing.T) {
 		testkit.Check(t, b.Send(2, text("unsent")))
 		expect := func(inbox, outbox, dead int) {
 			t.Helper()
-			time.Sleep(11 * time.Minute)
+			time.Sleep(12 * time.Minute)
 			letters, err := b.Letters("", 9)
 			testkit.Check(t, err)
 			got := fmt.Sprint(len(m.inbox(1)), b.store.usage(2).count, len(letters), b.dead.count.Load())
@@ -349,7 +351,7 @@ func (s failingRead) Get(key string) ([]byte, bool, error) {
 
 func TestNothingIsPublishedAfterAMessageThatFailed(t *testing.T) {
 	first, second := text("first"), text("second")
-	writer := feed.NewWriter(failingRead{store.NewMemory(), keySeen + first.ID}, time.Now, func(err error) { t.Error(err) })
+	writer := feed.NewWriter(failingRead{store.NewMemory(), keySeen + first.ID}, clock.New(time.Now), func(err error) { t.Error(err) })
 	defer writer.Close()
 	b, err := Open(Config{
 		Node: 1, Key: keyOf(1), Writer: writer, Peers: func() []uint64 { return []uint64{2} },

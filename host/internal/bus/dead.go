@@ -56,10 +56,9 @@ func (b *Bus) countDead() error {
 // this is not left to the store's own expiry, which follows every jump of the machine's clock.
 func (b *Bus) sweepDead() error {
 	var due []string
-	now := b.Writer.Now()
 	err := b.Writer.Store.Scan(keyDead, store.PrefixEnd(keyDead), func(it store.Item) bool {
 		var letter struct{ Time time.Time }
-		if json.Unmarshal(it.Value, &letter) == nil && now.Sub(letter.Time) > letterRetention {
+		if json.Unmarshal(it.Value, &letter) == nil && b.Writer.Clock.Passed(letter.Time.Add(letterRetention)) {
 			due = append(due, it.Key)
 		}
 		return true

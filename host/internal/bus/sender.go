@@ -82,7 +82,7 @@ func (s *sender) run() {
 
 // attempt sends the oldest items, and gives how long to wait before the next attempt.
 func (s *sender) attempt(items []item) (backoff time.Duration, err error) {
-	now := s.Writer.Now()
+	now := s.Writer.Clock.Now()
 	if slices.ContainsFunc(items, func(it item) bool { return now.After(it.expires) }) {
 		if expired, err := s.expire(items); expired > 0 || err != nil {
 			return 0, err

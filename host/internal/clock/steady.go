@@ -29,16 +29,22 @@ type Steady struct {
 }
 
 // reading pairs the machine's time of day with the moment, on the monotonic clock, at which it was read.
-type reading struct{ wall, at time.Time }
+type reading struct {
+	wall, at time.Time
+	// since is from when, on the monotonic clock, the machine has kept to this time.
+	since time.Time
+}
 
 // New trusts what the machine's clock says now. Watch must run for as long as the Steady is used.
 func New(machine func() time.Time) *Steady {
 	s := &Steady{machine: machine}
-	s.trust(machine())
+	s.trust(machine(), time.Now())
 	return s
 }
 
-func (s *Steady) trust(wall time.Time) { s.trusted.Store(&reading{wall: wall, at: time.Now()}) }
+func (s *Steady) trust(wall, since time.Time) {
+	s.trusted.Store(&reading{wall: wall, at: time.Now(), since: since})
+}
 
 // read gives the machine's time, and the time that it should show if it has not been set.
 func (s *Steady) read() (machine, expected time.Time, step time.Duration) {
@@ -58,11 +64,17 @@ func (s *Steady) Now() time.Time {
 	return machine
 }
 
+// Passed reports whether it is safe to destroy something whose deadline this is. A node may have started
+// in the middle of a jump. So until its time has lasted for Patience, only a recent deadline counts.
+func (s *Steady) Passed(deadline time.Time) bool {
+	overdue, age := s.Now().Sub(deadline), time.Since(s.trusted.Load().since)
+	return overdue > 0 && (age >= Patience || overdue <= age+MaxStep)
+}
+
 // Watch decides when a step has lasted long enough to be followed, until ctx ends.
 func (s *Steady) Watch(ctx context.Context, logger *slog.Logger) {
 	ticker := time.NewTicker(checkEvery)
 	defer ticker.Stop()
-	trustedSince := time.Now()
 	var jumpedAt time.Time // zero while the machine's clock agrees
 	for {
 		select {
@@ -71,13 +83,14 @@ func (s *Steady) Watch(ctx context.Context, logger *slog.Logger) {
 		case <-ticker.C:
 		}
 		machine, _, step := s.read()
+		trustedSince := s.trusted.Load().since
 		switch {
 		case step.Abs() <= MaxStep:
 			if !jumpedAt.IsZero() {
 				logger.Info("the machine's clock is back, and its jump was ignored")
 			}
 			jumpedAt = time.Time{}
-			s.trust(machine)
+			s.trust(machine, trustedSince)
 		case jumpedAt.IsZero():
 			logger.Warn("the machine's clock has jumped; the node keeps its own time unless that lasts",
 				"by", step.Round(time.Second))
@@ -85,8 +98,8 @@ func (s *Steady) Watch(ctx context.Context, logger *slog.Logger) {
 		// A node that started on a wrong clock has no reason to hold on to it for the whole of Patience.
 		case time.Since(jumpedAt) >= min(Patience, jumpedAt.Sub(trustedSince)):
 			logger.Warn("the jump of the machine's clock has lasted, so the node follows it", "by", step.Round(time.Second))
-			trustedSince, jumpedAt = jumpedAt, time.Time{}
-			s.trust(machine)
+			s.trust(machine, jumpedAt)
+			jumpedAt = time.Time{}
 		}
 	}
 }

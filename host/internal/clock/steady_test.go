@@ -41,3 +41,22 @@ func TestWhichStepsAreFollowed(t *testing.T) {
 		})
 	}
 }
+
+func TestANewTimeDestroysNothingThatIsLongOverdue(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		steady, start := New(time.Now), time.Now()
+		expect := func(deadline time.Duration, want bool) {
+			t.Helper()
+			if got := steady.Passed(start.Add(deadline)); got != want {
+				t.Errorf("%s after the start, Passed(%s) is %t", time.Since(start), deadline, got)
+			}
+		}
+		time.Sleep(Patience / 2)
+		expect(-time.Hour, false)
+		expect(time.Second, true)
+		expect(time.Hour, false)
+		time.Sleep(Patience / 2)
+		expect(-time.Hour, true)
+		expect(time.Hour, false)
+	})
+}

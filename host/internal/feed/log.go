@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/store"
 )
@@ -151,14 +152,14 @@ func (l *Log) Get(position uint64) (Entry, bool, error) {
 }
 
 // trim drops some of the entries that retention does not keep, and reports whether more may be due.
-func (l *Log) trim(t *Turn, keep Retention, dropped func(Entry)) (more bool, err error) {
+func (l *Log) trim(t *Turn, steady *clock.Steady, keep Retention, dropped func(Entry)) (more bool, err error) {
 	if l.staged.Trimmed == l.staged.Last {
 		return false, nil
 	}
 	var due []Entry
 	size, read := l.staged.Size, 0
 	err = l.scan(t.Reader, l.staged.Trimmed, func(e Entry) bool {
-		if size <= keep.Size && t.Now.Sub(e.Time) <= keep.Age {
+		if size <= keep.Size && !steady.Passed(e.Time.Add(keep.Age)) {
 			return false
 		}
 		due, size, read = append(due, e), size-int64(len(e.Value)+entryOverhead), read+len(e.Value)
@@ -180,7 +181,7 @@ func (l *Log) trim(t *Turn, keep Retention, dropped func(Entry)) (more bool, err
 func (l *Log) Trim(w *Writer, keep Retention, dropped func(*Turn, Entry)) (err error) {
 	for more := true; more && err == nil; {
 		err = w.Do(func(t *Turn) (err error) {
-			more, err = l.trim(t, keep, func(e Entry) { dropped(t, e) })
+			more, err = l.trim(t, w.Clock, keep, func(e Entry) { dropped(t, e) })
 			return err
 		})
 	}

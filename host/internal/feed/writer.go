@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -38,8 +39,8 @@ type change struct {
 type Writer struct {
 	// Store is for reading what has been synced.
 	Store store.Store
-	// Now is the time of day by which entries are stamped and retention is judged.
-	Now     func() time.Time
+	// Clock stamps entries and judges retention.
+	Clock   *clock.Steady
 	fail    func(error)
 	changes chan change
 	stop    chan struct{}
@@ -47,9 +48,9 @@ type Writer struct {
 }
 
 // NewWriter starts a Writer. fail is told if a write fails, after which it takes no more.
-func NewWriter(db store.Store, now func() time.Time, fail func(error)) *Writer {
+func NewWriter(db store.Store, steady *clock.Steady, fail func(error)) *Writer {
 	w := &Writer{
-		Store: db, Now: now, fail: fail,
+		Store: db, Clock: steady, fail: fail,
 		changes: make(chan change), stop: make(chan struct{}), done: make(chan struct{}),
 	}
 	go w.run()
@@ -98,7 +99,7 @@ func (w *Writer) run() {
 }
 
 func (w *Writer) takeTurn(next change) error {
-	turn := &Turn{Now: w.Now()}
+	turn := &Turn{Now: w.Clock.Now()}
 	turn.Reader = store.Overlay{Changes: &turn.Batch, Base: w.Store}
 	results := map[chan error]error{}
 	for more := true; more; {

@@ -58,3 +58,22 @@ func TestATaskThatWasAssignedInTheFutureIsOfferedAgain(t *testing.T) {
 		}
 	}
 }
+
+func TestATaskOutlivesAnExpiryThatIsInDoubt(t *testing.T) {
+	sure := false
+	h, db := &hub{passed: func(time.Time) bool { return sure }}, store.NewMemory()
+	task, err := runAt(db, today, h.runSubmit, wire.TaskSpec{Skill: "x", TTL: new(int64(300))})
+	testkit.Check(t, err)
+	for _, want := range []wire.TaskState{wire.TaskPending, wire.TaskFailed} {
+		_, err = runAt(db, future, h.runClaim, claim{Agent: "a", Queues: []string{skillQueue + "x"}, Limit: 1})
+		testkit.Check(t, err)
+		if !sure {
+			_, err = runAt(db, future, h.runExpire, sweep{})
+			testkit.Check(t, err)
+		}
+		if got, err := runAt(db, future, runGet, task.ID); got.State != want {
+			t.Errorf("the task is %q, %v; want %s", got.State, err, want)
+		}
+		sure = true
+	}
+}

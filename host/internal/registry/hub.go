@@ -25,6 +25,8 @@ type hub struct {
 	*system.Container
 	Settings
 	lost func(agent string, now time.Time) bool
+	// passed says whether the clock is sure enough of a deadline to fail or delete a task.
+	passed func(deadline time.Time) bool
 
 	submit          system.Func[wire.TaskSpec, changed]
 	claim           system.Func[claim, claimed]
@@ -35,8 +37,8 @@ type hub struct {
 	expire, reclaim system.Func[sweep, changed]
 }
 
-func newHub(c *system.Container, settings Settings, lost func(string, time.Time) bool) *hub {
-	h := &hub{Container: c, Settings: settings, lost: lost}
+func newHub(c *system.Container, settings Settings, lost func(string, time.Time) bool, passed func(time.Time) bool) *hub {
+	h := &hub{Container: c, Settings: settings, lost: lost, passed: passed}
 	h.submit, h.claim, h.update = system.Method(c, "submit", h.runSubmit), system.Method(c, "claim", h.runClaim), system.Method(c, "update", h.runUpdate)
 	h.get, h.list, h.waiting = system.Method(c, "get", runGet), system.Method(c, "list", runList), system.Method(c, "waiting", runWaiting)
 	h.expire, h.reclaim = system.Method(c, "expire", h.runExpire), system.Method(c, "reclaim", h.runReclaim)
@@ -87,8 +89,10 @@ var expired = wire.Outcome{State: wire.TaskFailed, Error: "TTL expired"}
 
 func (h *hub) runClaim(t *system.Txn, c claim) (out claimed, _ error) {
 	room := func() bool { return len(out.Tasks) < c.Limit && t.Written() < stepSize }
+	// A task that seems to have expired is neither failed nor handed out until that is sure.
+	decided := func(r record) bool { return r.Due >= t.Now.UnixMilli() || h.passed(time.UnixMilli(r.Due)) }
 	for i := 0; i < len(c.Queues) && room(); i++ {
-		empty := takeQueued(t, c.Queues[i], func(r record) bool {
+		empty := takeQueued(t, c.Queues[i], decided, func(r record) bool {
 			if r.Due < t.Now.UnixMilli() {
 				h.finish(t, r, expired)
 				return room()
@@ -206,7 +210,7 @@ func (h *hub) runExpire(t *system.Txn, _ sweep) (out changed, _ error) {
 	t.Scan(keyDue, feed.Number(uint64(count.DueFrom)), func(key string, _ []byte) bool {
 		due, id := splitDueKey(key)
 		var r record
-		if due >= t.Now.UnixMilli() || !t.Load(keyTask+id, &r) {
+		if !h.passed(time.UnixMilli(due)) || !t.Load(keyTask+id, &r) {
 			return false
 		}
 		if r.open() {

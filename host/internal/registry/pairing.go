@@ -150,7 +150,9 @@ func (s *Service) cleanPairing(ctx context.Context) {
 		if _, err := s.gate.clean(ctx, system.None{}); err != nil {
 			return err
 		}
-		return s.Access.Forget(ctx, s.Router.Pools.Now().Add(-time.Duration(s.PairRetention)))
+		return s.Access.Forget(ctx, func(changed time.Time) bool {
+			return s.Clock.Passed(changed.Add(time.Duration(s.PairRetention)))
+		})
 	})
 }
 

@@ -130,8 +130,9 @@ func requeue(t *system.Txn, queue, id string, change int) {
 	}
 }
 
-// takeQueued passes visit a queue's oldest tasks until it returns false. It must take each out of the queue.
-func takeQueued(t *system.Txn, queue string, visit func(record) bool) (empty bool) {
+// takeQueued passes visit a queue's oldest tasks until it returns false or one is not ready.
+// visit must take each out of the queue.
+func takeQueued(t *system.Txn, queue string, ready, visit func(record) bool) (empty bool) {
 	var head queueHead
 	if !t.Load(keyQueue+queue, &head) {
 		return true
@@ -139,10 +140,14 @@ func takeQueued(t *system.Txn, queue string, visit func(record) bool) (empty boo
 	left, last := head.Count, head.From
 	t.Scan(keyQueued+queue+"\x00", head.From, func(id string, _ []byte) bool {
 		var r record
+		found := t.Load(keyTask+id, &r)
+		if found && !ready(r) {
+			return false
+		}
 		left, last = left-1, id
-		return t.Load(keyTask+id, &r) && visit(r) && left > 0
+		return found && visit(r) && left > 0
 	})
-	if left > 0 {
+	if left > 0 && left < head.Count {
 		t.Save(keyQueue+queue, queueHead{left, last})
 	}
 	return left == 0

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/access"
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/metrics"
 	"github.com/meshhost/meshhost/host/internal/peer"
@@ -63,6 +64,7 @@ type Config struct {
 	system.Host
 	Access  *access.Service
 	Metrics *metrics.Set
+	Clock   *clock.Steady
 }
 
 // Service is one node's registry.
@@ -87,7 +89,7 @@ var errNotFound = wire.Errorf(wire.NotFound, "not found")
 func Start(config Config) *Service {
 	s := &Service{Config: config, started: time.Now(), agents: newAgents(config.Settings), hints: newHints(), sockets: newSockets()}
 	s.untold.agents = map[string]*agent{}
-	s.hub = newHub(s.Container(control.TasksPool), config.Settings, s.lost)
+	s.hub = newHub(s.Container(control.TasksPool), config.Settings, s.lost, s.Clock.Passed)
 	s.gate = newGate(s.Container(control.PairingPool), config.Settings)
 	s.Router.Mesh.OnMessage(peer.Registry, s.receive)
 	s.hub.Go(s.gossip)

@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/dag"
 	"github.com/meshhost/meshhost/host/internal/feed"
@@ -74,7 +75,7 @@ func (m *mesh) restart(id uint64) {
 		old.Writer.Close()
 	}
 	s, err := Open(Config{
-		Node: id, Writer: feed.NewWriter(m.stores[id], time.Now, func(error) {}), Retention: m.retention, Metrics: metrics.New(), Logger: slog.New(slog.DiscardHandler),
+		Node: id, Writer: feed.NewWriter(m.stores[id], clock.New(time.Now), func(error) {}), Retention: m.retention, Metrics: metrics.New(), Logger: slog.New(slog.DiscardHandler),
 		Peers: func() []uint64 { return slices.DeleteFunc([]uint64{1, 2, 3}, func(n uint64) bool { return n == id }) },
 		Send: func(to uint64, packet []byte) error {
 			m.mu.Lock()
