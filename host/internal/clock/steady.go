@@ -64,11 +64,14 @@ func (s *Steady) Now() time.Time {
 	return machine
 }
 
-// Passed reports whether it is safe to destroy something whose deadline this is. A node may have started
-// in the middle of a jump. So until its time has lasted for Patience, only a recent deadline counts.
+// Proven reports whether the time has lasted for Patience. Until then, the node may have started in the middle of a jump.
+func (s *Steady) Proven() bool { return time.Since(s.trusted.Load().since) >= Patience }
+
+// Passed reports whether it is safe to destroy something whose deadline this is.
+// Until the time is proven, only a recent deadline counts.
 func (s *Steady) Passed(deadline time.Time) bool {
 	overdue, age := s.Now().Sub(deadline), time.Since(s.trusted.Load().since)
-	return overdue > 0 && (age >= Patience || overdue <= age+MaxStep)
+	return overdue > 0 && (s.Proven() || overdue <= age+MaxStep)
 }
 
 // Watch decides when a step has lasted long enough to be followed, until ctx ends.

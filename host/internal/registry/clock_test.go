@@ -3,8 +3,10 @@ package registry
 import (
 	"net/netip"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/testkit"
@@ -44,7 +46,7 @@ func TestPairingForgetsWhatHappenedInTheFuture(t *testing.T) {
 }
 
 func TestATaskThatWasAssignedInTheFutureIsOfferedAgain(t *testing.T) {
-	h := &hub{Settings: Settings{RedeliverAfter: wire.Duration(time.Minute)}, lost: func(string, time.Time) bool { return false }}
+	h := hubAt(future)
 	db := store.NewMemory()
 	_, err := runAt(db, future, h.runSubmit, wire.TaskSpec{Skill: "x", TTL: new(int64(300))})
 	testkit.Check(t, err)
@@ -59,21 +61,42 @@ func TestATaskThatWasAssignedInTheFutureIsOfferedAgain(t *testing.T) {
 	}
 }
 
-func TestATaskOutlivesAnExpiryThatIsInDoubt(t *testing.T) {
-	sure := false
-	h, db := &hub{passed: func(time.Time) bool { return sure }}, store.NewMemory()
-	task, err := runAt(db, today, h.runSubmit, wire.TaskSpec{Skill: "x", TTL: new(int64(300))})
-	testkit.Check(t, err)
-	for _, want := range []wire.TaskState{wire.TaskPending, wire.TaskFailed} {
-		_, err = runAt(db, future, h.runClaim, claim{Agent: "a", Queues: []string{skillQueue + "x"}, Limit: 1})
-		testkit.Check(t, err)
-		if !sure {
-			_, err = runAt(db, future, h.runExpire, sweep{})
-			testkit.Check(t, err)
-		}
-		if got, err := runAt(db, future, runGet, task.ID); got.State != want {
-			t.Errorf("the task is %q, %v; want %s", got.State, err, want)
-		}
-		sure = true
+// hubAt gives the hub of a node that has just started, with its clock at some time.
+func hubAt(now time.Time) *hub {
+	return &hub{
+		Settings: Settings{RedeliverAfter: wire.Duration(time.Minute), TaskRetention: wire.Duration(time.Hour)},
+		lost:     func(string, time.Time) bool { return false },
+		clock:    clock.New(func() time.Time { return now }),
 	}
+}
+
+func TestTasksOutliveAStartOnAWrongClock(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db := store.NewMemory()
+		var ids []string
+		submit := func(now time.Time) {
+			task, err := runAt(db, now, hubAt(now).runSubmit, wire.TaskSpec{Skill: "x", TTL: new(int64(300))})
+			testkit.Check(t, err)
+			ids = append(ids, task.ID)
+		}
+		expect := func(want wire.TaskState, now time.Time, uptime time.Duration, claims int) {
+			t.Helper()
+			h := hubAt(now)
+			time.Sleep(uptime)
+			_, err := runAt(db, now, h.runClaim, claim{Agent: "a", Queues: []string{skillQueue + "x"}, Limit: claims})
+			testkit.Check(t, err)
+			_, err = runAt(db, now, h.runExpire, sweep{})
+			testkit.Check(t, err)
+			for i, id := range ids {
+				if got, err := runAt(db, now, runGet, id); got.State != want {
+					t.Errorf("at %s task %d is %q, %v; want %s", now, i, got.State, err, want)
+				}
+			}
+		}
+		submit(today)
+		submit(today.Add(-72 * time.Hour))
+		expect(wire.TaskPending, today, clock.Patience, 0)
+		expect(wire.TaskPending, future, time.Second, 1)
+		expect(wire.TaskFailed, future, clock.Patience, 1)
+	})
 }

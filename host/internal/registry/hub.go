@@ -24,9 +24,8 @@ const (
 type hub struct {
 	*system.Container
 	Settings
-	lost func(agent string, now time.Time) bool
-	// passed says whether the clock is sure enough of a deadline to fail or delete a task.
-	passed func(deadline time.Time) bool
+	lost  func(agent string, now time.Time) bool
+	clock *clock.Steady
 
 	submit          system.Func[wire.TaskSpec, changed]
 	claim           system.Func[claim, claimed]
@@ -37,8 +36,8 @@ type hub struct {
 	expire, reclaim system.Func[sweep, changed]
 }
 
-func newHub(c *system.Container, settings Settings, lost func(string, time.Time) bool, passed func(time.Time) bool) *hub {
-	h := &hub{Container: c, Settings: settings, lost: lost, passed: passed}
+func newHub(c *system.Container, settings Settings, lost func(string, time.Time) bool, steady *clock.Steady) *hub {
+	h := &hub{Container: c, Settings: settings, lost: lost, clock: steady}
 	h.submit, h.claim, h.update = system.Method(c, "submit", h.runSubmit), system.Method(c, "claim", h.runClaim), system.Method(c, "update", h.runUpdate)
 	h.get, h.list, h.waiting = system.Method(c, "get", runGet), system.Method(c, "list", runList), system.Method(c, "waiting", runWaiting)
 	h.expire, h.reclaim = system.Method(c, "expire", h.runExpire), system.Method(c, "reclaim", h.runReclaim)
@@ -65,7 +64,8 @@ func (h *hub) runSubmit(t *system.Txn, spec wire.TaskSpec) (changed, error) {
 	random := make([]byte, 10)
 	_, _ = rand.Read(random) // documented never to fail
 	id := fmt.Sprintf("%s-%x-%x-%x", idStart(count.Last), random[:2], random[2:4], random[4:])
-	r := record{Task: wire.Task{ID: id, TaskSpec: spec, CreatedAt: wire.Seconds(t.Now)}, Due: t.Now.UnixMilli() + *spec.TTL*1000}.pending()
+	task := wire.Task{ID: id, TaskSpec: spec, CreatedAt: wire.Seconds(t.Now)}
+	r := record{Task: task, Due: h.countFrom(t).UnixMilli() + *spec.TTL*1000}.pending()
 	replace(t, record{}, r)
 	return changed{id, []string{r.Queue}}, nil
 }
@@ -81,8 +81,22 @@ type claimed struct {
 	Empty []string // of the queues
 }
 
+// countFrom gives the time from which a new deadline counts. If this node has started on a clock that is
+// far behind, that is the last time used. Otherwise the task would expire as soon as the clock is corrected.
+func (h *hub) countFrom(t *system.Txn) time.Time {
+	var count tally
+	t.Load(keyTally, &count)
+	last := time.Unix(count.CountedFrom, 0)
+	if !h.clock.Proven() && last.Sub(t.Now) > clock.MaxStep {
+		return last
+	}
+	count.CountedFrom = t.Now.Unix()
+	t.Save(keyTally, count)
+	return t.Now
+}
+
 func (h *hub) finish(t *system.Txn, r record, outcome wire.Outcome) {
-	replace(t, r, r.finished(outcome, t.Now.Add(time.Duration(h.TaskRetention))))
+	replace(t, r, r.finished(outcome, h.countFrom(t).Add(time.Duration(h.TaskRetention))))
 }
 
 var expired = wire.Outcome{State: wire.TaskFailed, Error: "TTL expired"}
@@ -90,7 +104,7 @@ var expired = wire.Outcome{State: wire.TaskFailed, Error: "TTL expired"}
 func (h *hub) runClaim(t *system.Txn, c claim) (out claimed, _ error) {
 	room := func() bool { return len(out.Tasks) < c.Limit && t.Written() < stepSize }
 	// A task that seems to have expired is neither failed nor handed out until that is sure.
-	decided := func(r record) bool { return r.Due >= t.Now.UnixMilli() || h.passed(time.UnixMilli(r.Due)) }
+	decided := func(r record) bool { return r.Due >= t.Now.UnixMilli() || h.clock.Passed(time.UnixMilli(r.Due)) }
 	for i := 0; i < len(c.Queues) && room(); i++ {
 		empty := takeQueued(t, c.Queues[i], decided, func(r record) bool {
 			if r.Due < t.Now.UnixMilli() {
@@ -210,7 +224,7 @@ func (h *hub) runExpire(t *system.Txn, _ sweep) (out changed, _ error) {
 	t.Scan(keyDue, feed.Number(uint64(count.DueFrom)), func(key string, _ []byte) bool {
 		due, id := splitDueKey(key)
 		var r record
-		if !h.passed(time.UnixMilli(due)) || !t.Load(keyTask+id, &r) {
+		if !h.clock.Passed(time.UnixMilli(due)) || !t.Load(keyTask+id, &r) {
 			return false
 		}
 		if r.open() {

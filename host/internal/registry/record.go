@@ -41,6 +41,8 @@ type tally struct {
 	Open int    `json:"open"`
 	// DueFrom, like a queue's From, is where a scan can start without passing deleted keys.
 	DueFrom int64 `json:"due_from"`
+	// CountedFrom is the time, in Unix seconds, from which the last deadline was counted.
+	CountedFrom int64 `json:"counted_from,omitzero"`
 }
 
 type queueHead struct {

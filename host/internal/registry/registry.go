@@ -89,7 +89,7 @@ var errNotFound = wire.Errorf(wire.NotFound, "not found")
 func Start(config Config) *Service {
 	s := &Service{Config: config, started: time.Now(), agents: newAgents(config.Settings), hints: newHints(), sockets: newSockets()}
 	s.untold.agents = map[string]*agent{}
-	s.hub = newHub(s.Container(control.TasksPool), config.Settings, s.lost, s.Clock.Passed)
+	s.hub = newHub(s.Container(control.TasksPool), config.Settings, s.lost, s.Clock)
 	s.gate = newGate(s.Container(control.PairingPool), config.Settings)
 	s.Router.Mesh.OnMessage(peer.Registry, s.receive)
 	s.hub.Go(s.gossip)
