@@ -1,0 +1,95 @@
+// Package limits reads the limits that the system sets on the process, and divides its file descriptors so that
+// clients and plugins can never take those that the store and the peers need.
+//
+// Two rules do that. Each use that outsiders can drive has a Share, which bounds how many descriptors it holds. And
+// clients and plugins may keep only descriptors whose numbers are below a Ceiling. The system always hands out the
+// lowest free number, so the numbers above stay free for the node, however many it already holds itself.
+//
+// The limits are those of the process, so all nodes in one process have the same shares. They are read at each use,
+// so a limit that is raised on a running process takes effect at once.
+package limits
+
+import (
+	"fmt"
+	"sync/atomic"
+	"syscall"
+)
+
+// Share bounds how many descriptors one kind of use holds at a time.
+type Share struct {
+	what string
+	size func(limit int) int
+	held atomic.Int64
+}
+
+// The shares of the process.
+var (
+	// Connections is for the connections to the API.
+	Connections = &Share{what: "API connections", size: func(limit int) int { return limit / 2 }}
+	// Waiters is the part of Connections that long polls, live readers and WebSockets may occupy.
+	Waiters = &Share{what: "waiting clients", size: func(limit int) int { return limit / 8 * 3 }}
+	// PeerQueries is for the connections that this node opens to its peers to answer a client.
+	PeerQueries = &Share{what: "queries to other nodes", size: func(limit int) int { return limit / 32 }}
+	// Fetches is for the connections of plugins' HTTP requests.
+	Fetches = &Share{what: "HTTP connections of plugins", size: func(limit int) int { return limit / 4 }}
+)
+
+// SpareConnections gives the number of API connections that are accepted beyond Connections, to answer health checks
+// and the operator, and to tell other clients why they are refused.
+func SpareConnections() int { return min(max(Descriptors()/16, 2), 256) }
+
+// Handshakes gives the number of connections to the peer port that may be unauthenticated at a time.
+func Handshakes() int { return min(max(Descriptors()/16, 16), 1024) }
+
+// Take counts n more descriptors as held, or fails if they don't fit. A share that holds nothing admits any number,
+// so that no single use is impossible.
+func (s *Share) Take(n int) error {
+	limit := Descriptors()
+	size := s.size(limit)
+	for {
+		held := s.held.Load()
+		if held > 0 && int(held)+n > size {
+			return &shortage{fmt.Sprintf("the node has room for %d %s, under its limit of %d open files",
+				size, s.what, limit)}
+		}
+		if s.held.CompareAndSwap(held, held+int64(n)) {
+			return nil
+		}
+	}
+}
+
+// Release gives back what Take took.
+func (s *Share) Release(n int) { s.held.Add(-int64(n)) }
+
+// Free gives the number of descriptors that are left in the share.
+func (s *Share) Free() int { return max(s.size(Descriptors())-int(s.held.Load()), 0) }
+
+// Ceiling is the descriptor number, in sixteenths of the limit, from which on a kind of use may keep none.
+type Ceiling int
+
+// Plugins stop below clients, so that they can't shut clients out.
+const (
+	PluginCeiling Ceiling = 10
+	ClientCeiling Ceiling = 11
+)
+
+// Check fails if a descriptor that was just opened is not below the ceiling. The caller must then close it.
+func (c Ceiling) Check(opened syscall.RawConn) error {
+	limit := Descriptors()
+	number, err := descriptorNumber(opened)
+	if err != nil {
+		return fmt.Errorf("look at a new descriptor: %w", err)
+	}
+	if number >= limit/16*int(c) {
+		return &shortage{fmt.Sprintf("the node keeps the rest of its limit of %d open files for its store and its peers",
+			limit)}
+	}
+	return nil
+}
+
+// shortage is a refusal for want of descriptors. It matches the system's own error for that.
+type shortage struct{ reason string }
+
+func (s *shortage) Error() string { return s.reason }
+
+func (s *shortage) Unwrap() error { return syscall.EMFILE }
