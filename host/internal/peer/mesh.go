@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/limits"
 	"github.com/meshhost/meshhost/host/internal/platform"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -38,12 +39,10 @@ const (
 	linkLanes = Snapshots
 )
 
-// The connections that are not admitted yet are bounded, in all and by their
-// source, so that one stranger can't keep members out.
-const (
-	maxHandshakes          = 1024
-	maxHandshakesPerSource = 256
-)
+// The connections that are not admitted yet are bounded in all, by limits.Handshakes, so
+// that strangers can't use up the descriptors. One source gets half of those, and this
+// many at most, so that one stranger can't keep members out.
+const maxHandshakesPerSource = 256
 
 // Config describes a node to its Mesh.
 type Config struct {
@@ -202,7 +201,8 @@ func (m *Mesh) countHandshake(raw net.Conn, delta int) bool {
 	if m.handshakes[source] += delta; m.handshakes[source] == 0 {
 		delete(m.handshakes, source)
 	}
-	return m.handshakes[""] <= maxHandshakes && m.handshakes[source] <= maxHandshakesPerSource
+	total := limits.Handshakes()
+	return m.handshakes[""] <= total && m.handshakes[source] <= min(total/2, maxHandshakesPerSource)
 }
 
 func (m *Mesh) accept() {
