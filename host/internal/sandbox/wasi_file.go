@@ -85,6 +85,8 @@ func errnoOf(err error) int64 {
 		return errnoNoEntry
 	case errors.Is(err, syscall.ENOTDIR):
 		return errnoNotDir
+	case errors.Is(err, syscall.EMFILE):
+		return errnoTooManyFiles
 	default: // which includes every path that leads out of the folder
 		return errnoAccess
 	}
