@@ -21,7 +21,7 @@ func (n *Node) listen(dir *datadir.Dir) error {
 	}
 	timeout := time.Duration(config.ClientTimeout)
 	server := &http.Server{
-		Handler: n.Handler(), Protocols: &http.Protocols{}, MaxHeaderBytes: 64 << 10,
+		Handler: closeSpares(n.Handler()), ConnContext: markSpare, Protocols: &http.Protocols{}, MaxHeaderBytes: 64 << 10,
 		ReadHeaderTimeout: min(timeout, 10*time.Second), ReadTimeout: timeout, IdleTimeout: 4 * timeout,
 		ErrorLog: slog.NewLogLogger(config.Logger.Handler(), slog.LevelWarn),
 	}
@@ -43,7 +43,7 @@ func (n *Node) listen(dir *datadir.Dir) error {
 	}
 	served := make(chan error, 1)
 	go func() {
-		err := serve(impatientListener{listener, timeout})
+		err := serve(newAPIListener(listener.(*net.TCPListener), timeout, config.Logger))
 		if errors.Is(err, http.ErrServerClosed) {
 			served <- nil
 			return
@@ -71,21 +71,8 @@ func (n *Node) listen(dir *datadir.Dir) error {
 	return dir.Announce(n.URL())
 }
 
-// impatientListener's connections fail a write that the client takes nothing of for a
-// while. The server's own WriteTimeout would also end a slow call or a live reader.
-type impatientListener struct {
-	net.Listener
-	timeout time.Duration
-}
-
-func (l impatientListener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	return &impatientConn{TCPConn: conn.(*net.TCPConn), timeout: l.timeout}, nil
-}
-
+// impatientConn fails a write that the client takes nothing of for a while. The
+// server's own WriteTimeout would also end a slow call or a live reader.
 type impatientConn struct {
 	*net.TCPConn
 	timeout time.Duration

@@ -65,7 +65,10 @@ func (s *Server) busRequest(c echo.Context) error {
 		if out.To == nil || timeout > bus.MaxTimeout {
 			return wire.Errorf(wire.Invalid, "a request needs a node in to, and a timeout of %s at most", bus.MaxTimeout)
 		}
-		ctx, done := s.untilDraining(c)
+		ctx, done, err := s.beginWait(c)
+		if err != nil {
+			return err
+		}
 		defer done()
 		m, err := s.Courier.Bus.Ask(ctx, *out.To, bus.Message{ID: bus.NewID(), Topic: out.Topic, Body: out.Bytes()}, timeout)
 		return reply(c, wire.BusMessage{ID: m.Answers, From: *out.To, Topic: m.Topic, Payload: wire.NewPayload(m.Body)}, err)

@@ -86,7 +86,10 @@ func follow[T any](s *Server, c echo.Context, from source[T], after uint64) erro
 		s.Metrics.Refuse(from.part, "too_many_subscribers")
 		return wire.Errorf(wire.Overloaded, "this node already has %d live readers", maxFollowers)
 	}
-	ctx, done := s.untilDraining(c)
+	ctx, done, err := s.beginWait(c)
+	if err != nil {
+		return err
+	}
 	defer done()
 	w, control := c.Response(), http.NewResponseController(c.Response().Writer)
 	w.Header().Set("Content-Type", "text/event-stream")

@@ -62,8 +62,8 @@ func (s *Server) serveGRPC(w http.ResponseWriter, r *http.Request) {
 	if !listed {
 		n = anyToken
 	}
-	a := admission{request: r}
-	if len(n.scopes) > 0 {
+	a := admission{request: r, refusal: s.checkSpare(r)}
+	if a.refusal == nil && len(n.scopes) > 0 {
 		a.who, a.refusal = s.admit(n, r, nil)
 	}
 	// Health and reflection go on through a stop, and don't hold it up.

@@ -31,9 +31,21 @@ func (s *Server) logs(c echo.Context) error {
 	if err != nil || wait < 0 || wait > maxLogWait {
 		return wire.Errorf(wire.Invalid, "wait is %.40q; it must be from 0s to %s", c.QueryParam("wait"), maxLogWait)
 	}
-	ctx, done := s.untilDraining(c)
-	defer done()
+	ctx := c.Request().Context()
+	if wait > 0 {
+		var done func()
+		ctx, done, err = s.beginWait(c)
+		if err != nil {
+			return err
+		}
+		defer done()
+	}
 	if c.QueryParams().Has("cursor") {
+		done, err := s.beginPeerQuery()
+		if err != nil {
+			return err
+		}
+		defer done()
 		page, err := s.Observe.Logs(ctx, p.Name(), c.QueryParam("cursor"), limit, wait)
 		return reply(c, page, err)
 	}

@@ -37,6 +37,11 @@ func profile(c echo.Context) error {
 }
 
 func (s *Server) activity(c echo.Context) error {
+	done, err := s.beginPeerQuery()
+	if err != nil {
+		return err
+	}
+	defer done()
 	return reply(c, s.Observe.Activity(c.Request().Context()), nil)
 }
 

@@ -81,7 +81,10 @@ func (s *Server) signal(c echo.Context) error {
 	} else if !c.IsWebSocket() {
 		return wire.Errorf(wire.Invalid, "/ws takes only WebSocket connections")
 	}
-	ctx, done := s.untilDraining(c)
+	ctx, done, err := s.beginWait(c)
+	if err != nil {
+		return err
+	}
 	defer done()
 	return s.Registry.Signal(ctx, who, c.Response().Writer, c.Request())
 }
@@ -131,15 +134,25 @@ func (s *Server) heartbeat(c echo.Context) (err error) {
 		if err != nil || wait < 0 || wait > registry.MaxWait {
 			return wire.Errorf(wire.Invalid, "wait is %.40q; it must be from 0s to %s", text, registry.MaxWait)
 		}
-		var done func()
-		ctx, done = s.untilDraining(c)
-		defer done()
 	}
 	var beat wire.Heartbeat
 	if err := withJSON(s, c, maxAgentJSON, func(read wire.Heartbeat) error { beat = read; return nil }); err != nil {
 		return err
 	}
+	var refusal error
+	if wait > 0 {
+		waiting, done, err := s.beginWait(c)
+		if err == nil {
+			defer done()
+			ctx = waiting
+		} else { // an agent that may not wait is still alive, and takes the tasks that are there
+			wait, refusal = 0, err
+		}
+	}
 	tasks, err := s.Registry.Heartbeat(ctx, caller(c), beat, wait)
+	if err == nil && len(tasks) == 0 {
+		err = refusal
+	}
 	return reply(c, wire.Work{Ack: ok, PendingTasks: tasks}, err)
 }
 

@@ -121,6 +121,8 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header()[wire.HeaderGeneration] = s.generation
 	if IsGRPC(r) {
 		s.serveGRPC(w, r)
+	} else if err := s.checkSpare(r); err != nil {
+		writeError(w, r, err)
 	} else if s.begin() != nil {
 		NotRunning(wire.Stopping, w, r)
 	} else {

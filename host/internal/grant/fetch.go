@@ -8,14 +8,12 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"net"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
-	"syscall"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -33,19 +31,14 @@ const (
 type fetcher struct {
 	rules  rules
 	client http.Client
+	// descriptors counts its part of limits.Fetches.
+	descriptors atomic.Int64
 }
 
 func newFetcher(all rules) *fetcher {
 	f := &fetcher{rules: all}
-	// Control sees the very address that is dialled, so a name can't resolve differently after the check.
-	dialer := &net.Dialer{Timeout: 30 * time.Second, Control: func(_, address string, _ syscall.RawConn) error {
-		if at, err := netip.ParseAddrPort(address); err != nil || !all.allowAddress(at) {
-			return fmt.Errorf("%w: the address is not public, and allow.http does not name it", abi.CodeDenied)
-		}
-		return nil
-	}}
 	f.client.Transport = &http.Transport{
-		DialContext: dialer.DialContext, ForceAttemptHTTP2: true, TLSHandshakeTimeout: 30 * time.Second,
+		DialContext: f.dial, ForceAttemptHTTP2: true, TLSHandshakeTimeout: 30 * time.Second,
 		MaxIdleConns: 64, MaxIdleConnsPerHost: 16, IdleConnTimeout: time.Minute, MaxResponseHeaderBytes: maxHeaderSize,
 	}
 	f.client.CheckRedirect = func(next *http.Request, via []*http.Request) error {
