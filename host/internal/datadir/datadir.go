@@ -123,6 +123,16 @@ func (d *Dir) Announce(url string) error {
 
 func (d *Dir) writePID() error { return writeFile(d.Path(pidFile), strconv.Itoa(os.Getpid())) }
 
+// inPlace reports whether the path still leads to the folder that was locked.
+func (d *Dir) inPlace() bool {
+	locked, err := d.lock.Stat()
+	if err != nil {
+		return false
+	}
+	found, err := os.Stat(d.Path(lockFile))
+	return err == nil && os.SameFile(locked, found)
+}
+
 // Close removes the PID and URL files and unlocks the folder. The lock file
 // stays, since deleting it would let two processes lock two different files.
 func (d *Dir) Close() error {
@@ -131,7 +141,11 @@ func (d *Dir) Close() error {
 	if d.lock == nil {
 		return nil
 	}
-	err := errors.Join(removeAnnouncement(d.path), d.lock.Unlock())
+	var err error
+	if d.inPlace() { // otherwise the files under this path are another node's
+		err = removeAnnouncement(d.path)
+	}
+	err = errors.Join(err, d.lock.Unlock())
 	d.lock = nil
 	return err
 }

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -52,6 +53,10 @@ type Badger struct {
 	log      *badgerLog
 	disk     *disk
 	versions versions
+	guard    guard
+	low      lowDisk
+	// files is nil until the store is open.
+	files *openFiles
 
 	writeMu sync.Mutex
 	// version is that of the last commit.
@@ -79,9 +84,19 @@ type Badger struct {
 
 // OpenBadger opens or creates a store, and repairs what a crash left behind.
 func OpenBadger(o BadgerOptions) (*Badger, error) {
+	if err := checkFileSizeLimit(o.Dir); err != nil {
+		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
+	}
 	b, err := openBadger(o)
 	if err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
+	}
+	b.files, err = watchFiles(o.Dir)
+	if err == nil {
+		err = b.guard.watchTables(b.db)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, errors.Join(err, b.closeFiles()))
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	b.stop, b.closing, b.compactions = stop, ctx.Done(), make(chan chan<- error)
@@ -144,7 +159,7 @@ func (b *Badger) options() badger.Options {
 	o := badger.DefaultOptions(b.dir)
 	o.TableSizeMultiplier = 1 // or else tables double with each level
 	return o.
-		WithLogger(b.log).
+		WithLogger(guardedLog{badgerLog: b.log, guard: &b.guard, disk: b.disk}).
 		WithMetricsEnabled(false).
 		WithBypassLockGuard(true). // b.lock also covers the repairs made before opening
 		WithSyncWrites(true).
@@ -193,23 +208,53 @@ func (b *Badger) Space() Space { return b.disk.space() }
 // Close implements Store. It waits for reads and a write in progress.
 func (b *Badger) Close() (err error) {
 	b.closeOnce.Do(func() {
+		b.guard.closing.Store(true)
 		b.stop()
 		b.stopped.Wait()
 		b.versions.close()
 		b.writeMu.Lock()
 		defer b.writeMu.Unlock()
 		b.failure = ErrClosed
-		// Badger writes a table as it closes, which on a full disk kills the process.
-		if err = b.disk.require(closeReserve); errors.Is(err, ErrDiskFull) {
-			err = fmt.Errorf("the store's writes are safe, but its files stay open until the process ends: %w", err)
+		// Badger writes a table as it closes. That kills the process on a full disk, and
+		// in a folder that was replaced it would change another store.
+		err = b.Check()
+		if full := b.disk.require(closeReserve); err == nil && errors.Is(full, ErrDiskFull) {
+			err = full
+		}
+		if err != nil {
+			err = fmt.Errorf("its files stay open until the process ends, as they were at the last write: %w", err)
 			return
 		}
-		if err = b.db.Close(); err == nil {
-			b.mark.flushed = b.version
-			b.mark.write()
-		}
-		b.mark.close()
-		err = errors.Join(err, b.lock.Unlock())
+		err = b.closeFiles()
 	})
 	return err
+}
+
+func (b *Badger) closeFiles() error {
+	closed := make(chan error, 1)
+	go func() { closed <- b.db.Close() }()
+	err := b.await(closed)
+	if halted := b.guard.err(); halted != nil {
+		return halted // Badger is held with its files open, so the lock stays too
+	}
+	if err == nil {
+		b.mark.flushed = b.version
+		b.mark.write()
+	}
+	b.mark.close()
+	return errors.Join(err, b.lock.Unlock())
+}
+
+// await gives the result of work that Badger does, or the cause of a halt, after which that may never end.
+func (b *Badger) await(result <-chan error) error {
+	for {
+		select {
+		case err := <-result:
+			return err
+		case <-time.After(guardPoll):
+		}
+		if err := b.guard.err(); err != nil {
+			return err
+		}
+	}
 }

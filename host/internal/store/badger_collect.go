@@ -55,6 +55,9 @@ func (b *Badger) collect(ctx context.Context) error {
 	if err := b.reclaim(ctx, version); err != nil {
 		return err
 	}
+	if err := b.compactIfLow(ctx); err != nil {
+		return err
+	}
 	_, oldest, _ := b.position()
 	if c.firstDead == 0 || oldest < c.firstDead {
 		return nil
@@ -64,10 +67,7 @@ func (b *Badger) collect(ctx context.Context) error {
 		return err
 	}
 	// A forced compaction can rewrite every table, so it waits for as much garbage.
-	allowed := 2*c.live + valueLogSize
-	for _, level := range b.db.Levels() {
-		allowed += level.Size
-	}
+	allowed := 2*c.live + valueLogSize + b.tableBytes()
 	if b.Space() != SpaceOK {
 		allowed = c.live
 	}
@@ -103,7 +103,7 @@ func (b *Badger) reclaim(ctx context.Context, version uint64) error {
 func (b *Badger) position() (latest, oldest uint64, writable bool) {
 	b.writeMu.Lock()
 	defer b.writeMu.Unlock()
-	if b.failure != nil {
+	if b.failure != nil || b.guard.err() != nil {
 		return 0, 0, false
 	}
 	oldest = b.versions.publish(b.version)
@@ -217,6 +217,9 @@ func (b *Badger) sealedLogBytes() (int64, error) {
 // Badger has no call that flushes a memtable without stopping readers, so the
 // memtable is filled up instead.
 func (b *Badger) forceCompaction(ctx context.Context) error {
+	if err := b.fitCompaction(ctx); err != nil {
+		return err
+	}
 	filler := make([]byte, largeValue-1)
 	var first uint64
 	// A full memtable is flushed by the write after the one that filled it.
@@ -239,6 +242,9 @@ func (b *Badger) forceCompaction(ctx context.Context) error {
 			return ctx.Err()
 		case <-time.After(10 * time.Millisecond):
 		}
+		if err := b.guard.err(); err != nil {
+			return err
+		}
 	}
 	return b.flatten(ctx)
 }
@@ -254,6 +260,9 @@ func (b *Badger) flatten(ctx context.Context) error {
 		case err := <-done:
 			return cmp.Or(err, failure)
 		case <-time.After(roundEvery):
+		}
+		if err := b.guard.err(); err != nil {
+			return err // the compaction is held for good
 		}
 		if version, _, writable := b.position(); writable && ctx.Err() == nil {
 			failure = b.reclaim(ctx, version)

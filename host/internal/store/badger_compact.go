@@ -22,9 +22,6 @@ func (b *Badger) Compact(ctx context.Context) error {
 func (b *Badger) compact(ctx context.Context) error {
 	b.collector.Lock()
 	defer b.collector.Unlock()
-	if b.Space() != SpaceOK { // merging tables takes room before it gives any back
-		return ErrDiskFull
-	}
 	version, _, _ := b.position()
 	if err := b.sweepChunks(ctx, version); err != nil {
 		return err

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"iter"
+	"time"
 
 	"github.com/dgraph-io/badger/v4"
 )
@@ -26,15 +27,33 @@ func (b *Badger) View() (View, error) {
 }
 
 // read runs f on p's version, or on the latest if p is nil.
-func (b *Badger) read(p *pin, f func(*badger.Txn) error) error {
+func (b *Badger) read(p *pin, f func(*badger.Txn) error) (err error) {
 	version, err := b.versions.beginRead(p)
 	if err != nil {
 		return err
 	}
 	defer b.versions.endRead(version)
+	defer func() {
+		if thrown := recover(); thrown != nil {
+			err = b.explainPanic(thrown)
+		}
+	}()
 	txn := b.db.NewTransactionAt(version, false)
 	defer txn.Discard()
 	return f(txn)
+}
+
+// explainPanic gives the cause of a read's panic in a store that halts, and panics again in any other. Badger's reads
+// follow a nil pointer once it has failed to make a memtable, a moment before the write that needed it fails.
+func (b *Badger) explainPanic(thrown any) error {
+	const polls = 200
+	for range polls {
+		if err := b.guard.err(); err != nil {
+			return err
+		}
+		time.Sleep(guardPoll)
+	}
+	panic(thrown)
 }
 
 type badgerView struct {

@@ -26,8 +26,16 @@ func (b *Badger) Write(batch *Batch) error {
 	// Data is on disk twice for a while: in a log and in a table.
 	need := 2 * int64(batch.Size()+batch.Len()*entryOverhead)
 	defer b.touch(batch.Size())
+	low := b.Space() != SpaceOK
 	return b.update(need, func(w *writer) error {
+		before := b.db.NewTransactionAt(w.base, false)
+		defer before.Discard()
 		for c := range batch.All() {
+			if low {
+				if err := w.countGarbage(before, c.Key); err != nil {
+					return err
+				}
+			}
 			if err := w.change(c); err != nil {
 				return err
 			}
@@ -44,7 +52,7 @@ func (b *Badger) update(need int64, fill func(*writer) error) error {
 	if b.failure != nil {
 		return b.failure
 	}
-	if err := b.disk.claim(need); err != nil {
+	if err := b.checkBeforeWrite(need); err != nil {
 		return err
 	}
 	w := b.newWriter(b.version)
@@ -52,12 +60,42 @@ func (b *Badger) update(need int64, fill func(*writer) error) error {
 	if err == nil {
 		err = w.finish()
 	}
+	if lost := b.checkAfterWrite(w.large); lost != nil {
+		err = lost
+	}
 	if err != nil {
 		b.failure = fmt.Errorf("the store takes no writes until it is opened again: %w", err)
 		return b.failure
 	}
 	b.publish()
 	return nil
+}
+
+// checkBeforeWrite fails if the store has halted, can't be written, or has no room for need bytes.
+func (b *Badger) checkBeforeWrite(need int64) error {
+	if err := b.files.checkWritable(); err != nil {
+		b.guard.halt(err)
+	}
+	if err := b.guard.err(); err != nil {
+		return err
+	}
+	err := b.disk.claim(need)
+	if err != nil && !errors.Is(err, ErrDiskFull) {
+		// A folder that is gone can't be measured, and Check says so more clearly.
+		if halted := b.Check(); halted != nil {
+			return halted
+		}
+	}
+	return err
+}
+
+// checkAfterWrite keeps a write from being acknowledged if it went to a file that the next start would not find.
+func (b *Badger) checkAfterWrite(large bool) error {
+	err := b.files.checkPresent(large)
+	if err != nil {
+		b.guard.halt(err)
+	}
+	return err
 }
 
 // publish shows readers all that is committed, and lets compactions drop the
@@ -182,7 +220,13 @@ func (w *writer) commit() error {
 // a crash only if its end mark is in the log.
 func (b *Badger) commit(txn *badger.Txn, large bool) error {
 	b.version++
-	if err := txn.CommitAt(b.version, nil); err != nil {
+	synced := make(chan error, 1)
+	err := txn.CommitAt(b.version, func(err error) { synced <- err })
+	if err == nil {
+		err = b.await(synced)
+	}
+	if err != nil {
+		b.guard.halt(err) // Badger may be left without a memtable
 		return err
 	}
 	// Badger syncs a new log file, but not the folder that names it.

@@ -18,6 +18,8 @@ const (
 	writeReserve = 64 << 20
 	// openReserve is lower, so that a store which has filled its disk still opens for reading.
 	openReserve = 32 << 20
+	// compactionReserve is left by every compaction, so that the store can always be opened again.
+	compactionReserve = 52 << 20
 	// closeReserve holds one flushed memtable.
 	closeReserve = 2 * memtableSize
 	// smallWrite is the least room that counts as some.
@@ -49,14 +51,25 @@ func (d *disk) space() Space {
 }
 
 // claim counts n bytes as used, if that leaves the reserve.
-func (d *disk) claim(n int64) error {
+func (d *disk) claim(n int64) error { return d.claimAbove(writeReserve, n) }
+
+func (d *disk) claimAbove(reserve, n int64) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	err := d.ensure(writeReserve + max(n, smallWrite))
+	err := d.ensure(reserve + max(n, smallWrite))
 	if err == nil {
 		d.free -= n
 	}
 	return err
+}
+
+// measure gives the bytes that are free now.
+func (d *disk) measure() (int64, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.measured = time.Time{}
+	err := d.ensure(0)
+	return d.free, err
 }
 
 // require fails unless a new measurement finds n bytes free.

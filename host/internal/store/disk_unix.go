@@ -24,3 +24,15 @@ func syncDir(path string) error {
 	}
 	return errors.Join(dir.Sync(), dir.Close())
 }
+
+// probeWrite tells why files could not be made in dir, or why one of them could not be written. It changes nothing.
+func probeWrite(dir, file string) error {
+	if err := unix.Faccessat(unix.AT_FDCWD, dir, unix.W_OK, unix.AT_EACCESS); err != nil {
+		return err
+	}
+	opened, err := os.OpenFile(file, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	return opened.Close()
+}

@@ -14,3 +14,6 @@ func freeSpace(dir string) (int64, error) {
 
 // syncDir does nothing, as Windows has no way to sync a folder.
 func syncDir(string) error { return nil }
+
+// probeWrite finds nothing, as Windows keeps the access that a file was opened with.
+func probeWrite(_, _ string) error { return nil }
