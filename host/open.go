@@ -36,6 +36,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 		}
 	}
 	n.onClose("store", db.Close)
+	n.watchStore(db)
 	engine, err := sandbox.NewEngine(options)
 	if err != nil {
 		return err
