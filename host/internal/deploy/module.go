@@ -8,6 +8,7 @@ import (
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -25,11 +26,9 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte, stage *w
 		return wire.ModuleVersion{}, err
 	}
 	defer module.Close()
-	instance, err := module.Instantiate(trialLimits, func(abi.Level, string) {})
-	if err != nil {
-		return wire.ModuleVersion{}, wire.Errorf(wire.BadModule, "the module fails to start: %v", err)
+	if err := s.tryStart(module); err != nil {
+		return wire.ModuleVersion{}, err
 	}
-	instance.Close()
 
 	digest := control.Digest(wasm)
 	catalog, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
@@ -55,6 +54,24 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte, stage *w
 		return m.Versions[len(m.Versions)-1], nil
 	}
 	return m.ModuleVersion, nil
+}
+
+// tryStart refuses a module that fails to start.
+func (s *Service) tryStart(module *sandbox.Module) error {
+	mapped, err := s.Pools.ClaimAddressSpace(trialLimits.Memory)
+	if err != nil {
+		return err
+	}
+	defer mapped()
+	instance, err := module.Instantiate(trialLimits, func(abi.Level, string) {})
+	if wire.CodeOf(err) == wire.Overloaded { // the node's fault, not the module's
+		return err
+	}
+	if err != nil {
+		return wire.Errorf(wire.BadModule, "the module fails to start: %v", err)
+	}
+	instance.Close()
+	return nil
 }
 
 // Rollback returns a module to the version that its current one replaced.

@@ -205,12 +205,19 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 	if result.changes == nil && (call.ID == "" || call.Generated || result.rerouted) {
 		return reply, nil, nil
 	}
-	if err := c.group.Writable(); err != nil {
-		if result.changes == nil { // a read is still answered, without a receipt
+	if refusal := c.group.Writable(); refusal != nil {
+		storedReply := 0
+		if call.ID != "" {
+			storedReply = len(result.output)
+		}
+		result.changes, err = admitOnLowDisk(result.changes, c.ledger.reader(), storedReply, refusal)
+		if err != nil {
+			c.evict() // its memory may reflect the writes
+			return Reply{}, nil, err
+		}
+		if result.changes == nil {
 			return reply, nil, nil
 		}
-		c.evict() // its memory may reflect the writes
-		return Reply{}, nil, err
 	}
 	if call.ID != "" {
 		if result.changes == nil {

@@ -96,6 +96,11 @@ func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, o
 	if err := cmp.Or(rel.err, r.residents.makeRoom()); err != nil {
 		return nil, err
 	}
+	mapped, err := r.ClaimAddressSpace(limits.Memory)
+	if err != nil {
+		return nil, err
+	}
+	defer mapped()
 	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, rel.grants.Hide(text)) })
 	if err != nil {
 		return nil, rel.grants.HideIn(err)

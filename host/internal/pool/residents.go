@@ -2,12 +2,14 @@ package pool
 
 import (
 	"cmp"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/limits"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -65,9 +67,7 @@ func (r *residents) makeRoom() error {
 	if r.memory.Load() < r.limit {
 		return nil
 	}
-	all := r.list()
-	slices.SortFunc(all, func(a, b resident) int { return cmp.Compare(a.lastUsed, b.lastUsed) })
-	for _, next := range all {
+	for _, next := range r.leastRecentFirst() {
 		if r.memory.Load() < r.limit-r.limit/10 {
 			break
 		}
@@ -77,6 +77,43 @@ func (r *residents) makeRoom() error {
 		return wire.Errorf(wire.Overloaded, "running plugins hold all %s of the node's instance_memory; try again shortly", wire.Size(r.limit))
 	}
 	return nil
+}
+
+// ClaimAddressSpace evicts idle instances until the process's limit on address space has room for one more, which
+// reserves its whole memory limit. The caller calls mapped once that instance has started, or has failed to.
+func (r *Runtime) ClaimAddressSpace(size int64) (mapped func(), err error) {
+	mapped, err = limits.ClaimAddressSpace(size)
+	shortage, short := errors.AsType[*limits.AddressSpaceError](err)
+	if !short {
+		return mapped, err
+	}
+	// An instance that could never fit must not cost the other pools theirs.
+	if all := r.residents.leastRecentFirst(); reservedBy(all) >= shortage.Missing {
+		for _, next := range all {
+			next.container.evictIfIdle()
+			mapped, err = limits.ClaimAddressSpace(size)
+			if err == nil {
+				return mapped, nil
+			}
+		}
+	}
+	return nil, wire.Errorf(wire.Overloaded, "there is no room for an instance of %s: %v", wire.Size(size), err)
+}
+
+// reservedBy gives the address space that the instances of some containers hold.
+func reservedBy(all []resident) (total int64) {
+	for _, next := range all {
+		if rel := next.container.pool.current.Load(); rel != nil {
+			total += int64(rel.pool.Spec.Limits.Memory)
+		}
+	}
+	return total
+}
+
+func (r *residents) leastRecentFirst() []resident {
+	all := r.list()
+	slices.SortFunc(all, func(a, b resident) int { return cmp.Compare(a.lastUsed, b.lastUsed) })
+	return all
 }
 
 // sweep evicts instances that stayed idle, or that grew past the memory limit.
