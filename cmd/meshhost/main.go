@@ -18,8 +18,12 @@ import (
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	if err := rootCommand().ExecuteContext(ctx); err != nil {
+	err := rootCommand().ExecuteContext(ctx)
+	if err != nil {
 		report(err)
+	}
+	stderr.flush()
+	if err != nil {
 		os.Exit(1)
 	}
 }
@@ -29,7 +33,7 @@ func report(err error) {
 	if e, ok := errors.AsType[*client.Error](err); ok {
 		code = " (" + string(e.Code) + ")"
 	}
-	fmt.Fprintf(os.Stderr, "meshhost: %s%s\n", printable(err.Error(), "\n\t"), code)
+	fmt.Fprintf(stderr, "meshhost: %s%s\n", printable(err.Error(), "\n\t"), code)
 }
 
 func rootCommand() *cobra.Command {

@@ -15,13 +15,19 @@ import (
 	"github.com/meshhost/meshhost/host"
 )
 
+var errCPULimit = errors.New("the process has used up its limit on CPU time (ulimit -t, LimitCPU)")
+
 func serveCommand() *cobra.Command {
 	return addNodeFlags(host.DefaultSettings(), &cobra.Command{
 		Use: "serve", Short: "Run a node", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctx, stop := handleServiceSignals(cmd.Context())
+			defer stop()
+			cmd.SetContext(ctx)
 			attend := func(ctx context.Context, node *host.Node, settings host.Settings) error {
 				if settings.Memory && settings.Token == "" {
-					fmt.Println("token:", node.Token()) // there is no folder to find it in
+					// There is no folder to find it in. Standard output may block, which must not hold up a stop.
+					go fmt.Println("token:", node.Token())
 				}
 				<-ctx.Done()
 				return nil
@@ -31,6 +37,9 @@ func serveCommand() *cobra.Command {
 			if errors.Is(err, host.ErrRebuild) && cmd.Context().Err() == nil {
 				report(err)
 				err = runNode(cmd, host.DefaultSettings(), attend)
+			}
+			if cause := context.Cause(ctx); errors.Is(cause, errCPULimit) {
+				return errors.Join(cause, err)
 			}
 			return err
 		},
@@ -69,10 +78,11 @@ func runNode(cmd *cobra.Command, settings host.Settings, attend func(context.Con
 		return err
 	}
 	options := &slog.HandlerOptions{Level: settings.LogLevel}
-	logger := slog.New(slog.NewTextHandler(os.Stderr, options))
+	logger := slog.New(slog.NewTextHandler(stderr, options))
 	if settings.LogFormat == "json" {
-		logger = slog.New(slog.NewJSONHandler(os.Stderr, options))
+		logger = slog.New(slog.NewJSONHandler(stderr, options))
 	}
+	stderr.afterLoss(func(lines int) { logger.Warn("standard error did not take some lines of the log", "lost", lines) })
 	settings.Logger = logger
 	node, err := host.New(settings.Config)
 	if err != nil {
@@ -93,7 +103,11 @@ func runNode(cmd *cobra.Command, settings host.Settings, attend func(context.Con
 		cancel()
 	}()
 	err = attend(ctx, node, settings)
-	logger.Info(string(host.Stopping))
+	if cause := context.Cause(cmd.Context()); cause != nil {
+		logger.Info(string(host.Stopping), "cause", cause)
+	} else {
+		logger.Info(string(host.Stopping))
+	}
 	err = errors.Join(err, node.Close())
 	logger.Info(string(host.Stopped))
 	return err
