@@ -92,9 +92,6 @@ func OpenBadger(o BadgerOptions) (*Badger, error) {
 		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
 	}
 	b.files, err = watchFiles(o.Dir)
-	if err == nil {
-		err = b.guard.watchTables(b.db)
-	}
 	if err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, errors.Join(err, b.closeFiles()))
 	}
@@ -148,8 +145,13 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 		return nil, explain(err)
 	}
 	b.version = b.db.MaxVersion()
-	if err := b.finishOpening(); err != nil {
-		return nil, errors.Join(err, b.db.Close())
+	// Compactions have begun already, and the checks below can take long.
+	err = b.guard.watchTables(b.db)
+	if err == nil {
+		err = b.finishOpening()
+	}
+	if err != nil {
+		return nil, errors.Join(err, b.closeBadger())
 	}
 	b.publish()
 	return b, nil
@@ -231,9 +233,7 @@ func (b *Badger) Close() (err error) {
 }
 
 func (b *Badger) closeFiles() error {
-	closed := make(chan error, 1)
-	go func() { closed <- b.db.Close() }()
-	err := b.await(closed)
+	err := b.closeBadger()
 	if halted := b.guard.err(); halted != nil {
 		return halted // Badger is held with its files open, so the lock stays too
 	}
@@ -257,4 +257,11 @@ func (b *Badger) await(result <-chan error) error {
 			return err
 		}
 	}
+}
+
+// closeBadger does not wait for a store that has halted, in which Badger's Close never returns.
+func (b *Badger) closeBadger() error {
+	closed := make(chan error, 1)
+	go func() { closed <- b.db.Close() }()
+	return b.await(closed)
 }
