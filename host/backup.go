@@ -36,8 +36,12 @@ func Restore(config Config, from io.ReadSeeker) (taken Backup, err error) {
 		return taken, err
 	}
 	defer func() { err = errors.Join(err, dir.Close()) }()
-	for _, name := range []string{storeFolder, markFile, peersFile} {
-		if _, err := os.Stat(dir.Path(name)); err == nil {
+	for _, name := range []string{storeFolder, markFile, memberFile, peersFile} {
+		used, err := exists(dir.Path(name))
+		if err != nil {
+			return taken, err
+		}
+		if used {
 			return taken, fmt.Errorf("%s has been a node's data folder; restore into a new one", config.Data)
 		}
 	}
@@ -60,8 +64,11 @@ func (c Config) fill(folder string, from io.Reader) (err error) {
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
 	taken, err := backup.Restore(from, db)
-	self, identityErr := readIdentity(db)
-	if err = cmp.Or(err, identityErr); err != nil {
+	if err != nil {
+		return err
+	}
+	self, err := readIdentity(db)
+	if err != nil {
 		return err
 	}
 	self.Cluster, self.Node, self.DataGroups, self.Replicas, self.Generation = rand.Text(), 1, taken.DataGroups, taken.Replicas, 1

@@ -57,19 +57,21 @@ type Config struct {
 	MailboxSize    int      `yaml:"mailbox_size" help:"the calls that may wait for one container"`
 	MaxCalls       int      `yaml:"max_calls" default:"8192" help:"the calls under way on a node; one pool gets half at most"`
 	DrainTimeout   Duration `yaml:"drain_timeout" help:"how long a stop waits for requests under way, and a container to drain"`
+	ShutdownDelay  Duration `yaml:"shutdown_delay" help:"how long a stopping node serves on after it has turned unready"`
 
 	// PeerListen is a host and port. Empty means no listener, and a node that stays alone.
-	PeerListen    string            `yaml:"peer_listen" help:"the address for other nodes to connect to"`
-	Advertise     string            `yaml:"advertise" help:"the address by which other nodes reach peer_listen, if that is another"`
-	Join          []string          `yaml:"join" help:"peer addresses of the cluster to join, or mdns to look for it on the LAN"`
-	MDNS          bool              `yaml:"mdns" help:"announce the peer address on the LAN, as joining by mdns does too"`
-	JoinTimeout   Duration          `yaml:"join_timeout" help:"how long a new node tries to reach them"`
-	ClusterSecret string            `yaml:"cluster_secret" help:"the secret that admits a node; generated on the first if unset"`
-	Labels        map[string]string `yaml:"labels" flag:"label" help:"KEY=VALUE, for placement to go by"`
-	Probe         Probe             `yaml:"probe"`
-	RetryTimeout  Duration          `yaml:"retry_timeout" help:"how long a call or a reply waits for a node"`
-	RetryQueue    int               `yaml:"retry_queue" help:"the calls that may wait for a node"`
-	Neighbourhood int               `yaml:"neighbourhood" help:"the containers that one message of a fan-out is for"`
+	PeerListen      string            `yaml:"peer_listen" help:"the address for other nodes to connect to"`
+	Advertise       string            `yaml:"advertise" help:"the address by which other nodes reach peer_listen, if that is another"`
+	Join            []string          `yaml:"join" help:"peer addresses of the cluster to join, or mdns to look for it on the LAN"`
+	BootstrapExpect int               `yaml:"bootstrap_expect" help:"the number of addresses in join, whose nodes form a new cluster once all are there and empty"`
+	MDNS            bool              `yaml:"mdns" help:"announce the peer address on the LAN, as joining by mdns does too"`
+	JoinTimeout     Duration          `yaml:"join_timeout" help:"how long a new node tries to reach them"`
+	ClusterSecret   string            `yaml:"cluster_secret" help:"the secret that admits a node; generated on the first if unset"`
+	Labels          map[string]string `yaml:"labels" flag:"label" help:"KEY=VALUE, for placement to go by"`
+	Probe           Probe             `yaml:"probe"`
+	RetryTimeout    Duration          `yaml:"retry_timeout" help:"how long a call or a reply waits for a node"`
+	RetryQueue      int               `yaml:"retry_queue" help:"the calls that may wait for a node"`
+	Neighbourhood   int               `yaml:"neighbourhood" help:"the containers that one message of a fan-out is for"`
 
 	ReplaceAfter   Duration `yaml:"replace_after" default:"5m" help:"how long a node is dead before its replicas are rebuilt on others"`
 	RebalanceDelay Duration `yaml:"rebalance_delay" default:"10s" help:"how long after the last join the new nodes start taking their share"`
@@ -191,6 +193,9 @@ func (c Config) checkCluster() error {
 		return fmt.Errorf("peer_listen is %q, which is every interface, so set advertise to the address that other nodes should dial", c.PeerListen)
 	case len(c.Labels) > maxLabels:
 		return fmt.Errorf("there are %d labels; the limit is %d", len(c.Labels), maxLabels)
+	case c.BootstrapExpect > 0 && c.BootstrapExpect != len(c.joinAddresses()):
+		return fmt.Errorf("bootstrap_expect is %d, but join has %d distinct addresses; give every node the addresses of all the first nodes, its own included",
+			c.BootstrapExpect, len(c.joinAddresses()))
 	case len(c.Join) > control.MaxMembers:
 		return fmt.Errorf("join has %d addresses; the limit is %d", len(c.Join), control.MaxMembers)
 	}

@@ -15,20 +15,40 @@ func (n *Node) lan() discover.LAN {
 	return discover.LAN{Address: n.PeerAddress(), Logger: n.config.Logger}
 }
 
+// joinAddresses gives the distinct addresses of the join setting, in their order.
+func (c Config) joinAddresses() (addresses []string) {
+	for _, address := range c.Join {
+		if address != joinByMDNS && !slices.Contains(addresses, address) {
+			addresses = append(addresses, address)
+		}
+	}
+	return addresses
+}
+
 // contacts gives the ways to other nodes that the join setting names.
 func (n *Node) contacts() (c cluster.Contacts) {
-	c.Named = slices.DeleteFunc(slices.Clone(n.config.Join), func(a string) bool { return a == joinByMDNS || a == n.PeerAddress() })
+	c.Named = n.config.joinAddresses()
 	if slices.Contains(n.config.Join, joinByMDNS) {
 		c.Search = n.lan().Find
 	}
 	return c
 }
 
-// startDiscovery announces a member and has it seek peers that move, as far as
-// the settings ask. A member that can't announce itself still serves.
+func (n *Node) seeker(m membership) cluster.Seeker {
+	return cluster.Seeker{Mesh: m.mesh, Catalog: m.control.Catalog, Contacts: n.contacts(), Logger: n.config.Logger}
+}
+
+// startDiscovery has a member seek peers that move, and announces it if the settings
+// ask for that. A member that can't announce itself still serves.
 func (n *Node) startDiscovery(ctx context.Context, m membership) {
-	search := n.contacts().Search
-	if !n.config.MDNS && search == nil {
+	if len(n.config.Join) > 0 {
+		n.background("seeking", func(ctx context.Context) {
+			if err := n.seeker(m).Seek(ctx); err != nil {
+				n.fail(err)
+			}
+		})
+	}
+	if !n.config.MDNS && !slices.Contains(n.config.Join, joinByMDNS) {
 		return
 	}
 	if stop, err := n.lan().Announce(ctx); err != nil {
@@ -36,8 +56,4 @@ func (n *Node) startDiscovery(ctx context.Context, m membership) {
 	} else {
 		n.onClose("mDNS", stop)
 	}
-	if search == nil {
-		return
-	}
-	n.background("seeking", func(ctx context.Context) { cluster.Seek(ctx, m.mesh, m.control.Catalog, search) })
 }

@@ -14,10 +14,12 @@ import (
 	"github.com/meshhost/meshhost/host/internal/cluster"
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/datadir"
+	"github.com/meshhost/meshhost/host/internal/pb"
 	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/replica"
 	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 // membership is a node that knows who it is, with its groups open and its peers not yet let in.
@@ -27,7 +29,9 @@ type membership struct {
 	groups  *replica.Set
 	control control.Group
 	secret  string
-	// joining marks a node that was just admitted, and answered counts the peers that greeted another.
+	// record is the member file as this start found it.
+	record *pb.Membership
+	// joining marks a node that has just been through Join, and answered counts the peers that greeted another.
 	joining  bool
 	answered int
 }
@@ -59,13 +63,17 @@ func (n *Node) listenForPeers() (listener net.Listener, advertised string, err e
 
 // enter founds a cluster, joins one, or comes back to one. A start that the
 // cluster refuses is not counted, so trying again changes nothing.
-func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store) (m membership, err error) {
+func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store, record *pb.Membership) (m membership, err error) {
 	config := n.config
+	m.record = record
 	if m.identity, err = readIdentity(db); err != nil {
 		return m, err
 	}
-	if m.joining = m.Node == 0 && len(config.Join)+len(n.formerPeers) > 0; m.Node == 0 && !m.joining {
-		m.Cluster, m.Node, m.DataGroups, m.Replicas = rand.Text(), 1, config.DataGroups, config.Replicas
+	m.joining = m.Node == 0 && len(config.Join)+len(record.GetPeers()) > 0
+	if m.joining {
+		retireID(record) // in case the store was deleted whole
+	} else if m.Node == 0 {
+		m.becomeFounder(config)
 	}
 	machine := &control.Machine{}
 	if err := n.openMesh(&m, dir, machine); err != nil {
@@ -92,7 +100,8 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store) (m m
 
 	machines := append([]replica.Machine{machine}, slices.Repeat([]replica.Machine{pool.Machine{}}, m.DataGroups)...)
 	m.groups, err = replica.Open(replica.Config{
-		Store: db, Node: m.Node, Generation: m.Generation, Machines: machines, Transport: cluster.Transport{Mesh: m.mesh}, Logger: config.Logger,
+		Store: db, Node: m.Node, Generation: m.Generation, Machines: machines, Transport: cluster.Transport{Mesh: m.mesh},
+		OnElected: n.platform.OnElected, Logger: config.Logger,
 	})
 	if err != nil {
 		return m, err
@@ -106,14 +115,19 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store) (m m
 	if config.PeerListen == "" && (len(members) > 1 || len(members) == 0 && m.Node > 1) {
 		return m, fmt.Errorf("this is node %d of a cluster, so it needs peer_listen", m.Node)
 	}
-	if m.answered, err = cluster.Greet(ctx, m.mesh, members, n.contacts()); err != nil {
+	if m.answered, err = n.seeker(m).Greet(ctx); err != nil {
 		return m, err
 	}
 	return m, m.save(db)
 }
 
+func (i *identity) becomeFounder(config Config) {
+	i.Cluster, i.Node = rand.Text(), 1
+	i.DataGroups, i.Replicas = config.DataGroups, config.Replicas
+}
+
 func (n *Node) openMesh(m *membership, dir *datadir.Dir, machine *control.Machine) (err error) {
-	config, fallback, founds := n.config, "", m.Node == 1 && m.Generation == 1
+	config, fallback := n.config, ""
 	if m.Node == 1 {
 		fallback = datadir.NewSecret()
 	}
@@ -127,11 +141,15 @@ func (n *Node) openMesh(m *membership, dir *datadir.Dir, machine *control.Machin
 		return err
 	}
 	n.peerAddress.Store(advertised)
+	self := peer.Identity{Cluster: m.Cluster, Node: m.Node, Generation: m.Generation, Run: rand.Text(), Address: advertised}
+	if m.joining && config.BootstrapExpect > 0 && len(m.record.GetPeers()) == 0 {
+		self.Bootstrap = cluster.BootstrapDigest(config.joinAddresses())
+	}
 	m.mesh, err = peer.New(peer.Config{
-		Listener: listener, Dial: n.platform.Dial, Disturb: n.platform.Disturb, Key: ed25519.NewKeyFromSeed(m.Seed), Secret: m.secret,
-		Self:      peer.Identity{Cluster: m.Cluster, Node: m.Node, Generation: m.Generation, Run: rand.Text(), Address: advertised},
-		Claimed:   func(as uint64, by string) { n.noticeClaim(dir, founds, machine.Catalog(), as, by) },
-		Directory: cluster.Directory(machine.Catalog), Superseded: n.fail, HoldFor: time.Duration(config.RetryTimeout), Logger: config.Logger,
+		Listener: listener, Dial: n.platform.Dial, Disturb: n.platform.Disturb, Key: ed25519.NewKeyFromSeed(m.Seed), Secret: m.secret, Self: self,
+		Claimed:        func(as uint64, by peer.Identity) { n.noticeClaim(dir, machine.Catalog(), as, by) },
+		ClusterVersion: func() int { return machine.Catalog().Protocol() },
+		Directory:      cluster.Directory(machine.Catalog), Superseded: n.fail, HoldFor: time.Duration(config.RetryTimeout), Logger: config.Logger,
 	})
 	if err == nil {
 		n.onClose("peers", m.mesh.Close)
@@ -139,24 +157,60 @@ func (n *Node) openMesh(m *membership, dir *datadir.Dir, machine *control.Machin
 	return err
 }
 
-// join gives the token of the node that admitted this one.
+// join gives the node its cluster and its id, and the token of the node that admitted it.
 func (n *Node) join(ctx context.Context, m *membership, db store.Store) (token string, err error) {
 	// The key is kept first, so that a node which misses the answer gets the same id again.
 	if err := (identity{Seed: m.Seed}).save(db); err != nil {
 		return "", err
 	}
-	self, contacts := m.mesh.Self(), n.contacts()
-	contacts.Named = append(contacts.Named, n.formerPeers...)
-	if len(contacts.Named) == 0 && contacts.Search == nil {
-		return "", fmt.Errorf("join names only this node's own address, %s; start a cluster's first node without it", self.Address)
-	}
-	welcome, err := cluster.Join(ctx, m.mesh, contacts, cluster.Application{Labels: n.config.Labels, Replaces: n.former}, time.Duration(n.config.JoinTimeout))
+	joiner, err := n.joiner(m)
 	if err != nil {
 		return "", err
 	}
-	m.Cluster, m.Node, m.DataGroups = welcome.Cluster, welcome.Node, welcome.DataGroups
-	self.Cluster, self.Node = m.Cluster, m.Node
+	welcome, err := joiner.Join(ctx)
+	switch {
+	case errors.Is(err, cluster.ErrFounder):
+		m.becomeFounder(n.config)
+		token = datadir.NewSecret()
+		n.config.Logger.Info("all of the expected nodes are there and new, so this one founds the cluster")
+	case wire.CodeOf(err) == wire.Conflict:
+		// The key belongs to an id that has since been removed. Nothing was stored under it.
+		err = fmt.Errorf("%w; the next start joins under a new key", err)
+		return "", errors.Join(err, identity{}.save(db))
+	case err != nil:
+		return "", err
+	default:
+		m.Cluster, m.Node, m.DataGroups = welcome.Cluster, welcome.Node, welcome.DataGroups
+		token = welcome.Token
+		n.config.Logger.Info("admitted to the cluster; catching up", "node", m.Node)
+	}
+	self := m.mesh.Self()
+	self.Cluster, self.Node, self.Bootstrap = m.Cluster, m.Node, ""
 	m.mesh.SetSelf(self)
-	n.config.Logger.Info("admitted to the cluster; catching up", "node", m.Node)
-	return welcome.Token, nil
+	return token, nil
+}
+
+func (n *Node) joiner(m *membership) (cluster.Joiner, error) {
+	joiner := cluster.Joiner{
+		Mesh: m.mesh, Contacts: n.contacts(), Cluster: m.record.GetCluster(),
+		Application: cluster.Application{Labels: n.config.Labels}, Logger: n.config.Logger,
+	}
+	if former := m.record.GetFormerNodes(); len(former) > 0 {
+		joiner.Application.Replaces = former[len(former)-1]
+	}
+	for _, address := range m.record.GetPeers() {
+		if !slices.Contains(joiner.Contacts.Named, address) {
+			joiner.Contacts.Named = append(joiner.Contacts.Named, address)
+		}
+	}
+	// A time limit shows a new node's typing errors. Any other node knows that its peers will come.
+	if n.config.BootstrapExpect > 0 || len(m.record.GetPeers()) > 0 {
+		return joiner, nil
+	}
+	joiner.Timeout = time.Duration(n.config.JoinTimeout)
+	isOther := func(address string) bool { return address != n.PeerAddress() }
+	if !slices.ContainsFunc(n.config.Join, isOther) {
+		return joiner, fmt.Errorf("join names only this node's own address, %s; start a cluster's first node without it", n.PeerAddress())
+	}
+	return joiner, nil
 }

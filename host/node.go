@@ -9,7 +9,9 @@ import (
 	"net/http"
 	"runtime/debug"
 	"slices"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/meshhost/meshhost/host/internal/api"
 	"github.com/meshhost/meshhost/host/internal/clock"
@@ -39,9 +41,10 @@ type Node struct {
 	token       atomic.Value               // string
 	peerAddress atomic.Value               // string
 
-	// former is the id that the data folder last had, and formerPeers where the others then were.
-	former      uint64
-	formerPeers []string
+	firstClaim sync.Once
+	// turnUnready is set once the node serves. lingering is true during the shutdown delay that follows it.
+	turnUnready func()
+	lingering   atomic.Bool
 
 	// failing ends when the node has to stop by itself.
 	failing  context.Context
@@ -93,8 +96,8 @@ func (n *Node) Start(ctx context.Context) error {
 	return nil
 }
 
-// Close stops the node: it is no longer ready, lets requests under way finish,
-// hands its containers to other nodes, flushes the store and removes the PID file.
+// Close stops the node: it is no longer ready, serves on for ShutdownDelay, lets requests under
+// way finish, hands its containers to other nodes, flushes the store and removes the PID file.
 func (n *Node) Close() error {
 	n.life <- struct{}{}
 	defer func() { <-n.life }()
@@ -103,7 +106,21 @@ func (n *Node) Close() error {
 	case <-n.done:
 		return n.err
 	default:
+		n.linger()
 		return n.shutDown(nil)
+	}
+}
+
+// linger gives load balancers the time to notice that the node is unready.
+func (n *Node) linger() {
+	if n.State() != Running || n.config.ShutdownDelay == 0 {
+		return
+	}
+	n.turnUnready()
+	n.lingering.Store(true)
+	select {
+	case <-time.After(time.Duration(n.config.ShutdownDelay)):
+	case <-n.failing.Done():
 	}
 }
 
@@ -144,6 +161,9 @@ func (n *Node) Handler() http.Handler {
 		if state := n.State(); state != Running && (n.api.Load() == nil || !api.IsGRPC(r)) {
 			api.NotRunning(state, w, r)
 			return
+		}
+		if n.lingering.Load() && r.ProtoMajor == 1 {
+			w.Header().Set("Connection", "close") // the client's next connection goes to another node
 		}
 		n.api.Load().ServeHTTP(w, r)
 	})

@@ -28,22 +28,32 @@ func (n *Node) open(ctx context.Context) (err error) {
 	}
 	options := sandbox.Options{Engine: n.config.Engine, Clock: n.platform.Clock}
 	db := cmp.Or[store.Store](n.platform.Store, store.NewMemory())
+	record, err := n.readMemberFile(dir)
+	if err != nil {
+		return err
+	}
 	if dir != nil {
 		options.CacheDir = dir.Path("cache")
-		db, err = n.openStore(dir)
+		db, err = n.openStore(dir, record)
 		if err != nil {
 			return err
 		}
 	}
 	n.onClose("store", db.Close)
 	n.watchStore(db)
+	if dir != nil {
+		// This comes before any peer hears of this release, and so before any record of its format is written.
+		if err := dir.RaiseFormat(); err != nil {
+			return err
+		}
+	}
 	engine, err := sandbox.NewEngine(options)
 	if err != nil {
 		return err
 	}
 	n.onClose("sandbox", engine.Close)
 	timed := &timedStore{Store: db}
-	m, err := n.enter(ctx, dir, timed)
+	m, err := n.enter(ctx, dir, timed, record)
 	if err != nil {
 		return err
 	}

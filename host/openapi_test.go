@@ -75,6 +75,7 @@ POST /v1/cluster/groups {"data_groups":9}
 409 POST /v1/cluster/nodes/{1}/drain
 DELETE /v1/cluster/nodes/{1}/drain
 409 DELETE /v1/cluster/nodes/{1}
+409 POST /v1/cluster/nodes/{1}/lost
 rest
 DELETE /api/registry/agents/{x}
 DELETE /v1/jobs/{x}

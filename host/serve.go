@@ -93,6 +93,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	served.Backup = backup.New(m.mesh, m.groups, m.control)
 	n.onClose("backups", served.Backup.Close)
 	members.Start()
+	n.turnUnready = members.AnnounceStop
 	n.onClose("cluster", func() error { members.Close(); return nil })
 	n.onDrain("calls from other nodes", func(ctx context.Context) error { router.Close(ctx); return ctx.Err() })
 	n.onDrain("containers", members.Leave)
@@ -122,11 +123,13 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 		case <-ctx.Done():
 		}
 	})
-	n.background("the peers file", func(ctx context.Context) { n.notePeers(ctx, dir, m) })
+	if dir != nil {
+		n.background("the member file", func(ctx context.Context) { n.keepMemberFile(ctx, dir, m) })
+	}
 	if err := pools.Sync(ctx); err != nil && ctx.Err() == nil {
 		return err
 	}
-	return awaitReady(ctx, members, m)
+	return n.awaitReady(ctx, members, m)
 }
 
 // onDrain adds a step to shutting down that is cut short after DrainTimeout.
@@ -154,7 +157,7 @@ func (n *Node) background(what string, work func(context.Context)) {
 
 // awaitReady holds up the start of a node that is alone or new. One that comes back
 // to a cluster can't wait for good, since the others may be waiting to be started.
-func awaitReady(ctx context.Context, members *cluster.Service, m membership) error {
+func (n *Node) awaitReady(ctx context.Context, members *cluster.Service, m membership) error {
 	var limit <-chan time.Time
 	if !m.joining && (m.Node > 1 || len(m.control.Catalog().Members) > 1) {
 		if 2*(1+m.answered) <= len(m.control.Voters()) {
@@ -166,6 +169,19 @@ func awaitReady(ctx context.Context, members *cluster.Service, m membership) err
 	case <-members.Ready():
 	case <-limit:
 	case <-ctx.Done():
+	}
+	// Until all nodes of a bootstrap have joined, one lost disk could take the whole cluster with it.
+	for m.joining && ctx.Err() == nil {
+		catalog := m.control.Catalog()
+		if catalog.Joined() >= n.config.BootstrapExpect {
+			break
+		}
+		select {
+		case <-catalog.Replaced():
+		case <-time.After(quorumWait):
+			n.config.Logger.Warn("waiting for more nodes to join", "joined", catalog.Joined(), "bootstrap_expect", n.config.BootstrapExpect)
+		case <-ctx.Done():
+		}
 	}
 	// A cluster with no pools yet gives a new node its share at once, so that the first pool can use it.
 	for deadline := time.Now().Add(quorumWait); m.joining && ctx.Err() == nil && time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {

@@ -16,9 +16,11 @@ import (
 func layoutCommands() []*cobra.Command {
 	drain := remote("drain NODE", "Move a node's containers and replicas to others", cobra.ExactArgs(1), drainNode)
 	drain.Flags().Bool("cancel", false, "let the node take work again")
+	remove := remote("remove NODE", "Drain a node, live or dead, and remove it for good", cobra.ExactArgs(1), removeNode)
+	remove.Flags().Bool("lost", false, "its data is gone for good, so go on without it even where it was one of two voters")
 	return []*cobra.Command{
 		drain,
-		remote("remove NODE", "Drain a node, live or dead, and remove it for good", cobra.ExactArgs(1), removeNode),
+		remove,
 		remote("rebalance", "Even out replicas and containers over the nodes", cobra.NoArgs, func(s session) error {
 			return s.awaitBalance(s.Rebalance(s.ctx))
 		}),
@@ -84,7 +86,11 @@ func removeNode(s session) error {
 	if cluster, err := s.Cluster(s.ctx); err == nil && cluster.Self == node && len(cluster.Nodes) > 1 {
 		return fmt.Errorf("this is node %d itself, which could not report the end of it; give --url of another node", node)
 	}
-	return s.follow(s.RemoveNode(s.ctx, node), func(layout client.Layout) (string, bool) {
+	remove := s.RemoveNode
+	if text(s.cmd, "lost") == "true" {
+		remove = s.RemoveLostNode
+	}
+	return s.follow(remove(s.ctx, node), func(layout client.Layout) (string, bool) {
 		if _, line, listed := departure(layout, node); listed {
 			return line, false
 		}

@@ -9,7 +9,9 @@ x-node: &node
     MESHHOST_TOKEN: ${MESHHOST_TOKEN:?set the admin token}
     MESHHOST_CLUSTER_SECRET: ${MESHHOST_CLUSTER_SECRET:?set the secret that admits a node}
     MESHHOST_PEER_LISTEN: 0.0.0.0:7701
-    MESHHOST_JOIN_TIMEOUT: 2m
+    # The three form a cluster once all are there and empty. One that loses its volume joins the other two.
+    MESHHOST_JOIN: node1:7701,node2:7701,node3:7701
+    MESHHOST_BOOTSTRAP_EXPECT: "3"
   healthcheck:
     test: [CMD, meshhost, status]
     interval: 10s
@@ -28,12 +30,12 @@ services:
     volumes: ["node1:/data"]
   node2:
     <<: *node
-    command: [serve, --advertise, "node2:7701", --join, "node1:7701,node3:7701"]
+    command: [serve, --advertise, "node2:7701"]
     ports: ["127.0.0.1:7710:7700"]
     volumes: ["node2:/data"]
   node3:
     <<: *node
-    command: [serve, --advertise, "node3:7701", --join, "node1:7701,node2:7701"]
+    command: [serve, --advertise, "node3:7701"]
     ports: ["127.0.0.1:7720:7700"]
     volumes: ["node3:/data"]
 

@@ -63,15 +63,8 @@ spec:
       containers:
         - name: meshhost
           image: meshhost:local
-          command:
-            - sh
-            - -ec
-            - |
-              if [ "$POD" = "$FOUNDER" ]; then unset MESHHOST_JOIN; fi
-              exec meshhost serve
+          command: [meshhost, serve]
           env:
-            # The pod that founds the cluster if its volume is empty. Clear it once all are ready.
-            - {name: FOUNDER, value: meshhost-0}
             - name: POD
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}
@@ -80,7 +73,10 @@ spec:
             - {name: MESHHOST_PEER_LISTEN, value: "0.0.0.0:7701"}
             - {name: MESHHOST_ADVERTISE, value: "$(POD).meshhost-peers:7701"}
             - {name: MESHHOST_JOIN, value: "meshhost-0.meshhost-peers:7701,meshhost-1.meshhost-peers:7701,meshhost-2.meshhost-peers:7701"}
-            - {name: MESHHOST_JOIN_TIMEOUT, value: 5m}
+            # Those three form the cluster once all are there and empty. Any other empty pod joins it.
+            - {name: MESHHOST_BOOTSTRAP_EXPECT, value: "3"}
+            # A pod that is told to stop serves on for this long, until the Service has dropped it.
+            - {name: MESHHOST_SHUTDOWN_DELAY, value: 5s}
             - name: MESHHOST_TOKEN
               valueFrom:
                 secretKeyRef: {name: meshhost, key: token}

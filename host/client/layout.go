@@ -38,6 +38,12 @@ func (c *Client) RemoveNode(ctx context.Context, node uint64) error {
 	return c.order(ctx, http.MethodDelete, nodePath(node), nil)
 }
 
+// RemoveLostNode is RemoveNode for a node whose data is gone for good. It also works where that
+// node was one of only two voters, so that the other has no quorum.
+func (c *Client) RemoveLostNode(ctx context.Context, node uint64) error {
+	return c.order(ctx, http.MethodPost, nodePath(node)+"/lost", nil)
+}
+
 // Rebalance starts evening out replicas and containers.
 func (c *Client) Rebalance(ctx context.Context) error {
 	return c.order(ctx, http.MethodPost, "/v1/cluster/rebalance", nil)

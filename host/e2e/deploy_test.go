@@ -5,6 +5,7 @@ package e2e
 import (
 	"fmt"
 	"net/http"
+	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -104,9 +105,9 @@ func (s *site) session(node int, session string) {
 	runSession(s.t, s.dir, session, "MESHHOST_URL="+s.url(node), "MESHHOST_TOKEN="+secrets["token"])
 }
 
-// exercise forms the cluster with the first node started last, stops all of it, and
-// starts it again as restarted describes it.
-func (s *site) exercise(containers, restarted []container) {
+// exercise forms the cluster with the first node started last, and stops all of it.
+// It then starts the first node with an empty volume, and after that the others.
+func (s *site) exercise(containers []container) {
 	for _, c := range slices.Backward(containers) {
 		s.start(c)
 	}
@@ -122,15 +123,19 @@ func (s *site) exercise(containers, restarted []container) {
 	}
 
 	s.processes = nil
-	s.start(restarted[0])
-	s.processes[0].URL()
-	if alive, ready := s.probe(0, s.alive), s.probe(0, s.ready); !alive || ready {
-		s.t.Errorf("without a quorum, alive is %v and ready is %v", alive, ready)
+	testkit.Check(s.t, os.RemoveAll(filepath.Join(s.dir, s.hostnames[0])))
+	s.start(containers[0])
+	s.processes[0].Await("waiting for the other nodes")
+	s.start(containers[1])
+	s.processes[1].URL()
+	for node := range 2 {
+		if alive, ready := s.probe(node, s.alive), s.probe(node, s.ready); !alive || ready {
+			s.t.Errorf("without a quorum, %s is alive: %v, and ready: %v", s.hostnames[node], alive, ready)
+		}
 	}
-	s.start(restarted[1])
-	s.start(restarted[2])
+	s.start(containers[2])
 	s.awaitReady()
-	s.session(2, "$ meshhost call echo any hello\nhello\n$ meshhost cluster status | grep -c :17701\n3")
+	s.session(0, "$ meshhost call echo any hello\nhello\n$ meshhost cluster status | grep -c ' alive '\n3")
 }
 
 func TestComposeFile(t *testing.T) {
@@ -165,7 +170,7 @@ func TestComposeFile(t *testing.T) {
 		containers = append(containers, c)
 	}
 	s := newSite(t, containers)
-	s.exercise(containers, containers)
+	s.exercise(containers)
 	check := strings.Join(compose.Services["node2"].Healthcheck.Test[1:], " ")
 	runSession(t, s.dir, "$ "+check+"\nstate running", "MESHHOST_DATA=node2", "MESHHOST_TOKEN="+secrets["token"])
 }
@@ -208,7 +213,7 @@ type kubernetesObject struct {
 }
 
 // pods does the kubelet's part: it resolves references, and each $(NAME) of an earlier variable.
-func (set kubernetesObject) pods(t *testing.T, moreEnv ...string) (pods []container) {
+func (set kubernetesObject) pods(t *testing.T) (pods []container) {
 	spec := set.Spec.Template.Spec.Containers[0]
 	for ordinal := range set.Spec.Replicas {
 		c, name := fromImage(t), fmt.Sprintf("%s-%d", set.Metadata.Name, ordinal)
@@ -221,7 +226,6 @@ func (set kubernetesObject) pods(t *testing.T, moreEnv ...string) (pods []contai
 			}
 			earlier, c.env = append(earlier, "$("+v.Name+")", value), append(c.env, v.Name+"="+value)
 		}
-		c.env = append(c.env, moreEnv...)
 		pods = append(pods, c)
 	}
 	return pods
@@ -240,7 +244,7 @@ func TestStatefulSet(t *testing.T) {
 	}
 	s, spec := newSite(t, set.pods(t)), set.Spec.Template.Spec.Containers[0]
 	s.alive, s.ready = spec.Liveness.Get.Path, spec.Readiness.Get.Path
-	s.exercise(set.pods(t), set.pods(t, "FOUNDER="))
+	s.exercise(set.pods(t))
 }
 
 func TestSystemdUnit(t *testing.T) {

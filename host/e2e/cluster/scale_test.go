@@ -152,6 +152,9 @@ func TestADamagedNodeIsRebuiltFromItsPeers(t *testing.T) {
 		testkit.Check(t, harm.do(n.flags["data"]))
 		n.launch().Await(harm.says)
 		witness.awaitLayout(3, uint64(i+1))
+		if i == 0 { // nothing but the address says that it is the same node, so the operator has to
+			witness.cli("cluster", "remove", "1")
+		}
 		testkit.Eventually(t, "its old id is gone", func() bool { containers, _ := witness.shares(); return len(containers) == 3 })
 		if i == 0 {
 			h.resume()

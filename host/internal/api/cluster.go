@@ -10,7 +10,7 @@ import (
 )
 
 func (s *Server) ready(c echo.Context) error {
-	return reply(c, wire.Health{State: wire.Running}, s.Cluster.Serving())
+	return reply(c, wire.Health{State: wire.Running}, s.Cluster.Readiness())
 }
 
 func (s *Server) cluster(c echo.Context) error { return reply(c, s.Cluster.Describe(), nil) }

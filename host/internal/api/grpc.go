@@ -114,7 +114,7 @@ type readiness struct {
 
 func (r readiness) update() {
 	state := healthpb.HealthCheckResponse_SERVING
-	if r.s.Cluster.Serving() != nil || r.s.draining.Err() != nil {
+	if r.s.Cluster.Readiness() != nil || r.s.draining.Err() != nil {
 		state = healthpb.HealthCheckResponse_NOT_SERVING
 	}
 	r.SetServingStatus("", state)

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"context"
 	"net/http"
 	"strconv"
 
@@ -17,6 +18,7 @@ func (s *Server) layoutRoutes() []endpoint {
 		{"POST /v1/cluster/nodes/:id/drain", "Move a node's containers and replicas away", admin, s.direct(control.Drain), nil, begun},
 		{"DELETE /v1/cluster/nodes/:id/drain", "Let a drained node take work again", admin, s.direct(control.Undrain), nil, begun},
 		{"DELETE /v1/cluster/nodes/:id", "Drain a node, and remove it for good", admin, s.direct(control.Remove), nil, begun},
+		{"POST /v1/cluster/nodes/:id/lost", "Remove a node whose data is gone for good", admin, s.onNode(s.Cluster.RemoveLost), nil, begun},
 		{"POST /v1/cluster/rebalance", "Even out replicas and containers", admin, s.rebalance, nil, begun},
 		{"POST /v1/cluster/groups", "Raise the number of data groups", admin, s.grow, wire.Growth{}, begun},
 		{"POST /v1/backup", "Stream a backup of the whole cluster", admin, s.backup, nil, binary},
@@ -33,12 +35,17 @@ func (s *Server) begun(c echo.Context, err error) error {
 }
 
 func (s *Server) direct(event control.Event) echo.HandlerFunc {
+	return s.onNode(func(ctx context.Context, node uint64) error { return s.Cluster.Direct(ctx, node, event) })
+}
+
+// onNode makes the handler of an order that concerns the node in the path.
+func (s *Server) onNode(order func(ctx context.Context, node uint64) error) echo.HandlerFunc {
 	return func(c echo.Context) error {
 		node, err := strconv.ParseUint(c.Param("id"), 10, 64)
 		if err != nil {
 			return wire.Errorf(wire.Invalid, "the node is %.40q; it must be an id", c.Param("id"))
 		}
-		return s.begun(c, s.Cluster.Direct(c.Request().Context(), node, event))
+		return s.begun(c, order(c.Request().Context(), node))
 	}
 }
 

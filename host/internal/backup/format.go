@@ -18,7 +18,6 @@ import (
 
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/control"
-	"github.com/meshhost/meshhost/host/internal/datadir"
 	"github.com/meshhost/meshhost/host/internal/replica"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -29,13 +28,16 @@ import (
 // one a group's number and some of its items, and an empty one ends them.
 const (
 	magic = "meshhost backup\n"
+	// format is the earliest data format that has all the records which a backup can hold. It
+	// is not raised with the folder's, so that an earlier release's CLI can still take backups.
+	format = 1
 	// A frame ends with the item that reaches frameSize.
 	frameSize, maxFrameSize = 1 << 20, 32 << 20
 )
 
 // Manifest describes a backup.
 type Manifest struct {
-	// Format is that of the data folder whose state it holds.
+	// Format is the data format of the records in it.
 	Format     int       `json:"format"`
 	Taken      time.Time `json:"taken"`
 	DataGroups int       `json:"data_groups"`
@@ -54,7 +56,7 @@ func newWriter(to io.Writer, layout control.Layout) (w *writer, err error) {
 	if w.encoder, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(frameSize)); err != nil {
 		return nil, err
 	}
-	manifest, _ := json.Marshal(Manifest{datadir.Format, time.Now().UTC(), len(layout.Groups) - 1, layout.Replicas}) // it can't fail
+	manifest, _ := json.Marshal(Manifest{format, time.Now().UTC(), len(layout.Groups) - 1, layout.Replicas}) // it can't fail
 	_, err = io.WriteString(w.out, magic)
 	return w, cmp.Or(err, w.frame(manifest))
 }
@@ -146,8 +148,8 @@ func read(r io.Reader, visit func(group uint32, items *store.Batch) error) (m Ma
 }
 
 func (m *Manifest) decode(text []byte) error {
-	if err := json.Unmarshal(text, m); err == nil && m.Format > datadir.Format {
-		return wire.Errorf(wire.Invalid, "the backup has format %d, newer than format %d of this meshhost: upgrade meshhost", m.Format, datadir.Format)
+	if err := json.Unmarshal(text, m); err == nil && m.Format > format {
+		return wire.Errorf(wire.Invalid, "the backup has format %d, newer than format %d of this meshhost: upgrade meshhost", m.Format, format)
 	} else if err != nil || m.DataGroups < 1 || m.DataGroups > control.MaxDataGroups || m.Replicas < 1 || m.Replicas > control.MaxReplicas {
 		return damaged("its manifest is malformed")
 	}

@@ -1,7 +1,6 @@
 package backup
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -9,7 +8,6 @@ import (
 	"io"
 	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -60,13 +58,14 @@ type Service struct {
 	groups  *replica.Set
 	control control.Group
 
-	mu    sync.Mutex
+	// lock guards parts. It is a channel because it is held while waiting for Raft, which a simulated clock can't do at a mutex.
+	lock  chan struct{}
 	parts map[string]*part
 }
 
 // New makes a Service.
 func New(mesh *peer.Mesh, groups *replica.Set, group control.Group) *Service {
-	s := &Service{mesh: mesh, groups: groups, control: group, parts: map[string]*part{}}
+	s := &Service{mesh: mesh, groups: groups, control: group, lock: make(chan struct{}, 1), parts: map[string]*part{}}
 	holdRequest.Handle(mesh, s.hold)
 	fixRequest.Handle(mesh, within(s, s.fix))
 	readRequest.Handle(mesh, within(s, func(_ context.Context, p *part, o order) (page, error) {
@@ -89,8 +88,8 @@ var errEnded = wire.Errorf(wire.Unavailable, "a node has given up its part in th
 
 func within[Out any](s *Service, step func(context.Context, *part, order) (Out, error)) func(context.Context, peer.Identity, order) (Out, error) {
 	return func(ctx context.Context, _ peer.Identity, o order) (out Out, err error) {
-		s.mu.Lock()
-		defer s.mu.Unlock()
+		s.lock <- struct{}{}
+		defer func() { <-s.lock }()
 		p := s.parts[o.Backup]
 		if p == nil {
 			return out, errEnded
@@ -101,8 +100,8 @@ func within[Out any](s *Service, step func(context.Context, *part, order) (Out, 
 }
 
 func (s *Service) hold(ctx context.Context, _ peer.Identity, o order) (none, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock <- struct{}{}
+	defer func() { <-s.lock }()
 	if len(s.parts) >= maxBackups {
 		return none{}, wire.Errorf(wire.Overloaded, "%d backups are under way, which is the limit", maxBackups)
 	}
@@ -126,8 +125,8 @@ func (s *Service) fix(ctx context.Context, p *part, o order) (none, error) {
 }
 
 func (s *Service) end(backup string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock <- struct{}{}
+	defer func() { <-s.lock }()
 	if p := s.parts[backup]; p != nil {
 		p.release()
 		p.idle.Stop()
@@ -140,9 +139,9 @@ func (s *Service) end(backup string) {
 
 // Close gives up this node's part in all backups.
 func (s *Service) Close() error {
-	s.mu.Lock()
+	s.lock <- struct{}{}
 	backups := slices.Collect(maps.Keys(s.parts))
-	s.mu.Unlock()
+	<-s.lock
 	for _, backup := range backups {
 		s.end(backup)
 	}
@@ -189,11 +188,14 @@ func (s *Service) Write(ctx context.Context, to io.Writer) error {
 	return w.close()
 }
 
-// fixMoment gives the node that has a view of each group, or 0 for one that is not founded yet.
+// fixMoment gives the node that has a view of each group, or 0 for one that has never had a container.
 func (s *Service) fixMoment(ctx context.Context, backup string, nodes []*control.Member) (layout control.Layout, holders []uint64, err error) {
 	ctx, cancel := context.WithTimeout(ctx, holdLimit)
 	defer cancel()
-	if err := cmp.Or(s.askAll(ctx, nodes, holdRequest, backup), s.control.Barrier(ctx)); err != nil {
+	if err := s.askAll(ctx, nodes, holdRequest, backup); err != nil {
+		return layout, nil, err
+	}
+	if err := s.control.Barrier(ctx); err != nil {
 		return layout, nil, err
 	}
 	catalog := s.control.Catalog()
@@ -202,16 +204,22 @@ func (s *Service) fixMoment(ctx context.Context, backup string, nodes []*control
 	}
 	var fixing errgroup.Group
 	for group, h := range catalog.Layout.Groups {
-		holder := catalog.HolderOf(uint32(group), s.mesh.Self().Node)
-		if holders = append(holders, holder); h.Index > 0 {
-			fixing.Go(func() error {
-				if holder == 0 {
-					return fmt.Errorf("no live node holds group %d", group)
-				}
-				_, err := fixRequest.Ask(ctx, s.mesh, holder, order{Backup: backup, Group: uint32(group)})
-				return err
-			})
+		if h.State() != control.InUse {
+			holders = append(holders, 0)
+			continue
 		}
+		holder := catalog.HolderOf(uint32(group), s.mesh.Self().Node)
+		holders = append(holders, holder)
+		fixing.Go(func() error {
+			if holder == 0 {
+				return fmt.Errorf("no live node holds group %d", group)
+			}
+			_, err := fixRequest.Ask(ctx, s.mesh, holder, order{Backup: backup, Group: uint32(group)})
+			return err
+		})
 	}
-	return catalog.Layout, holders, cmp.Or(fixing.Wait(), s.askAll(ctx, nodes, releaseRequest, backup))
+	if err := fixing.Wait(); err != nil {
+		return layout, nil, err // ending the backup releases the nodes
+	}
+	return catalog.Layout, holders, s.askAll(ctx, nodes, releaseRequest, backup)
 }

@@ -42,7 +42,7 @@ func best(survivors []Survivor, group int, machine func() replica.Machine) (kept
 		if next.Index > 0 {
 			holders = append(holders, s.Node)
 		}
-		if kept.State == nil || cmp.Or(cmp.Compare(next.Term, kept.Term), cmp.Compare(next.Index, kept.Index)) > 0 {
+		if kept.State == nil || cmp.Or(cmp.Compare(next.Founding, kept.Founding), cmp.Compare(next.Term, kept.Term), cmp.Compare(next.Index, kept.Index)) > 0 {
 			kept, next, loaded = next, kept, m
 		}
 		if next.State != nil {
@@ -77,7 +77,7 @@ func Salvage(survivors []Survivor, to io.Writer) (losses []Loss, err error) {
 		// Whatever was acknowledged is on a majority of the voters, so any half of them has it.
 		voters := catalog.Layout.Groups[group].Voters
 		left := len(slices.DeleteFunc(holders, func(id uint64) bool { return !slices.Contains(voters, id) }))
-		if 2*left < len(voters) {
+		if 2*left < len(voters) && catalog.Layout.Groups[group].State() == control.InUse {
 			losses = append(losses, Loss{group, remains.Index == 0, containersIn(catalog, group)})
 		}
 	}

@@ -1,30 +1,43 @@
 package cluster
 
 import (
-	"context"
 	"errors"
 	"maps"
 	"slices"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
-	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// stuckPause is how long a container that would not move is left alone.
-const stuckPause = 30 * time.Second
+const (
+	// stuckPause is the least time for which a container that would not move is left alone.
+	stuckPause = 30 * time.Second
+	// Containers move one at a time. But a move that takes over slowMove goes on beside the next, up to maxMoves.
+	slowMove = time.Second
+	maxMoves = 16
+)
 
 // balancer is what the leader remembers between steps. A new leader starts its clocks afresh.
 type balancer struct {
 	*Service
 	deadSince map[uint64]time.Time
-	stuck     map[control.Move]time.Time
 	joined    int
 	lastJoin  time.Time
+
+	moving   []control.Move
+	moved    chan moveResult // has room for all that are moving
+	nextMove time.Time
+	// stuck has the time at which a container failed to move. The keys have no destination.
+	stuck map[control.Move]time.Time
+}
+
+type moveResult struct {
+	move control.Move
+	err  error
 }
 
 func (s *Service) keepBalance() {
-	b := &balancer{Service: s, deadSince: map[uint64]time.Time{}, stuck: map[control.Move]time.Time{}}
+	b := &balancer{Service: s, deadSince: map[uint64]time.Time{}, stuck: map[control.Move]time.Time{}, moved: make(chan moveResult, maxMoves)}
 	s.repeat(b.step)
 }
 
@@ -33,38 +46,80 @@ var errMore = errors.New("there may be more to do")
 // step takes one step of repair, draining or rebalancing, if this node leads.
 func (b *balancer) step(catalog *control.Catalog, seen *verdicts) (err error) {
 	b.note(catalog)
-	if catalog.Leader() != b.self.Node || seen.fenced || b.Serving() != nil {
+	for len(b.moved) > 0 {
+		b.finishMove(<-b.moved)
+	}
+	if catalog.Leader() != b.self.Node || seen.fenced || !b.Pools.Current() || b.Isolated() != nil {
 		return nil
 	}
-	step, found := catalog.NextStep(control.Outlook{
-		Lost: func(id uint64) bool {
-			since, dead := b.deadSince[id]
-			return dead && time.Since(since) >= b.ReplaceAfter
-		},
-		Stuck: func(m control.Move) bool { _, stuck := b.stuck[m]; return stuck },
-		Calm:  time.Since(b.lastJoin) >= b.RebalanceDelay,
-	})
+	outlook := b.outlook(catalog)
+	step, found := catalog.NextStep(outlook)
 	switch {
-	case !found:
+	case !found && !outlook.NoMoreMoves && len(b.moving) == 0:
+		// Only now are the stuck ones tried again, so that they can't take every turn from the others.
+		maps.DeleteFunc(b.stuck, func(_ control.Move, since time.Time) bool { return time.Since(since) > stuckPause })
 		return nil
+	case !found:
+	case step.Refound != nil:
+		err = b.Control.Refound(b.ctx, step.Refound)
+		if err == nil {
+			b.Logger.Info("founding an unused group anew", "group", step.Refound.GetGroup(), "node", step.Refound.GetFounder())
+		}
 	case step.Remove != 0:
 		_, err = b.Control.Report(b.ctx, control.Removed, *catalog.Member(step.Remove))
 		b.Logger.Info("removing a node for good", "node", step.Remove)
 	case step.Move.To != 0:
-		if _, err = b.migrate(b.ctx, migration{step.Move.Pool, step.Move.Container, step.Move.To}); err != nil && b.ctx.Err() == nil {
-			b.Logger.Warn("a container stays where it is for now", "pool", step.Move.Pool, "container", step.Move.Container, "error", err)
-			b.stuck[step.Move] = time.Now()
-		}
-		select {
-		case <-time.After(b.MovePause):
-		case <-b.ctx.Done():
-		}
+		b.startMove(step.Move)
 	default:
-		if err = b.Control.Edit(b.ctx, step.Edit); err == nil && step.Edit.Node != 0 {
+		err = b.Control.Edit(b.ctx, step.Edit)
+		if err == nil && step.Edit.Node != 0 {
 			b.Logger.Info("changing a group's replicas", "group", step.Edit.Group, "change", step.Edit.Kind, "node", step.Edit.Node)
 		}
 	}
 	return errors.Join(err, errMore)
+}
+
+func (b *balancer) outlook(catalog *control.Catalog) control.Outlook {
+	return control.Outlook{
+		Lost: func(id uint64) bool {
+			since, dead := b.deadSince[id]
+			return dead && time.Since(since) >= b.ReplaceAfter || catalog.Displaced(id)
+		},
+		Stuck: func(m control.Move) bool {
+			m.To = 0
+			_, stuck := b.stuck[m]
+			return stuck
+		},
+		Calm:        time.Since(b.lastJoin) >= b.RebalanceDelay,
+		Moving:      b.moving,
+		NoMoreMoves: len(b.moving) >= maxMoves || time.Now().Before(b.nextMove),
+	}
+}
+
+// startMove returns when some move has ended, or after slowMove.
+func (b *balancer) startMove(move control.Move) {
+	b.moving = append(b.moving, move)
+	b.tasks.Go(func() {
+		_, err := b.migrate(b.ctx, migration{move.Pool, move.Container, move.To})
+		b.moved <- moveResult{move, err}
+	})
+	select {
+	case result := <-b.moved:
+		b.finishMove(result)
+	case <-time.After(slowMove):
+	}
+	b.nextMove = time.Now().Add(b.MovePause)
+	time.Sleep(min(b.MovePause, recheck)) // the rest of a longer pause holds up only moves
+}
+
+func (b *balancer) finishMove(result moveResult) {
+	move := result.move
+	b.moving = slices.DeleteFunc(b.moving, func(other control.Move) bool { return other == move })
+	if result.err != nil && b.ctx.Err() == nil {
+		b.Logger.Warn("a container stays where it is for now", "pool", move.Pool, "container", move.Container, "error", result.err)
+		move.To = 0
+		b.stuck[move] = time.Now()
+	}
 }
 
 func (b *balancer) note(catalog *control.Catalog) {
@@ -78,53 +133,4 @@ func (b *balancer) note(catalog *control.Catalog) {
 			b.deadSince[m.ID] = time.Now()
 		}
 	}
-	maps.DeleteFunc(b.stuck, func(_ control.Move, since time.Time) bool { return time.Since(since) > stuckPause })
-}
-
-// Direct has a node drained, no longer drained, or removed. The leader does the work after it returns.
-func (s *Service) Direct(ctx context.Context, node uint64, event control.Event) error {
-	if err := s.Control.Barrier(ctx); err != nil {
-		return err
-	}
-	m := s.Control.Catalog().Member(node)
-	if m == nil {
-		return wire.Errorf(wire.NotFound, "there is no node %d", node)
-	}
-	_, err := s.Control.Report(ctx, event, *m)
-	return err
-}
-
-// Rebalance has replicas and containers evened out over the nodes, wherever they were put.
-func (s *Service) Rebalance(ctx context.Context) error {
-	return s.Control.Edit(ctx, control.Edit{Kind: control.Respread, Count: control.SpreadNow})
-}
-
-// Grow raises the number of data groups.
-func (s *Service) Grow(ctx context.Context, dataGroups int) error {
-	return s.Control.Edit(ctx, control.Edit{Kind: control.Grow, Count: dataGroups})
-}
-
-// Layout describes the groups, and what is under way.
-func (s *Service) Layout() wire.Layout {
-	catalog := s.Control.Catalog()
-	out := wire.Layout{Replicas: catalog.Layout.Replicas, Balanced: catalog.Balanced(), Groups: []wire.Group{}, Leaving: []wire.Departure{}}
-	for number, h := range catalog.Layout.Groups {
-		group := wire.Group{Number: number, Voters: append([]uint64{}, h.Voters...), Wanted: h.Want}
-		if h.Holds(s.self.Node) {
-			group.Leader = s.Groups.Group(uint32(number)).Leader()
-		}
-		out.Groups = append(out.Groups, group)
-	}
-	for _, name := range catalog.UserPools() {
-		for _, at := range catalog.Pools[name].Containers {
-			out.Groups[at.Group].Containers++
-		}
-	}
-	for _, m := range slices.DeleteFunc(catalog.Present(), func(m *control.Member) bool { return !m.Draining }) {
-		d := wire.Departure{Node: m.ID, Removing: m.Removing}
-		d.Containers, d.Replicas = catalog.Left(m.ID)
-		d.Drained = d.Containers == 0 && !catalog.Replaceable(m.ID)
-		out.Leaving = append(out.Leaving, d)
-	}
-	return out
 }

@@ -4,7 +4,6 @@ package cluster
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
 	"slices"
 	"sync"
@@ -54,6 +53,7 @@ type Service struct {
 	self     peer.Identity
 	detector *detector
 	ready    chan struct{} // closed once this start has reported ready
+	stopping atomic.Bool   // set when a stop is announced, while the node still serves
 	leaving  atomic.Bool
 	turn     int // of round-robin placement
 
@@ -90,6 +90,8 @@ func (s *Service) Start() {
 	s.tasks.Go(func() { s.repeat(s.tendGroups) })
 	s.tasks.Go(s.keepBalance)
 	s.tasks.Go(s.keepStanding)
+	s.tasks.Go(s.logLostQuorums)
+	s.tasks.Go(func() { s.repeat(s.upgrade) })
 	s.tasks.Go(func() { s.repeat(s.accuse) })
 	s.tasks.Go(func() { s.repeat(s.reconcile) })
 }
@@ -98,31 +100,6 @@ func (s *Service) Start() {
 func (s *Service) Close() {
 	s.stop()
 	s.tasks.Wait()
-}
-
-// Ready closes once the node votes in its groups and has caught up with a quorum.
-func (s *Service) Ready() <-chan struct{} { return s.ready }
-
-// Serving returns an error unless the node has joined and can serve.
-func (s *Service) Serving() error {
-	select {
-	case <-s.ready:
-		return s.Isolated()
-	default:
-		return wire.Errorf(wire.Unavailable, "node %d has not yet caught up with a quorum of nodes", s.self.Node)
-	}
-}
-
-// Isolated returns an error when both the detector and Raft find the node cut off,
-// or it has withdrawn.
-func (s *Service) Isolated() error {
-	if s.Groups.Withdrawn() {
-		return wire.Errorf(wire.Unavailable, "the disk of node %d is full, so it has withdrawn from the cluster", s.self.Node)
-	}
-	if s.detector.verdicts.Load().fenced && s.Control.Leader() == 0 {
-		return wire.Errorf(wire.Unavailable, "node %d can't reach a quorum of nodes", s.self.Node)
-	}
-	return nil
 }
 
 // repeat runs a step at each change of the catalog or of the detector's verdicts,
@@ -143,40 +120,6 @@ func (s *Service) repeat(step func(*control.Catalog, *verdicts) error) {
 		case <-s.ctx.Done():
 		}
 	}
-}
-
-// keepStanding records this start, and reports ready whenever the cluster thinks otherwise.
-func (s *Service) keepStanding() {
-	registered, ready := false, sync.OnceFunc(func() { close(s.ready) })
-	self := control.Member{ID: s.self.Node, Key: s.self.Key, Address: s.self.Address, Labels: s.Labels, Generation: s.self.Generation, Run: s.self.Run, Release: s.Release}
-	s.repeat(func(catalog *control.Catalog, _ *verdicts) error {
-		if s.leaving.Load() || s.Serving() == nil && catalog.Member(self.ID).Live() {
-			return nil
-		}
-		if !registered {
-			if _, err := s.Control.ReportStart(s.ctx, self, s.Origin); wire.CodeOf(err) == wire.Conflict {
-				s.Fail(err)
-				return nil
-			} else if err != nil {
-				return err
-			}
-			registered = true
-		}
-		if err := s.Pools.Refresh(s.ctx); err != nil {
-			return err
-		}
-		catalog = s.Control.Catalog()
-		for group, h := range catalog.Layout.Groups {
-			if catalog.Member(self.ID).Joined == 0 && slices.Contains(h.Want, self.ID) && (!h.Holds(self.ID) || !slices.Contains(s.Groups.Group(uint32(group)).Voters(), self.ID)) {
-				return fmt.Errorf("still catching up with group %d", group)
-			}
-		}
-		_, err := s.Control.Report(s.ctx, control.Ready, self)
-		if err == nil {
-			ready()
-		}
-		return err
-	})
 }
 
 // accuse commits the deaths that the detector has found.

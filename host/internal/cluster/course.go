@@ -5,6 +5,8 @@ import (
 	"errors"
 	"slices"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/replica"
@@ -16,7 +18,9 @@ func (s *Service) followMembers(catalog *control.Catalog, seen *verdicts) error 
 	// A catalog that has not caught up since the start could undo a change of members.
 	if current := s.Pools.Current(); current {
 		for group, leader := range catalog.Leaders() {
-			course.Groups = append(course.Groups, replica.Wanted{Voters: catalog.Layout.Groups[group].Want, Leader: leader})
+			wanted := catalog.Wanted(group)
+			wanted.Leader = leader
+			course.Groups = append(course.Groups, wanted)
 		}
 	}
 	for _, m := range catalog.Members {
@@ -32,9 +36,6 @@ func (s *Service) followMembers(catalog *control.Catalog, seen *verdicts) error 
 			s.Mesh.Connect(m.ID)
 			s.detector.watch(m, slices.Contains(catalog.Layout.Groups[0].Voters, m.ID))
 		}
-		if len(course.Groups) > 0 {
-			course.Groups[0].Learners = append(course.Groups[0].Learners, m.ID)
-		}
 	}
 	if s.Groups.Steer(course); !s.Pools.Current() {
 		return errStale
@@ -47,30 +48,57 @@ var (
 	errUnsettled = errors.New("a group's members are changing")
 )
 
-// tendGroups founds and wipes this node's copies as the layout says, and reports the members of the groups that it leads.
-func (s *Service) tendGroups(catalog *control.Catalog, _ *verdicts) (err error) {
-	if !s.Pools.Current() {
+// tendGroups does this node's duty in each group. The groups go side by side, so that their
+// reports share commits.
+func (s *Service) tendGroups(catalog *control.Catalog, _ *verdicts) error {
+	if !s.Pools.Current() || catalog.Member(s.self.Node) == nil {
 		return errStale
 	}
-	for number, h := range catalog.Layout.Groups {
+	var duties errgroup.Group
+	duties.SetLimit(concurrentDuties)
+	for number := range catalog.Layout.Groups {
 		g := s.Groups.Group(uint32(number))
-		switch now := g.Members(); {
-		case h.Index == 0 && h.Want[0] == s.self.Node && now.Index == 0:
-			err = errors.Join(err, g.Found(), errUnsettled)
-		case h.Stale(s.self.Node):
-			wipeErr := g.Wipe()
-			if wipeErr == nil {
-				wipeErr = s.Control.Edit(s.ctx, control.Edit{Kind: control.Wiped, Group: number, Node: s.self.Node})
-			}
-			err = errors.Join(err, wipeErr)
-		case g.Leader() == s.self.Node && now.Index > h.Index && (!slices.Equal(now.Voters, h.Voters) || !slices.Equal(now.Learners, h.Learners)):
-			seen := control.Holders{Voters: now.Voters, Learners: now.Learners, Index: now.Index}
-			err = errors.Join(err, s.Control.Edit(s.ctx, control.Edit{Kind: control.Observed, Group: number, Seen: seen}))
-		case !h.Settled() || number > 0 && len(h.Learners) > 0:
-			err = errors.Join(err, errUnsettled)
+		local := g.Members()
+		if duty := catalog.DutyOf(s.self.Node, number, local, g.Leader()); duty != control.NoDuty {
+			duties.Go(func() error { return s.doDuty(duty, catalog, number, local) })
 		}
 	}
-	return err
+	return duties.Wait()
+}
+
+// concurrentDuties is small, since a duty may sync the store that calls wait for too.
+const concurrentDuties = 8
+
+func (s *Service) doDuty(duty control.Duty, catalog *control.Catalog, number int, local replica.Members) (err error) {
+	g, h := s.Groups.Group(uint32(number)), catalog.Layout.Groups[number]
+	switch duty {
+	case control.EnterFounding:
+		err = g.Enter(h.Founding, h.IsFounder(s.self.Node))
+	case control.FoundUnnumbered:
+		err = g.Found()
+	case control.WipeCopy:
+		err = s.wipe(number)
+	case control.OutliveLost:
+		err = g.Outlive(catalog.LostPartner(s.self.Node, local))
+	case control.ReportMembers:
+		err = s.Control.ReportMembers(s.ctx, number, local)
+	}
+	return errors.Join(err, errUnsettled) // a duty usually leads to another
+}
+
+// wipe deletes this node's copy of a group, and reports that.
+func (s *Service) wipe(number int) error {
+	// An earlier report may have committed unknown to this node, which may have been added again since.
+	if err := s.Control.Barrier(s.ctx); err != nil {
+		return err
+	}
+	if !s.Control.Catalog().Layout.Groups[number].Stale(s.self.Node) {
+		return nil
+	}
+	if err := s.Groups.Group(uint32(number)).Wipe(); err != nil {
+		return err
+	}
+	return s.Control.Edit(s.ctx, control.Edit{Kind: control.Wiped, Group: number, Node: s.self.Node})
 }
 
 // Transport is a Mesh as a replica.Transport.

@@ -4,28 +4,29 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"time"
 
-	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 const (
-	joinRequest  = peer.Request[Application, Welcome](peer.JoinRequest)
-	greetRequest = peer.Request[none, none]("greet")
+	joinRequest = peer.Request[Application, Welcome](peer.JoinRequest)
 
-	// greetTimeout bounds what a silent peer adds to a start.
-	greetTimeout = 2 * time.Second
-	// askTimeout covers a join's dial back and its commit.
+	// askTimeout covers a join's dial back and its commits.
 	askTimeout = 8 * time.Second
+	// The pause between a joiner's rounds doubles, from 2*recheck up to maxJoinPause.
+	maxJoinPause = time.Second
+	// reminderPause is how often a node that waits without a limit logs what for.
+	reminderPause = 10 * time.Second
 )
 
 // Application is what a node that asks to join says of itself.
 type Application struct {
 	Labels map[string]string `json:"labels"`
-	// Replaces is the id that it had before it lost its data, if so.
+	// Replaces is the id that its data folder had before the store in it was found damaged, if so.
 	Replaces uint64 `json:"replaces"`
 }
 
@@ -37,19 +38,119 @@ type Welcome struct {
 	Token      string `json:"token"`
 }
 
-func (s *Service) admit(ctx context.Context, from peer.Identity, a Application) (Welcome, error) {
-	if err := s.Serving(); err != nil {
-		return Welcome{}, err
+// Joiner is a node that has no id yet.
+type Joiner struct {
+	Mesh        *peer.Mesh
+	Contacts    Contacts
+	Application Application
+	// Cluster, if set, is the only one to join.
+	Cluster string
+	// Timeout is how long to try. With none, the node waits for as long as it takes, whoever answers meanwhile.
+	Timeout time.Duration
+	Logger  *slog.Logger
+}
+
+// Join has the node admitted through the first of its contacts that will. It keeps trying, since the
+// others may be starting too. A node that takes part in a bootstrap may get ErrFounder instead.
+func (j Joiner) Join(ctx context.Context) (Welcome, error) {
+	began := time.Now()
+	reminder := began.Add(firstAdvice)
+	for pause := 2 * recheck; ; pause = min(2*pause, maxJoinPause) {
+		welcome, again, err := j.round(ctx)
+		if !again || j.Timeout > 0 && time.Since(began) > j.Timeout {
+			return welcome, err
+		}
+		if j.Timeout == 0 && time.Now().After(reminder) {
+			reminder = time.Now().Add(reminderPause)
+			j.Logger.Warn("waiting for the other nodes", "error", err)
+		}
+		select {
+		case <-ctx.Done():
+			return Welcome{}, ctx.Err()
+		case <-time.After(pause):
+		}
 	}
-	if err := s.Mesh.Reach(ctx, from); err != nil {
-		return Welcome{}, wire.Errorf(wire.Invalid, "node %d can't reach the new node at %s (%v); set --advertise to an address that it can", s.self.Node, from.Address, err)
+}
+
+// round tries each contact once, and reports whether another round might do better.
+func (j Joiner) round(ctx context.Context) (_ Welcome, again bool, _ error) {
+	named := identifyAll(ctx, j.Mesh, j.Contacts.Named)
+	if isFounder(j.Mesh.Self(), named) {
+		return Welcome{}, false, ErrFounder
 	}
-	m, err := s.Control.ReportStart(ctx, control.Member{Key: from.Key, Address: from.Address, Labels: a.Labels, Generation: from.Generation, Run: from.Run}, control.Origin{Replaces: a.Replaces})
-	if err != nil {
-		return Welcome{}, err
+	welcome, failures, final := j.applyTo(ctx, named, "can't join through %s: %w")
+	if welcome.Node != 0 || final != nil {
+		return welcome, false, final
 	}
-	s.Logger.Info("admitted a node", "node", m.ID, "address", m.Address)
-	return Welcome{Cluster: s.self.Cluster, Node: m.ID, DataGroups: len(s.Groups.Groups()) - 1, Token: s.Token}, nil
+	for _, failure := range failures {
+		if reason := reasonOf(failure); j.Timeout > 0 && (reason == peer.WrongSecret || reason == peer.NoVersion) {
+			return Welcome{}, false, failure
+		}
+	}
+	if j.Contacts.Search == nil {
+		return Welcome{}, true, errors.Join(failures...)
+	}
+	addresses, err := j.Contacts.Search(ctx)
+	addresses = slices.DeleteFunc(addresses, func(a string) bool { return slices.Contains(j.Contacts.Named, a) })
+	welcome, passedOver, final := j.applyTo(ctx, identifyAll(ctx, j.Mesh, addresses), "found %s and passed it over: %w")
+	if welcome.Node != 0 || final != nil {
+		return welcome, false, final
+	}
+	return Welcome{}, true, errors.Join(slices.Concat(failures, passedOver, []error{err})...)
+}
+
+// applyTo asks each contact in turn until one admits the node, or gives a refusal that is final.
+func (j Joiner) applyTo(ctx context.Context, contacts []contact, failureFormat string) (_ Welcome, failures []error, final error) {
+	for _, c := range contacts {
+		if c.Key.Equal(j.Mesh.Self().Key) {
+			continue
+		}
+		welcome, err := j.apply(ctx, c)
+		if err == nil {
+			return welcome, nil, nil
+		}
+		err = fmt.Errorf(failureFormat, c.dialled, err)
+		// Invalid says that the members can't reach this node, which may be only until DNS has its name.
+		if code := wire.CodeOf(err); code == wire.Conflict || code == wire.TooLarge || code == wire.Invalid && j.Timeout > 0 {
+			return Welcome{}, nil, err
+		}
+		failures = append(failures, err)
+	}
+	return Welcome{}, failures, nil
+}
+
+func (j Joiner) apply(ctx context.Context, c contact) (Welcome, error) {
+	switch own := j.Mesh.Self().Bootstrap; {
+	case own != "" && c.Bootstrap == own:
+		return Welcome{}, errors.New("it waits for the bootstrap too")
+	case own != "" && c.Bootstrap != "":
+		return Welcome{}, errors.New("it waits to form a cluster of other addresses; give all nodes the same join")
+	case c.err != nil:
+		return Welcome{}, c.err
+	case j.Cluster != "" && c.Cluster != j.Cluster:
+		return Welcome{}, errors.New("it belongs to another cluster than this data folder did")
+	}
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	welcome, _, err := joinRequest.AskAt(ctx, j.Mesh, c.dialled, j.Application)
+	return welcome, err
+}
+
+// contact is who answered at an address, and why it would not take a request.
+type contact struct {
+	peer.Identity
+	dialled string
+	err     error
+}
+
+// identifyAll asks at all addresses side by side, so that silent ones don't use up a joiner's time.
+func identifyAll(ctx context.Context, mesh *peer.Mesh, addresses []string) []contact {
+	return askAll(addresses, func(address string) contact {
+		ctx, cancel := context.WithTimeout(ctx, askTimeout)
+		defer cancel()
+		who, err := mesh.Identify(ctx, address)
+		return contact{Identity: who, dialled: address, err: err}
+	})
 }
 
 func reasonOf(err error) peer.Reason {
@@ -57,88 +158,4 @@ func reasonOf(err error) peer.Reason {
 		return refusal.Reason
 	}
 	return ""
-}
-
-// Join has a new node admitted through the first of its contacts that will. It
-// keeps trying for patience, since the others may be starting too.
-func Join(ctx context.Context, mesh *peer.Mesh, contacts Contacts, a Application, patience time.Duration) (Welcome, error) {
-	for deadline := time.Now().Add(patience); ; {
-		found, failures := contacts.found(ctx, mesh)
-		for _, address := range slices.Concat(contacts.Named, found) {
-			askCtx, cancel := context.WithTimeout(ctx, askTimeout)
-			welcome, _, err := joinRequest.AskAt(askCtx, mesh, address, a)
-			cancel()
-			if err == nil {
-				return welcome, nil
-			}
-			err = fmt.Errorf("can't join through %s: %w", address, err)
-			if code := wire.CodeOf(err); reasonOf(err) == peer.WrongSecret || reasonOf(err) == peer.NoVersion || code == wire.Invalid || code == wire.Conflict || code == wire.TooLarge {
-				return Welcome{}, err
-			}
-			failures = append(failures, err)
-		}
-		if time.Now().After(deadline) {
-			return Welcome{}, errors.Join(failures...)
-		}
-		select {
-		case <-ctx.Done():
-			return Welcome{}, ctx.Err()
-		case <-time.After(2 * recheck):
-		}
-	}
-}
-
-// Greet asks the others whether a member may start, before it has changed anything,
-// and counts those that agree. It does not need any to be there, or a cluster that
-// has stopped whole could never start again.
-func Greet(ctx context.Context, mesh *peer.Mesh, members []*control.Member, contacts Contacts) (agreed int, err error) {
-	self, expected, ownLast := mesh.Self(), slices.Clone(contacts.Named), ""
-	for _, m := range members {
-		if expected = append(expected, m.Address); m.ID == self.Node {
-			ownLast = m.Address // where the original runs, if this is a copy
-		}
-	}
-	var found []string
-	if contacts.Search != nil {
-		found, _ = contacts.Search(ctx) // nobody has to be there
-	}
-	addresses := slices.Concat(expected, found)
-	slices.Sort(addresses)
-	addresses = slices.DeleteFunc(slices.Compact(addresses), func(a string) bool { return a == "" || a == self.Address })
-	answers := askAll(addresses, func(address string) error { return greet(ctx, mesh, address) })
-
-	var doubt error
-	for i, answer := range answers {
-		address, reason := addresses[i], reasonOf(answer)
-		named, refused := slices.Contains(contacts.Named, address), fmt.Errorf("the node at %s refuses this one: %w", address, answer)
-		switch {
-		case answer == nil:
-			agreed++
-		case reason == peer.Running, reason == peer.Superseded, reason == peer.Removed, reason == peer.NoVersion, named && (reason == peer.OtherCluster || reason == peer.WrongSecret):
-			return 0, refused
-		case reason == peer.WrongSecret && address != ownLast && slices.Contains(expected, address):
-			doubt = refused
-		case named && len(members) == 1 && self.Node == 1:
-			doubt = fmt.Errorf("this data folder holds a cluster of its own, and %s can't be reached (%w); a node joins only with an empty data folder", address, answer)
-		}
-	}
-	if agreed > 0 {
-		doubt = nil
-	}
-	return agreed, doubt
-}
-
-// greet outwaits the time for which a peer takes this node's last run to be still there.
-func greet(ctx context.Context, mesh *peer.Mesh, address string) error {
-	for deadline := time.Now().Add(peer.RunningWindow + time.Second); ; time.Sleep(recheck) {
-		askCtx, cancel := context.WithTimeout(ctx, greetTimeout)
-		_, who, err := greetRequest.AskAt(askCtx, mesh, address, none{})
-		cancel()
-		if err == nil && who.Node != 0 {
-			mesh.Learn(who)
-		}
-		if reasonOf(err) != peer.Running || time.Now().After(deadline) {
-			return err
-		}
-	}
 }

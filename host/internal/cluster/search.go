@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"time"
@@ -12,47 +13,32 @@ import (
 )
 
 const (
-	// The pause between searches for a missing member doubles, since it may be gone for good.
-	minSearchPause = time.Second
+	greetRequest = peer.Request[none, none]("greet")
+
+	// greetTimeout bounds what a silent peer adds to a start.
+	greetTimeout = 2 * time.Second
+
+	// The pause between two looks for a missing member doubles, since it may be gone for good.
+	// A search of the LAN costs more than dialling a few addresses, so its pause grows further.
+	minSeekPause   = time.Second
+	maxSeekPause   = 4 * time.Second
 	maxSearchPause = 30 * time.Second
 )
 
 // Search gives addresses at which there may be nodes, of any cluster, or says why it has none.
 type Search func(context.Context) ([]string, error)
 
-// Contacts is how a starting node reaches its cluster.
+// Contacts is where a node looks for its cluster.
 type Contacts struct {
-	// Named are addresses that are meant to be of the cluster, so a stranger at one is an error.
+	// Named are addresses that are meant to be of the cluster.
 	Named []string
-	// Search may be nil. The strangers that it finds are passed over.
+	// Search may be nil.
 	Search Search
 }
 
-// found gives the addresses, other than the named ones, at which a search finds
-// nodes that let this one in, and the reasons why there are not more. All are
-// tried at once, so that silent ones don't use up a joiner's patience.
-func (c Contacts) found(ctx context.Context, mesh *peer.Mesh) (open []string, failures []error) {
-	if c.Search == nil {
-		return nil, nil
-	}
-	addresses, err := c.Search(ctx)
-	if err != nil {
-		return nil, []error{err}
-	}
-	addresses = slices.DeleteFunc(addresses, func(a string) bool { return slices.Contains(c.Named, a) })
-	for i, err := range askAll(addresses, func(address string) error { return mesh.Knock(ctx, address) }) {
-		if err == nil {
-			open = append(open, addresses[i])
-		} else {
-			failures = append(failures, fmt.Errorf("found %s and passed it over: %w", addresses[i], err))
-		}
-	}
-	return open, failures
-}
-
 // askAll asks at all addresses side by side, and gives the answers in their order.
-func askAll(addresses []string, ask func(address string) error) []error {
-	answers := make([]error, len(addresses))
+func askAll[T any](addresses []string, ask func(address string) T) []T {
+	answers := make([]T, len(addresses))
 	var asking sync.WaitGroup
 	for i, address := range addresses {
 		asking.Go(func() { answers[i] = ask(address) })
@@ -61,29 +47,113 @@ func askAll(addresses []string, ask func(address string) error) []error {
 	return answers
 }
 
-// Seek searches for members that may have moved, whenever one is out of touch, until
-// ctx ends. One search at the start would not do: nodes that start together miss each other.
-func Seek(ctx context.Context, mesh *peer.Mesh, catalog func() *control.Catalog, search Search) {
-	for pause := minSearchPause; ; {
+// Seeker is a member that looks for its peers. It knows them by their keys, so whoever else
+// is at an address is passed over.
+type Seeker struct {
+	Mesh     *peer.Mesh
+	Catalog  func() *control.Catalog
+	Contacts Contacts
+	Logger   *slog.Logger
+}
+
+// Greet asks the others whether the member may start, before it has changed anything, and counts those
+// that agree. Only its own cluster can forbid that: if the node was removed, or its folder is a copy.
+// Nobody has to be there, or a cluster that has stopped whole could never start again.
+func (s Seeker) Greet(ctx context.Context) (agreed int, err error) {
+	catalog := s.Catalog()
+	addresses := slices.Clone(s.Contacts.Named)
+	for _, m := range catalog.Present() {
+		addresses = append(addresses, m.Address) // its own too: the original runs there, if this is a copy
+	}
+	if s.Contacts.Search != nil {
+		found, _ := s.Contacts.Search(ctx) // Seek searches again
+		addresses = append(addresses, found...)
+	}
+	for address, answer := range s.greetAll(ctx, addresses) {
+		reason, named := reasonOf(answer), slices.Contains(s.Contacts.Named, address)
+		switch {
+		case answer == nil:
+			agreed++
+		case reason == peer.Running || reason == peer.Superseded || reason == peer.Removed:
+			return 0, fmt.Errorf("the node at %s refuses this one: %w", address, answer)
+		case named && reason == peer.OtherCluster && len(catalog.Members) == 1 && s.Mesh.Self().Node == 1:
+			// It has never had a peer to look for, so the address can only be meant as a cluster to join.
+			return 0, fmt.Errorf("this data folder holds a cluster of its own, and %w; start the node without --join, or on a new data folder to join", answer)
+		case named && reason != "" && reason != peer.NotReady:
+			s.Logger.Warn("a join address is passed over", "address", address, "error", answer)
+		}
+	}
+	return agreed, nil
+}
+
+// Seek looks for members that may have moved, whenever one is out of touch. One look at the start would
+// not do, since nodes start in any order. It returns when ctx ends, or with a refusal that must stop the node.
+func (s Seeker) Seek(ctx context.Context) error {
+	pause, searchPause := minSeekPause, minSeekPause
+	var searched time.Time
+	for {
 		select {
 		case <-ctx.Done():
-			return
+			return nil
 		case <-time.After(pause):
 		}
-		var linked []string
-		members := catalog().Present()
-		for _, m := range members {
-			if m.ID == mesh.Self().Node || mesh.Linked(m.ID) {
-				linked = append(linked, mesh.Lookup(m.ID).Address)
-			}
-		}
-		if len(linked) == len(members) {
-			pause = minSearchPause
+		linked, all := s.linkedAddresses()
+		if all {
+			pause, searchPause = minSeekPause, minSeekPause
 			continue
 		}
-		pause = min(2*pause, maxSearchPause)
-		addresses, _ := search(ctx) // the next search may do better
+		pause = min(2*pause, maxSeekPause)
+		addresses := slices.Clone(s.Contacts.Named)
+		if s.Contacts.Search != nil && time.Since(searched) >= searchPause {
+			searched, searchPause = time.Now(), min(2*searchPause, maxSearchPause)
+			found, _ := s.Contacts.Search(ctx) // the next search may do better
+			addresses = append(addresses, found...)
+		}
 		addresses = slices.DeleteFunc(addresses, func(a string) bool { return slices.Contains(linked, a) })
-		askAll(addresses, func(address string) error { return greet(ctx, mesh, address) })
+		for _, answer := range s.greetAll(ctx, addresses) {
+			if reason := reasonOf(answer); reason == peer.Superseded || reason == peer.Removed {
+				return answer
+			}
+		}
+	}
+}
+
+// linkedAddresses gives the addresses of the peers that are in touch, and whether those are all.
+func (s Seeker) linkedAddresses() (linked []string, all bool) {
+	catalog, self := s.Catalog(), s.Mesh.Self().Node
+	all = catalog.Member(self) != nil // a node that has just joined does not know the members yet
+	for _, m := range catalog.Present() {
+		if s.Mesh.Linked(m.ID) {
+			linked = append(linked, s.Mesh.Lookup(m.ID).Address)
+		} else if m.ID != self {
+			all = false
+		}
+	}
+	return linked, all
+}
+
+// greetAll gives the answer at each address but the node's own.
+func (s Seeker) greetAll(ctx context.Context, addresses []string) map[string]error {
+	slices.Sort(addresses)
+	addresses = slices.DeleteFunc(slices.Compact(addresses), func(a string) bool { return a == "" || a == s.Mesh.Self().Address })
+	answers := map[string]error{}
+	for i, answer := range askAll(addresses, func(address string) error { return s.greet(ctx, address) }) {
+		answers[addresses[i]] = answer
+	}
+	return answers
+}
+
+// greet outwaits the time for which a peer takes this node's last run to be still there.
+func (s Seeker) greet(ctx context.Context, address string) error {
+	for deadline := time.Now().Add(peer.RunningWindow + time.Second); ; time.Sleep(recheck) {
+		askCtx, cancel := context.WithTimeout(ctx, greetTimeout)
+		_, who, err := greetRequest.AskAt(askCtx, s.Mesh, address, none{})
+		cancel()
+		if err == nil && who.Node != 0 {
+			s.Mesh.Learn(who)
+		}
+		if reasonOf(err) != peer.Running || time.Now().After(deadline) {
+			return err
+		}
 	}
 }

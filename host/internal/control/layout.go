@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/meshhost/meshhost/host/internal/replica"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -25,39 +26,12 @@ type Layout struct {
 	Spread int `json:"spread"`
 	// Wishes are moves that wait for their node to hold the container's group.
 	Wishes []Move `json:"wishes,omitempty"`
+	// Protocol is the version of the peer protocol that the cluster has switched to, or 0 while it runs version 1.
+	Protocol int `json:"protocol,omitempty"`
 }
 
 // SpreadNow stands for a Spread that an operator has asked to be made anew.
 const SpreadNow = -1
-
-// Holders is the nodes of one group. Each list is sorted.
-type Holders struct {
-	// Want should vote, and the group's leader works towards that.
-	Want []uint64 `json:"want"`
-	// Voters and Learners are as that leader reported them at Index, which is 0 until the group is founded.
-	Voters   []uint64 `json:"voters"`
-	Learners []uint64 `json:"learners,omitempty"`
-	Index    uint64   `json:"index"`
-	// Had lists all that may have a copy. One that has left can't be added again before it has
-	// wiped that, so it never forgets what it has acknowledged as a member.
-	Had []uint64 `json:"had"`
-}
-
-// Holds reports whether a node may own the group's containers.
-func (h Holders) Holds(node uint64) bool {
-	return slices.Contains(h.Want, node) && slices.Contains(h.Voters, node)
-}
-
-// Involves reports whether a node is in the group, or on its way in or out.
-func (h Holders) Involves(node uint64) bool {
-	return slices.Contains(h.Want, node) || slices.Contains(h.Voters, node) || slices.Contains(h.Learners, node)
-}
-
-// Stale reports whether a node has left the group and must wipe its copy.
-func (h Holders) Stale(node uint64) bool { return slices.Contains(h.Had, node) && !h.Involves(node) }
-
-// Settled reports whether the group is as it should be.
-func (h Holders) Settled() bool { return slices.Equal(h.Want, h.Voters) }
 
 func with(set []uint64, more ...uint64) []uint64 {
 	return slices.Compact(slices.Sorted(slices.Values(slices.Concat(set, more))))
@@ -65,6 +39,15 @@ func with(set []uint64, more ...uint64) []uint64 {
 
 func without(set []uint64, node uint64) []uint64 {
 	return slices.DeleteFunc(slices.Clone(set), func(other uint64) bool { return other == node })
+}
+
+func count(ids []uint64, holds func(uint64) bool) (n int) {
+	for _, id := range ids {
+		if holds(id) {
+			n++
+		}
+	}
+	return n
 }
 
 // size gives how many voters a group should have.
@@ -92,6 +75,21 @@ func (l Layout) welcoming(node uint64) Layout {
 	return l
 }
 
+// using gives the layout with the groups of some pools InUse, and whether that is a change.
+func (l Layout) using(pools map[string]*Pool) (_ Layout, changed bool) {
+	l.Groups = slices.Clone(l.Groups)
+	for _, p := range pools {
+		if p == nil {
+			continue
+		}
+		for _, at := range p.Containers {
+			changed = changed || l.Groups[at.Group].NeverUsed
+			l.Groups[at.Group].NeverUsed = false
+		}
+	}
+	return l, changed
+}
+
 // Edit is one change of the layout. It is checked as it is applied, so one that was
 // planned on a stale catalog does no harm.
 type Edit struct {
@@ -113,7 +111,7 @@ type EditKind string
 const (
 	AddHolder  EditKind = "add"
 	DropHolder EditKind = "drop"
-	// Observed reports the Voters and Learners in Seen.
+	// Observed reports the Voters and Learners in Seen, of founding 0.
 	Observed   EditKind = "observed"
 	Wiped      EditKind = "wiped"
 	Wish       EditKind = "wish"
@@ -158,10 +156,7 @@ func (c *Catalog) edit(e Edit) (pools map[string]*Pool, refusal error) {
 	case AddHolder, DropHolder:
 		return nil, c.changeHolder(h, e)
 	case Observed:
-		if e.Seen.Index > h.Index {
-			h.Voters, h.Learners, h.Index = with(e.Seen.Voters), with(e.Seen.Learners), e.Seen.Index
-			h.Had = with(h.Had, slices.Concat(h.Voters, h.Learners)...)
-		}
+		h.takeReport(replica.Members{Voters: e.Seen.Voters, Learners: e.Seen.Learners, Index: e.Seen.Index})
 	case Wiped:
 		if h.Stale(e.Node) {
 			h.Had = without(h.Had, e.Node)
@@ -191,8 +186,10 @@ func (c *Catalog) changeHolder(h *Holders, e Edit) error {
 	m := c.Member(e.Node)
 	switch {
 	case m == nil || !slices.Equal(h.Want, e.Seen.Want):
+	case h.State() == Founding && h.Founding > 0: // only a Refound changes the founder
 	case e.Kind == AddHolder && !m.Removing && !h.Stale(e.Node):
-		if h.Index == 0 { // its founder is gone for good
+		// A planner of protocol 1 replaces a founder in this way, and all nodes must apply that alike.
+		if h.State() == Founding {
 			h.Want = nil
 		}
 		h.Want, h.Had = with(h.Want, e.Node), with(h.Had, e.Node)
@@ -212,9 +209,14 @@ func (c *Catalog) grow(dataGroups int) error {
 	} else if len(nodes) == 0 {
 		return errNoNode
 	}
+	var founding uint64
+	if c.Protocol() > 1 {
+		founding = 1
+	}
 	for len(l.Groups) <= dataGroups {
-		founder := []uint64{nodes[len(l.Groups)%len(nodes)].ID}
-		l.Groups, l.Spread = append(l.Groups, Holders{Want: founder, Had: founder}), SpreadNow
+		founder := nodes[len(l.Groups)%len(nodes)].ID
+		l.Groups = append(l.Groups, foundedBy(founder, founding))
+		l.Spread = SpreadNow
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -36,7 +37,10 @@ const (
 	commandMove       = 5 // a list of Move as JSON
 	commandCredential = 6 // a credentialChange as JSON
 	commandEdit       = 7 // an Edit as JSON
+	commandProto      = 8 // a pb.ControlCommand; from peer protocol 2 on
 )
+
+var errUnknownCommand = errors.New("the control group's log has a command that this release does not know; upgrade meshhost")
 
 // Machine is the control group's replica.Machine.
 type Machine struct {
@@ -104,7 +108,7 @@ func storeRecords[T any](batch *store.Batch, prefix string, records map[string]*
 // Apply implements replica.Machine.
 func (m *Machine) Apply(state store.Overlay, command []byte) (any, error) {
 	d := codec.Decoder{Rest: command}
-	switch kind := d.Uint(); kind {
+	switch d.Uint() {
 	case commandChange:
 		return applyJSON(d.Rest, func(change Change) (any, error) { return m.applyChange(state, change) })
 	case commandReport:
@@ -115,6 +119,8 @@ func (m *Machine) Apply(state store.Overlay, command []byte) (any, error) {
 		return applyJSON(d.Rest, func(change credentialChange) (any, error) { return m.applyCredential(state.Changes, change) })
 	case commandEdit:
 		return applyJSON(d.Rest, func(e Edit) (any, error) { return m.applyEdit(state.Changes, e) })
+	case commandProto:
+		return m.applyProto(state.Changes, d.Rest)
 	case commandPutChunk:
 		digest, number := string(d.Bytes()), d.Uint()
 		if d.Err != nil {
@@ -124,7 +130,7 @@ func (m *Machine) Apply(state store.Overlay, command []byte) (any, error) {
 	case commandDropBlob:
 		return nil, m.applyDropBlob(state, string(d.Rest))
 	default:
-		return nil, fmt.Errorf("unknown control command %d", kind)
+		return nil, errUnknownCommand
 	}
 }
 
@@ -147,15 +153,27 @@ func (m *Machine) applyChange(state store.Overlay, change Change) (any, error) {
 	for name, p := range change.Pools {
 		if old := current.Pools[name]; p != nil && old != nil && old.ID == p.ID {
 			p.Containers, p.Spread = old.Containers, old.Spread // they may have moved since the plan
-		} else if p != nil && slices.ContainsFunc(p.Containers, func(at Address) bool { return !current.Layout.Groups[at.Group].Holds(at.Node) }) {
+		} else if p != nil && slices.ContainsFunc(p.Containers, current.refusesContainer) {
 			return ErrOvertaken, nil
 		}
 	}
-	m.publish(current.With(change))
+	next := current.With(change)
+	if layout, changed := next.Layout.using(change.Pools); changed {
+		next.Layout = layout
+		if err := layout.store(batch); err != nil {
+			return nil, err
+		}
+	}
+	m.publish(next)
 	return nil, cmp.Or(
 		storeRecords(batch, "", map[string]*Counters{countersKey: &change.Counters}),
 		storeRecords(batch, modulePrefix, change.Modules),
 		storeRecords(batch, poolPrefix, change.Pools))
+}
+
+func (c *Catalog) refusesContainer(at Address) bool {
+	h := c.Layout.Groups[at.Group]
+	return !h.Holds(at.Node) || !c.takesContainers(h)
 }
 
 // Group is the running control group.

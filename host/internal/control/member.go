@@ -36,6 +36,8 @@ type Member struct {
 	Draining bool `json:"draining,omitempty"`
 	Removing bool `json:"removing,omitempty"`
 	Removed  bool `json:"removed,omitempty"`
+	// DataLost marks a Removing node whose data is declared gone for good. It is set only from peer protocol 2 on.
+	DataLost bool `json:"data_lost,omitempty"`
 	// Release is the version of meshhost that it runs.
 	Release string `json:"release,omitempty"`
 	// Incarnation rises each time that it reports ready, which voids older accusations.
@@ -88,6 +90,15 @@ func (c *Catalog) Present() []*Member { return c.members(func(m *Member) bool { 
 // Running gives those that have joined and are not dead.
 func (c *Catalog) Running() []*Member {
 	return c.members(func(m *Member) bool { return m.Joined > 0 && !m.Dead })
+}
+
+// Displaced reports whether a node is dead and another member now runs at its last address. That
+// says nothing of who the node is or whether it will return, only that it won't simply restart there.
+func (c *Catalog) Displaced(id uint64) bool {
+	m := c.Member(id)
+	return m.Dead && slices.ContainsFunc(c.Members, func(other *Member) bool {
+		return !other.Dead && other.Address == m.Address
+	})
 }
 
 // Leader gives the lowest live id, or 0.
@@ -146,7 +157,7 @@ type Origin struct {
 	// Replicas and DataGroups are those of a cluster that it founds.
 	Replicas   int `json:"replicas,omitempty"`
 	DataGroups int `json:"data_groups,omitempty"`
-	// Replaces is the id that it had before it lost its data.
+	// Replaces is the id that it had before it lost its data. Only nodes of peer protocol 1 set it.
 	Replaces uint64 `json:"replaces,omitempty"`
 }
 
@@ -158,6 +169,20 @@ func (g Group) Report(ctx context.Context, event Event, member Member) (*Member,
 // ReportStart is Report for Started.
 func (g Group) ReportStart(ctx context.Context, member Member, origin Origin) (*Member, error) {
 	return g.report(ctx, report{Started, member, origin})
+}
+
+// Admit gives a new node its id, or the one that it got before if it missed the answer.
+//
+// A first report that has an address starts the removal of any member that was last seen there.
+// That is wrong, since an address may pass to another machine, but peer protocol 1 has fixed
+// what the report means. So the address follows in a second report.
+func (g Group) Admit(ctx context.Context, member Member) (*Member, error) {
+	unaddressed := member
+	unaddressed.Address = ""
+	if _, err := g.ReportStart(ctx, unaddressed, Origin{}); err != nil {
+		return nil, err
+	}
+	return g.ReportStart(ctx, member, Origin{})
 }
 
 func (g Group) report(ctx context.Context, r report) (*Member, error) {
@@ -188,7 +213,7 @@ func (c *Catalog) after(r report) (Member, error) {
 	case Started:
 		// One that is still joining may ask again, having missed the answer.
 		if m.Joined > 0 && given.Run != m.Run && (given.ID == 0 || given.Generation <= m.Generation) {
-			return m, wire.Errorf(wire.Conflict, "node %d has been started from another copy of this data folder, at %s; give a new node an empty folder", m.ID, m.Address)
+			return m, wire.Errorf(wire.Conflict, "node %d has been started from another copy of this data folder, at %s; run the node from that copy, or start a new node on another folder", m.ID, m.Address)
 		}
 		m.Address, m.Labels, m.Generation, m.Run, m.Release = given.Address, given.Labels, given.Generation, given.Run, given.Release
 	case Ready:
@@ -242,7 +267,8 @@ func (m *Machine) applyReport(batch *store.Batch, r report) (any, error) {
 }
 
 // admit adds a member to a copy of a catalog. It gives those whose place that takes, by
-// its own word or at their address, as they are once their removal has begun.
+// its own word or at their address, as they are once their removal has begun. Only a report
+// from a node of peer protocol 1 takes any place; see Admit.
 func (c *Catalog) admit(member *Member, origin Origin) (replaced []*Member) {
 	for _, old := range c.Present() {
 		if old.ID == origin.Replaces || old.Address == member.Address && old.Address != "" {

@@ -18,6 +18,9 @@ func (c *Catalog) place(firstTurn, containers int) (addresses []Address, spread 
 	}
 	held, own := map[uint64][]uint32{}, map[uint64][]uint32{}
 	for group := 1; group < len(c.Layout.Groups); group++ {
+		if h := c.Layout.Groups[group]; h.State() == Unused && !c.takesContainers(h) {
+			continue
+		}
 		var primary uint64
 		for _, m := range open {
 			if c.Layout.Groups[group].Holds(m.ID) {

@@ -12,7 +12,7 @@ import (
 )
 
 // Format is the version of the folder's layout and of all the data in it.
-const Format = 1
+const Format = 2
 
 const formatLabel = "meshhost data format "
 
@@ -48,6 +48,17 @@ func checkFormat(path string) (formatted bool, err error) {
 			path, version, Format)
 	}
 	return true, nil
+}
+
+// RaiseFormat marks the folder as one of this release, so that earlier releases refuse it. It must come
+// before anything is written that they would misread.
+func (d *Dir) RaiseFormat() error {
+	current := formatLabel + strconv.Itoa(Format)
+	text, err := readFile(d.Path(formatFile))
+	if err != nil || text == current {
+		return err
+	}
+	return writeFile(d.Path(formatFile), current)
 }
 
 // foreign reports whether entry shows a folder without a format file to be in

@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync/atomic"
 	"time"
 )
 
@@ -33,6 +34,9 @@ type Identity struct {
 	Generation uint64 `json:"generation"`
 	Run        string `json:"run"`
 	Address    string `json:"address"`
+	// Bootstrap is set by a node that has never been a member and waits to form a new cluster.
+	// It is a digest of the addresses that are to form it.
+	Bootstrap string `json:"bootstrap,omitempty"`
 	// Key is proved by the TLS handshake.
 	Key ed25519.PublicKey `json:"-"`
 	// Removed is set by the Directory.
@@ -46,24 +50,43 @@ type Versions struct {
 	Newest int `json:"newest"`
 }
 
-var spoken = Versions{1, 1}
+// Newest is the latest version of the peer protocol that this release speaks.
+const Newest = 2
 
-// agree notes the version for a peer that has these.
-func (m *Mesh) agree(c *Conn, theirs Versions) *Refusal {
+var spoken = Versions{Oldest: 1, Newest: Newest}
+
+// versions gives the range that this node offers. It leaves out those before the cluster's own,
+// since a node that speaks no later one could not read the cluster's log.
+func (m *Mesh) versions() Versions {
 	ours := cmp.Or(m.config.Versions, spoken)
+	if m.config.ClusterVersion != nil {
+		ours.Oldest = max(ours.Oldest, m.config.ClusterVersion())
+	}
+	return ours
+}
+
+// check refuses a peer that has no version in common with this node, or that vet refuses.
+// Otherwise it notes the version of a member.
+func (m *Mesh) check(c *Conn, theirs Versions, lane Lane) *Refusal {
+	ours := m.versions()
 	version := min(ours.Newest, theirs.Newest)
 	if version < max(ours.Oldest, theirs.Oldest) {
-		return refuse(NoVersion, "the node at %s speaks versions %d to %d of the peer protocol, and the one at %s %d to %d; upgrade through a release that speaks both",
+		return refuse(NoVersion, "the node at %s speaks versions %d to %d of the peer protocol, and the one at %s %d to %d; upgrade the older one, through a release that speaks both",
 			m.Self().Address, ours.Oldest, ours.Newest, c.Peer.Address, theirs.Oldest, theirs.Newest)
 	}
-	m.node(c.Peer.Node).version.Store(int64(version))
+	if refusal := m.vet(c.Peer, lane); refusal != nil {
+		return refusal
+	}
+	if c.Peer.Cluster == m.Self().Cluster {
+		m.node(c.Peer.Node).version.Store(int64(version))
+	}
 	return nil
 }
 
 // Version gives the version last agreed on with a node, or 0. What is new in a version is sent only to nodes that have it.
 func (m *Mesh) Version(id uint64) int {
 	if id == m.Self().Node {
-		return cmp.Or(m.config.Versions, spoken).Newest
+		return m.versions().Newest
 	}
 	return int(m.node(id).version.Load())
 }
@@ -98,15 +121,33 @@ func newTLSConfig(key ed25519.PrivateKey) (*tls.Config, error) {
 	}, nil
 }
 
+type stretchedSecret struct {
+	secret string
+	key    []byte
+}
+
+// lastStretched spares the work to the further nodes of a process, which usually share one secret.
+var lastStretched atomic.Pointer[stretchedSecret]
+
 func stretch(secret string) ([]byte, error) {
-	return pbkdf2.Key(sha256.New, secret, []byte(protocol), stretchRounds, sha256.Size)
+	if last := lastStretched.Load(); last != nil && last.secret == secret {
+		return last.key, nil
+	}
+	key, err := pbkdf2.Key(sha256.New, secret, []byte(protocol), stretchRounds, sha256.Size)
+	if err == nil {
+		lastStretched.Store(&stretchedSecret{secret, key})
+	}
+	return key, err
 }
 
 // secure does the TLS handshake. It gives the other side's key, and the proofs of
 // the secret that the dialler and the listener owe. These hold for this TLS
 // session alone, so they can be neither replayed nor relayed.
 func (m *Mesh) secure(c *Conn) (key ed25519.PublicKey, dialler, listener []byte, err error) {
-	if err := cmp.Or(c.tls.SetDeadline(time.Now().Add(handshakeTimeout)), c.tls.Handshake()); err != nil {
+	if err := c.tls.SetDeadline(time.Now().Add(handshakeTimeout)); err != nil {
+		return nil, nil, nil, err
+	}
+	if err := c.tls.Handshake(); err != nil {
 		return nil, nil, nil, fmt.Errorf("no TLS 1.3 handshake of a meshhost peer: %w", err)
 	}
 	state := c.tls.ConnectionState()
@@ -159,20 +200,23 @@ func (m *Mesh) greet(c *Conn, target uint64, lane Lane) error {
 	if err != nil {
 		return err
 	}
+	if err := c.writeJSON(hello{Identity: m.Self(), Versions: m.versions(), Lane: lane, Target: target, Proof: mine}); err != nil {
+		return err
+	}
 	var answer hello
-	if err := cmp.Or(c.writeJSON(hello{Identity: m.Self(), Versions: cmp.Or(m.config.Versions, spoken), Lane: lane, Target: target, Proof: mine}), c.readJSON(maxHelloSize, &answer)); err != nil {
+	if err := c.readJSON(maxHelloSize, &answer); err != nil {
 		return err
 	}
 	// No other refusal is believed without a proof, as some stop this node.
 	if !hmac.Equal(answer.Proof, theirs) {
 		return errWrongSecret
 	}
+	c.Peer, c.Peer.Key = answer.Identity, key
 	if answer.Refusal != nil {
-		answer.Refusal.key = key
+		answer.Refusal.by = c.Peer
 		return answer.Refusal
 	}
-	c.Peer, c.Peer.Key = answer.Identity, key
-	if refusal := cmp.Or(m.agree(c, answer.Versions), m.vet(c.Peer, lane)); refusal != nil {
+	if refusal := m.check(c, answer.Versions, lane); refusal != nil {
 		return errors.New(refusal.Message) // it is not this node that is refused
 	}
 	return c.tls.SetDeadline(time.Time{})
@@ -190,7 +234,7 @@ func (m *Mesh) admit(c *Conn) (Lane, error) {
 	}
 	c.Peer, c.Peer.Key = greeting.Identity, key
 	self := m.Self()
-	answer := hello{Identity: self, Versions: cmp.Or(m.config.Versions, spoken), Proof: mine}
+	answer := hello{Identity: self, Versions: m.versions(), Proof: mine}
 	switch {
 	case !hmac.Equal(greeting.Proof, theirs):
 		answer = hello{Refusal: errWrongSecret}
@@ -201,11 +245,9 @@ func (m *Mesh) admit(c *Conn) (Lane, error) {
 	case greeting.Target != 0 && greeting.Target != self.Node && greeting.Cluster == self.Cluster:
 		answer.Refusal = refuse(WrongNode, "the node at %s is node %d, not node %d", self.Address, self.Node, greeting.Target)
 	default:
-		if answer.Refusal = m.agree(c, greeting.Versions); answer.Refusal == nil {
-			answer.Refusal = m.vet(c.Peer, greeting.Lane)
-		}
+		answer.Refusal = m.check(c, greeting.Versions, greeting.Lane)
 		if greeting.Target != 0 && greeting.Cluster != self.Cluster && m.config.Claimed != nil {
-			m.config.Claimed(greeting.Target, greeting.Address)
+			m.config.Claimed(greeting.Target, c.Peer)
 		}
 	}
 	err = c.writeJSON(answer)

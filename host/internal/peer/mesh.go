@@ -59,9 +59,11 @@ type Config struct {
 	// Superseded is told when a peer knows of a later run of this node, or that it was removed.
 	Superseded func(error)
 	// Claimed, if set, is told when a node of another cluster with the same secret takes this one for its peer.
-	Claimed func(as uint64, by string)
+	Claimed func(as uint64, by Identity)
 	// Versions is those of this release if zero.
 	Versions Versions
+	// ClusterVersion, if set, gives the version that the cluster has switched to. Peers without it are refused.
+	ClusterVersion func() int
 	// HoldFor is how long SendOrHold keeps a message.
 	HoldFor time.Duration
 	Logger  *slog.Logger
@@ -168,25 +170,28 @@ func (m *Mesh) Stream(ctx context.Context, to uint64, use func(*Conn) error) err
 
 // Reach checks that a node that has yet to serve listens at the address that it gave.
 func (m *Mesh) Reach(ctx context.Context, id Identity) error {
-	c, err := m.dial(ctx, id.Address, 0, Requests)
-	refusal, refused := errors.AsType[*Refusal](err)
-	if err == nil {
-		c.Close()
-	} else if !refused {
-		return err
-	} else if refusal.key.Equal(id.Key) {
+	found, err := m.Identify(ctx, id.Address)
+	if found.Key.Equal(id.Key) {
 		return nil
+	}
+	if _, refused := errors.AsType[*Refusal](err); err != nil && !refused {
+		return err
 	}
 	return errors.New("another node answers there")
 }
 
-// Knock reports why whoever is at an address would not take a request from this node.
-func (m *Mesh) Knock(ctx context.Context, address string) error {
+// Identify tells who is at an address, and why it would not take a request from this node.
+// A node that refuses is still identified, provided that it holds the cluster secret.
+func (m *Mesh) Identify(ctx context.Context, address string) (Identity, error) {
 	c, err := m.dial(ctx, address, 0, Requests)
-	if err == nil {
-		c.Close()
+	if refusal, refused := errors.AsType[*Refusal](err); refused {
+		return refusal.by, err
 	}
-	return err
+	if err != nil {
+		return Identity{}, err
+	}
+	c.Close()
+	return c.Peer, nil
 }
 
 // Linked reports whether this node's own path to another is up.
@@ -240,7 +245,10 @@ func (m *Mesh) attend(raw net.Conn) {
 	default:
 		err = m.receive(c, lane)
 	}
-	if refusal, ok := errors.AsType[*Refusal](err); err != nil && !hungUp(err) && (!ok || refusal.Reason != NotReady) {
+	// A peer that looks for another node at this address goes on dialling, and says so in its own log.
+	refusal, refused := errors.AsType[*Refusal](err)
+	routine := refused && (refusal.Reason == NotReady || refusal.Reason == WrongNode)
+	if err != nil && !hungUp(err) && !routine {
 		m.complain("refused a peer", "from", c.tls.RemoteAddr(), "error", err)
 	}
 }

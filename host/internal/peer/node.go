@@ -15,7 +15,8 @@ type node struct {
 	// receiving is held while a lane's messages are handled, so that those of an
 	// old connection all come before those of the next.
 	receiving [linkLanes]chan struct{}
-	heard     atomic.Int64 // Unix nanoseconds
+	heard     atomic.Int64 // nanoseconds after made, so that a step of the clock does not count
+	made      time.Time
 	version   atomic.Int64
 	// ctx ends when the node is removed, or the Mesh closes.
 	ctx    context.Context
@@ -37,7 +38,7 @@ func (m *Mesh) node(id uint64) *node {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.nodes[id] == nil {
-		n = &node{id: id, broken: make(chan struct{})}
+		n = &node{id: id, made: time.Now(), broken: make(chan struct{})}
 		n.ctx, n.cancel = context.WithCancel(m.ctx)
 		for lane := range linkLanes {
 			n.receiving[lane] = make(chan struct{}, 1)
@@ -82,6 +83,11 @@ func (n *node) noteBreak(lane Lane) {
 	}
 }
 
+func (n *node) noteHeard() { n.heard.Store(int64(time.Since(n.made))) }
+
+// silence gives the time since the node's last frame.
+func (n *node) silence() time.Duration { return time.Since(n.made) - time.Duration(n.heard.Load()) }
+
 func (n *node) connected() bool {
 	return slices.ContainsFunc(n.inbound[:], func(c *Conn) bool { return c != nil })
 }
@@ -91,7 +97,7 @@ func (m *Mesh) receive(c *Conn, lane Lane) error {
 	n := m.node(c.Peer.Node)
 	defer context.AfterFunc(n.ctx, c.Close)()
 	m.Connect(n.id) // a joiner must answer before it knows the members
-	n.heard.Store(time.Now().UnixNano())
+	n.noteHeard()
 	n.mu.Lock()
 	if old := n.inbound[lane]; old != nil {
 		old.Close()
@@ -118,7 +124,7 @@ func (m *Mesh) receive(c *Conn, lane Lane) error {
 		if err != nil {
 			return err
 		}
-		n.heard.Store(time.Now().UnixNano())
+		n.noteHeard()
 		frames := [][]byte{message}
 		if m.config.Disturb != nil {
 			frames = m.config.Disturb(n.id, int(lane), message)
@@ -137,7 +143,7 @@ func (m *Mesh) echo(n *node, lane Lane, c *Conn, done <-chan struct{}) {
 	defer c.Close()
 	ticker := time.NewTicker(keepAlive)
 	defer ticker.Stop()
-	for time.Since(time.Unix(0, n.heard.Load())) < 2*linkTimeout && c.Write(m.reach(lane)[:]) == nil {
+	for n.silence() < 2*linkTimeout && c.Write(m.reach(lane)[:]) == nil {
 		select {
 		case <-done:
 			return

@@ -101,14 +101,35 @@ func TestRepliesWaitForAConnectionUntilTheyExpire(t *testing.T) {
 
 func TestPeersAgreeOnAVersion(t *testing.T) {
 	a := start(t, member(1), nil)
-	for theirs, want := range map[Versions]int{{1, 1}: 1, {1, 2}: 1, {2, 3}: 0} {
+	for theirs, want := range map[Versions]int{{1, 1}: 1, {1, 3}: 2, {3, 4}: 0} {
 		_, key, _ := ed25519.GenerateKey(nil)
 		b, err := New(Config{Key: key, Secret: "secret", Self: member(2), Versions: theirs, Directory: func(uint64) Identity { return Identity{} }})
 		testkit.Check(t, err)
-		err = b.Knock(t.Context(), a.Self().Address)
-		if b.Version(1) != want || want == 0 && !strings.Contains(err.Error(), "versions 1 to 1 of the peer protocol") || want != 0 && err != nil {
+		_, err = b.Identify(t.Context(), a.Self().Address)
+		if b.Version(1) != want || want == 0 && !strings.Contains(err.Error(), "versions 1 to 2 of the peer protocol") || want != 0 && err != nil {
 			t.Errorf("%v agreed on %d, with %v", theirs, b.Version(1), err)
 		}
+	}
+}
+
+func TestAClusterThatHasSwitchedRefusesTheEarlierVersion(t *testing.T) {
+	old := start(t, member(2), nil)
+	_, key, _ := ed25519.GenerateKey(nil)
+	switched, err := New(Config{
+		Key: key, Secret: "secret", Self: member(1), Directory: func(uint64) Identity { return Identity{} },
+		ClusterVersion: func() int { return Newest + 1 }, Versions: Versions{Oldest: 1, Newest: Newest + 1},
+	})
+	testkit.Check(t, err)
+	if _, err := switched.Identify(t.Context(), old.Self().Address); err == nil || old.Version(1) != 0 {
+		t.Errorf("they agreed on version %d, with %v", old.Version(1), err)
+	}
+}
+
+func TestAStrangerDoesNotSetAMembersVersion(t *testing.T) {
+	a := start(t, member(1), nil)
+	stranger := start(t, Identity{Cluster: "other", Node: 2}, nil)
+	if _, err := stranger.Identify(t.Context(), a.Self().Address); err == nil || a.Version(2) != 0 {
+		t.Errorf("node 2 has version %d, with %v", a.Version(2), err)
 	}
 }
 

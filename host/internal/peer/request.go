@@ -74,7 +74,11 @@ func (r Request[In, Out]) exchange(ctx context.Context, c *Conn, in In) (out Out
 		return out, err
 	}
 	var answer envelope
-	if err := cmp.Or(c.writeJSON(envelope{Name: string(r), Body: body}), c.readJSON(maxRequestSize, &answer)); err != nil {
+	err = c.writeJSON(envelope{Name: string(r), Body: body})
+	if err == nil {
+		err = c.readJSON(maxRequestSize, &answer)
+	}
+	if err != nil {
 		return out, wire.Errorf(wire.OutcomeUnknown, "node %d did not answer: %v", c.Peer.Node, cmp.Or(ctx.Err(), err))
 	}
 	if answer.Error != nil {
@@ -85,7 +89,13 @@ func (r Request[In, Out]) exchange(ctx context.Context, c *Conn, in In) (out Out
 
 func (m *Mesh) answer(c *Conn) error {
 	var request, answer envelope
-	if err := cmp.Or(c.tls.SetDeadline(time.Now().Add(handshakeTimeout)), c.readJSON(maxRequestSize, &request), c.tls.SetDeadline(time.Time{})); err != nil {
+	if err := c.tls.SetDeadline(time.Now().Add(handshakeTimeout)); err != nil {
+		return err
+	}
+	if err := c.readJSON(maxRequestSize, &request); err != nil {
+		return err
+	}
+	if err := c.tls.SetDeadline(time.Time{}); err != nil {
 		return err
 	}
 	handle := m.onRequest[request.Name]

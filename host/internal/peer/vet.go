@@ -1,9 +1,7 @@
 package peer
 
 import (
-	"crypto/ed25519"
 	"fmt"
-	"time"
 )
 
 // Reason is why a node turned another away.
@@ -29,7 +27,7 @@ type Refusal struct {
 	Reason  Reason `json:"reason"`
 	Message string `json:"message"`
 
-	key ed25519.PublicKey // of the node that refused
+	by Identity // the node that refused
 }
 
 func (r *Refusal) Error() string { return r.Message }
@@ -42,7 +40,7 @@ var errWrongSecret = refuse(WrongSecret, "wrong cluster secret: the two nodes do
 
 // ErrRemoved is the answer to a node that is no longer a member.
 func ErrRemoved(id uint64) *Refusal {
-	return refuse(Removed, "node %d was removed from the cluster; to join as a new node, start with an empty data folder", id)
+	return refuse(Removed, "node %d was removed from the cluster; to join again as a new node, start it on a new data folder", id)
 }
 
 // RunningWindow is for how long after its last frame a connected run counts as present.
@@ -55,12 +53,14 @@ func (m *Mesh) vet(id Identity, lane Lane) *Refusal {
 	case lane == Requests && (id.Node == 0 || self.Node == 0):
 		return nil
 	case id.Cluster != self.Cluster || id.Node == 0:
-		return refuse(OtherCluster, "the node at %s belongs to another cluster (%s, not %s); a node joins only with an empty data folder",
-			id.Address, id.Cluster, self.Cluster)
+		return refuse(OtherCluster, "the node at %s belongs to another cluster (%s) than the one at %s (%s)",
+			id.Address, id.Cluster, self.Address, self.Cluster)
 	case m.config.Directory(id.Node).Removed:
 		return ErrRemoved(id.Node)
+	case id.Node == self.Node && id.Run == self.Run:
+		return refuse(WrongNode, "the address leads to this node itself")
 	case id.Node == self.Node:
-		return refuse(Running, "node %d already runs at %s, so this data folder is a copy of its own; give a new node an empty folder", self.Node, self.Address)
+		return refuse(Running, "node %d already runs at %s, so this data folder is a copy of its own; start a new node on another folder", self.Node, self.Address)
 	}
 	known, n := m.Lookup(id.Node), m.node(id.Node)
 	n.mu.Lock()
@@ -69,10 +69,10 @@ func (m *Mesh) vet(id Identity, lane Lane) *Refusal {
 	case known.Key != nil && !known.Key.Equal(id.Key):
 		return refuse(WrongNode, "the node at %s does not hold the key of node %d", id.Address, id.Node)
 	case id.Run == known.Run:
-	case id.Generation >= known.Generation && n.connected() && time.Since(time.Unix(0, n.heard.Load())) < RunningWindow:
-		return refuse(Running, "node %d already runs at %s, so this data folder is a copy of its own; give a new node an empty folder", id.Node, known.Address)
+	case id.Generation >= known.Generation && n.connected() && n.silence() < RunningWindow:
+		return refuse(Running, "node %d already runs at %s, so this data folder is a copy of its own; start a new node on another folder", id.Node, known.Address)
 	case id.Generation <= known.Generation:
-		return refuse(Superseded, "node %d has since been started from another copy of this data folder, at %s; give a new node an empty folder", id.Node, known.Address)
+		return refuse(Superseded, "node %d has since been started from another copy of this data folder, at %s; run the node from that copy, or start a new node on another folder", id.Node, known.Address)
 	}
 	// A request may come from a start that is then given up, so it proves no run.
 	if lane != Requests {
@@ -92,8 +92,11 @@ func (m *Mesh) Lookup(id uint64) Identity {
 	return n.identity
 }
 
-// Learn notes where a peer that answered a request can be reached.
+// Learn notes where a peer that answered a request can be reached. A Mesh that serves links to it.
 func (m *Mesh) Learn(id Identity) {
+	if m.serving.Load() {
+		defer m.Connect(id.Node)
+	}
 	n := m.node(id.Node)
 	n.mu.Lock()
 	defer n.mu.Unlock()

@@ -19,6 +19,8 @@ type Platform struct {
 	Dial   func(ctx context.Context, dialer *net.Dialer, address string) (net.Conn, error)
 	// Disturb, if set, is given each frame that arrives on a link, and gives those to handle in its place.
 	Disturb func(from uint64, lane int, frame []byte) [][]byte
+	// OnElected, if set, is told each time that the node becomes the leader of a Raft group.
+	OnElected func(group uint32, founding, term uint64)
 }
 
 type key struct{}

@@ -17,6 +17,7 @@ import (
 
 	"go.etcd.io/raft/v3/raftpb"
 
+	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/testkit"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -328,6 +329,8 @@ func TestANodeThatLostAcknowledgedEntriesStops(t *testing.T) {
 
 func FuzzReceive(f *testing.F) {
 	f.Add(appendMessage(nil, 0, &raftpb.Message{Type: raftpb.MsgApp.Enum(), From: new(uint64(2)), To: new(uint64(1))}))
+	tag := codec.AppendBytes(codec.AppendUints(nil, foundingTag), encodeFounding(2))
+	f.Add(appendMessage(tag, 0, &raftpb.Message{Type: raftpb.MsgApp.Enum(), From: new(uint64(2)), To: new(uint64(1))}))
 	f.Fuzz(func(t *testing.T, packet []byte) {
 		s := &Set{config: Config{Node: 1}, done: make(chan struct{})}
 		s.groups.Store(&[]*Group{{}})

@@ -35,6 +35,8 @@ type Group struct {
 	// The loop's own.
 	raft        *raft.RawNode
 	log         *raftLog
+	founding    uint64
+	tag         []byte // precedes each message of this founding in a packet
 	ticks       int
 	ticksBehind int
 	heard       int // the tick of the last message from a leader
@@ -44,6 +46,8 @@ type Group struct {
 	resend      bool // flights and reading may have been lost
 	installing  bool // the turn's write switches to a snapshot
 	sessions    map[uint64]origin
+	// snapshotsSent tells a leader, by follower, where the log that it must keep starts.
+	snapshotsSent map[uint64]*sentSnapshot
 	// The ticks before which it changes no member, keeps its leadership, and campaigns eagerly.
 	nextChange, nextTransfer, hurryUntil int
 
@@ -68,10 +72,17 @@ func (g *Group) open(founds bool) error {
 		founder = s.config.Node
 	}
 	log, err := openLog(s.config.Store, g.number, founder)
-	inUse, _, inUseErr := s.config.Store.Get(groupKey(kindInUse, g.number))
-	if err = cmp.Or(err, inUseErr); err != nil {
+	if err != nil {
 		return err
 	}
+	inUse, _, err := s.config.Store.Get(groupKey(kindInUse, g.number))
+	if err != nil {
+		return err
+	}
+	if err := g.loadFounding(); err != nil {
+		return err
+	}
+	g.snapshotsSent = map[uint64]*sentSnapshot{}
 	g.stateMu.Lock()
 	g.log, g.changes, g.cache, g.ticksBehind = log, &store.Batch{}, &readCache{}, 0
 	g.stored.Store(&store.Prefixed{Prefix: groupKey(cmp.Or(string(inUse), string(kindState))[0], g.number), Base: s.config.Store})
@@ -106,7 +117,10 @@ func (g *Group) open(founds bool) error {
 // load reads what is kept in memory of a state that has no changes yet.
 func (g *Group) load() error {
 	g.publishMembers()
-	return cmp.Or(g.loadSessions(), g.machine.Load(g.stored.Load()))
+	if err := g.loadSessions(); err != nil {
+		return err
+	}
+	return g.machine.Load(g.stored.Load())
 }
 
 // Get implements store.Reader.
@@ -176,6 +190,9 @@ func (g *Group) begin(batch *store.Batch, ready raft.Ready) error {
 	}
 	g.post(ready.Messages, false)
 	g.log.stage(batch, ready)
+	if soft, notify := ready.SoftState, g.set.config.OnElected; notify != nil && soft != nil && soft.RaftState == raft.StateLeader {
+		notify(g.number, g.founding, g.log.term)
+	}
 	if g.installing = !raft.IsEmptySnap(ready.Snapshot); g.installing {
 		batch.Put(groupKey(kindInUse, g.number), []byte{g.spareKind()})
 	} else if err := g.applyUpTo(ready, g.log.last-uint64(len(ready.Entries))); err != nil { // those synced in earlier turns
@@ -274,6 +291,7 @@ func (g *Group) tick() {
 	if g.log.behind > 0 {
 		g.ticksBehind++
 	}
+	g.trimBacklog()
 	if g.ticks++; g.ticks%cacheTicks == 0 {
 		g.stateMu.Lock()
 		g.cache = &readCache{}
@@ -304,5 +322,6 @@ func (g *Group) finishCheckpoint() error {
 	g.changes, g.cache = &store.Batch{}, &readCache{}
 	g.stateMu.Unlock()
 	g.ticksBehind = 0
+	g.log.behind, g.log.behindSize = 0, 0
 	return g.compactLog()
 }

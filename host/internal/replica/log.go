@@ -25,6 +25,7 @@ const (
 	kindOtherState = 't' // the same; each snapshot arrives in the one of the two that is not in use
 	kindForgotten  = 'f' // the term and index of the last entry in a copy that was wiped
 	kindInUse      = 'u' // which of the two holds the state; kindState if absent
+	kindFounding   = 'g' // a pb.Founding: the founding that this replica belongs to; 0 if absent
 )
 
 func groupKey(kind byte, group uint32) string {
@@ -40,6 +41,9 @@ type raftLog struct {
 	term, vote uint64
 	commit     uint64
 	last       uint64 // the last index in the store
+
+	// backlog has the entries before those in memory, while a follower needs them. It is nil otherwise.
+	backlog *backlog
 
 	// forgotten is where a copy that was wiped had ended. Others may count on this node for all
 	// up to there, so it backs no candidate, and takes no snapshot, that falls short of it.
@@ -64,8 +68,8 @@ func (l *raftLog) stageForgetting(batch *store.Batch) {
 	}
 }
 
-// founding has index 1 rather than 0, so that a joiner learns even the first voter from a snapshot.
-func founding(node uint64) *raftpb.SnapshotMetadata {
+// firstPosition has index 1 rather than 0, so that a joiner learns even the first voter from a snapshot.
+func firstPosition(node uint64) *raftpb.SnapshotMetadata {
 	return &raftpb.SnapshotMetadata{Index: new(uint64(1)), Term: new(uint64(1)), ConfState: &raftpb.ConfState{Voters: []uint64{node}}}
 }
 
@@ -77,7 +81,7 @@ func openLog(s store.Reader, group uint32, founder uint64) (*raftLog, error) {
 	if err == nil && found {
 		err = proto.Unmarshal(data, start)
 	} else if founder != 0 {
-		start = founding(founder)
+		start = firstPosition(founder)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("reading the checkpoint: %w", err)
@@ -114,23 +118,40 @@ func openLog(s store.Reader, group uint32, founder uint64) (*raftLog, error) {
 		return nil, fmt.Errorf("the log is damaged: it ends at entry %d, and entry %d was committed", l.last, l.commit)
 	}
 	hard := &raftpb.HardState{Term: new(l.term), Vote: new(l.vote), Commit: new(l.commit)}
-	return l, errors.Join(l.ApplySnapshot(&raftpb.Snapshot{Metadata: start}), l.SetHardState(hard), l.Append(entries))
+	if err := l.ApplySnapshot(&raftpb.Snapshot{Metadata: start}); err != nil {
+		return nil, err
+	}
+	if err := l.SetHardState(hard); err != nil {
+		return nil, err
+	}
+	return l, l.Append(entries)
 }
 
 func (l *raftLog) readEntries(s store.Reader) (entries []*raftpb.Entry, err error) {
 	next := l.applied + 1
 	scanErr := s.Scan(l.entryKey(next), store.PrefixEnd(groupKey(kindEntry, l.group)), func(item store.Item) bool {
-		d := codec.Decoder{Rest: item.Value}
-		term, kind := d.Uint(), raftpb.EntryType(d.Uint())
-		if d.Err != nil || item.Key != l.entryKey(next) {
+		entry, decodeErr := decodeStoredEntry(next, item.Value)
+		if decodeErr != nil || item.Key != l.entryKey(next) {
 			err = fmt.Errorf("the log is damaged: entry %d is missing or malformed", next)
 			return false
 		}
-		entries = append(entries, &raftpb.Entry{Index: new(next), Term: &term, Type: &kind, Data: d.Rest})
+		entries = append(entries, entry)
 		next++
 		return true
 	})
 	return entries, errors.Join(scanErr, err)
+}
+
+func encodeStoredEntry(entry *raftpb.Entry) []byte {
+	value := codec.AppendUints(make([]byte, 0, 12+len(entry.GetData())), entry.GetTerm(), uint64(entry.GetType()))
+	return append(value, entry.GetData()...)
+}
+
+func decodeStoredEntry(index uint64, value []byte) (*raftpb.Entry, error) {
+	d := codec.Decoder{Rest: value}
+	term := d.Uint()
+	kind := raftpb.EntryType(d.Uint())
+	return &raftpb.Entry{Index: &index, Term: &term, Type: &kind, Data: d.Rest}, d.Err
 }
 
 func (l *raftLog) entryKey(index uint64) string {
@@ -168,8 +189,7 @@ func (l *raftLog) stage(batch *store.Batch, ready raft.Ready) {
 		l.last = at.GetIndex()
 	}
 	for _, entry := range ready.Entries {
-		value := codec.AppendUints(make([]byte, 0, 12+len(entry.GetData())), entry.GetTerm(), uint64(entry.GetType()))
-		batch.Put(l.entryKey(entry.GetIndex()), append(value, entry.GetData()...))
+		batch.Put(l.entryKey(entry.GetIndex()), encodeStoredEntry(entry))
 	}
 	if n := len(ready.Entries); n > 0 {
 		l.stageCut(batch, ready.Entries[n-1].GetIndex()) // what an earlier leader left
@@ -216,23 +236,23 @@ func (l *raftLog) stageCompaction(batch *store.Batch) {
 // entryOverhead is about what memory an entry takes beside its data.
 const entryOverhead = 200
 
-// finishCompaction drops applied entries from memory too. For followers that lag
-// it keeps the last spare bytes of them, and up to most bytes back to index needed.
-func (l *raftLog) finishCompaction(spare, most int, needed uint64) error {
-	l.behind, l.behindSize = 0, 0
-	first, _ := l.FirstIndex() // it can't fail
+// lastToDrop gives the last applied entry that should leave memory, or 0 if none should. For
+// followers that lag it keeps the last spare bytes, and up to most bytes back to index needed.
+func (l *raftLog) lastToDrop(spare, most int, needed uint64) (uint64, error) {
+	first, _ := l.MemoryStorage.FirstIndex() // it can't fail
 	if first > l.applied {
-		return nil
+		return 0, nil
 	}
-	entries, err := l.Entries(first, l.applied+1, math.MaxUint64)
+	entries, err := l.MemoryStorage.Entries(first, l.applied+1, math.MaxUint64)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	size := 0
 	for _, entry := range slices.Backward(entries) {
-		if size += entryOverhead + len(entry.GetData()); size > most || size > spare && entry.GetIndex() < needed {
-			return l.Compact(entry.GetIndex())
+		size += entryOverhead + len(entry.GetData())
+		if size > most || size > spare && entry.GetIndex() < needed {
+			return entry.GetIndex(), nil
 		}
 	}
-	return nil
+	return 0, nil
 }

@@ -57,7 +57,10 @@ func (s *Set) loop() error {
 			// runnable callers go first gives them a share in this turn.
 			runtime.Gosched()
 		}
-		if err = cmp.Or(err, s.failure, s.stepInbox()); err != nil {
+		if err = cmp.Or(err, s.failure); err != nil {
+			return err
+		}
+		if err := s.stepInbox(); err != nil {
 			return err
 		}
 		s.admit()

@@ -16,8 +16,9 @@ const FirstKey = "\x01"
 func StatePrefix(group uint32) string { return groupKey(kindState, group) }
 
 // Remains is a group as a stopped node holds it, with all of its log applied, whether
-// or not that was committed. Of two, the one with the greater Term, then Index, has more.
+// or not that was committed. Of two, the one with the greater Founding, then Term, then Index, has more.
 type Remains struct {
+	Founding    uint64
 	Term, Index uint64
 	State       store.View
 }
@@ -44,5 +45,5 @@ func Salvage(db store.Store, node uint64, number uint32, machine Machine, foundi
 		return Remains{}, err
 	}
 	state, err := g.View()
-	return Remains{g.log.appliedTerm, g.log.applied, state}, err
+	return Remains{Founding: g.founding, Term: g.log.appliedTerm, Index: g.log.applied, State: state}, err
 }

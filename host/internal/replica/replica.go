@@ -38,6 +38,8 @@ type Config struct {
 	Machines []Machine
 	// Transport may be nil while no group has another member.
 	Transport Transport
+	// OnElected, if set, is told each time that this node becomes a group's leader.
+	OnElected func(group uint32, founding, term uint64)
 	Logger    *slog.Logger
 }
 
@@ -77,6 +79,8 @@ type Set struct {
 	rotation    int   // the group that proposes first in the next turn
 	outbox      map[uint64][]byte
 	unreachable map[uint64]bool
+	snapshots   map[uint64]*snapshotQueue // by receiver
+	backlogs    uint64                    // counts those made in this run
 }
 
 // Open starts the groups, making those that are new. When it returns, each of
@@ -84,7 +88,7 @@ type Set struct {
 func Open(config Config) (*Set, error) {
 	s := &Set{
 		config: config, wake: make(chan struct{}, 1), errands: make(chan errand), done: make(chan struct{}),
-		outbox: map[uint64][]byte{}, unreachable: map[uint64]bool{},
+		outbox: map[uint64][]byte{}, unreachable: map[uint64]bool{}, snapshots: map[uint64]*snapshotQueue{},
 	}
 	s.Steer(&Course{})
 	s.ctx, s.stop = context.WithCancel(context.Background())

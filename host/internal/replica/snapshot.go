@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
+	"sync/atomic"
 
 	"go.etcd.io/raft/v3"
 	"go.etcd.io/raft/v3/raftpb"
@@ -21,24 +23,104 @@ const (
 	clearStep = 4000
 )
 
+// maxSnapshotsPerNode bounds the data groups that are streamed to one node at a time. Each
+// stream writes to the receiver's store, and competes there with the syncs of its calls.
+const maxSnapshotsPerNode = 2
+
+// snapshotQueue is the snapshots for one node.
+type snapshotQueue struct {
+	sending int
+	waiting []waitingSnapshot
+}
+
+type waitingSnapshot struct {
+	group   *Group
+	raft    *raft.RawNode // which asked for it
+	message *raftpb.Message
+}
+
+// queueSnapshot sends the snapshot that Raft asks for, once the receiver has a free slot.
+// The control group's does not wait, since a node can do nothing without the catalog.
+func (s *Set) queueSnapshot(g *Group, m *raftpb.Message) {
+	if g.number == 0 {
+		g.sendSnapshot(m, func() {})
+		return
+	}
+	queue := s.snapshots[m.GetTo()]
+	if queue == nil {
+		queue = &snapshotQueue{}
+		s.snapshots[m.GetTo()] = queue
+	}
+	delete(g.snapshotsSent, m.GetTo())
+	queue.waiting = slices.DeleteFunc(queue.waiting, func(w waitingSnapshot) bool { return w.group == g })
+	queue.waiting = append(queue.waiting, waitingSnapshot{group: g, raft: g.raft, message: m})
+	queue.sendWaiting()
+}
+
+func (q *snapshotQueue) sendWaiting() {
+	for q.sending < maxSnapshotsPerNode && len(q.waiting) > 0 {
+		next := q.waiting[0]
+		q.waiting = q.waiting[1:]
+		g := next.group
+		if g.raft != next.raft || g.raft.BasicStatus().GetTerm() != next.message.GetTerm() {
+			continue // the leader that asked for it is one no more
+		}
+		q.sending++
+		g.sendSnapshot(next.message, func() {
+			q.sending--
+			q.sendWaiting()
+		})
+	}
+}
+
 // sendSnapshot streams the applied state, which may be newer than Raft asked for.
-func (g *Group) sendSnapshot(m *raftpb.Message) {
+// It calls done on the loop when the stream has ended.
+func (g *Group) sendSnapshot(m *raftpb.Message, done func()) {
 	s, to := g.set, m.GetTo()
 	m.Snapshot = &raftpb.Snapshot{Metadata: g.log.position()}
-	header := appendMessage(nil, g.number, m)
+	header := appendMessage(slices.Clone(g.tag), g.number, m)
+	sent := &sentSnapshot{index: g.log.applied}
+	g.snapshotsSent[to] = sent
 	view, err := g.View()
 	s.tasks.Go(func() {
 		if err == nil {
-			err = s.config.Transport.Stream(s.ctx, to, func(stream Stream) error { return writeSnapshot(stream, header, view) })
+			err = s.config.Transport.Stream(s.ctx, to, func(stream Stream) error {
+				return writeSnapshot(countingStream{stream, &sent.bytes}, header, view)
+			})
 			view.Close()
 		}
-		status := raft.SnapshotFinish
-		if err != nil {
-			status = raft.SnapshotFailure
-			s.config.Logger.Debug("a snapshot was not delivered", "group", g.number, "node", to, "error", err)
-		}
-		_ = s.onLoop(func() { g.raft.ReportSnapshot(to, status) }) // of no interest once stopped
+		_ = s.onLoop(func() { // of no interest once stopped
+			status := raft.SnapshotFinish
+			if err != nil {
+				status = raft.SnapshotFailure
+				s.config.Logger.Debug("a snapshot was not delivered", "group", g.number, "node", to, "error", err)
+			}
+			if g.snapshotsSent[to] == sent {
+				g.raft.ReportSnapshot(to, status)
+				if err != nil {
+					delete(g.snapshotsSent, to)
+				}
+			}
+			done()
+		})
 	})
+}
+
+// sentSnapshot is the latest snapshot that a leader has sent, or is sending, to one follower.
+type sentSnapshot struct {
+	index uint64
+	bytes atomic.Int64
+}
+
+// countingStream adds up the bytes that are written to a stream.
+type countingStream struct {
+	Stream
+	written *atomic.Int64
+}
+
+func (c countingStream) Write(frame []byte) error {
+	c.written.Add(int64(len(frame)))
+	return c.Stream.Write(frame)
 }
 
 func writeSnapshot(stream Stream, header []byte, state store.Reader) error {
@@ -77,6 +159,9 @@ func (s *Set) ReceiveSnapshot(from uint64, stream Stream) error {
 	if err != nil || m.GetType() != raftpb.MsgSnap || m.GetFrom() != from {
 		return errors.New("a snapshot with a malformed header")
 	}
+	if d.founding != g.Members().Founding {
+		return wire.Errorf(wire.Unavailable, "a snapshot of founding %d of group %d, which this node is not in", d.founding, g.number)
+	}
 	// One that is still arriving is from a sender that has given up, or been deposed.
 	if earlier := g.arriving.Swap(&stream); earlier != nil {
 		(*earlier).Close()
@@ -90,7 +175,8 @@ func (s *Set) ReceiveSnapshot(from uint64, stream Stream) error {
 	if err == nil {
 		err = s.onLoop(func() {
 			// The leader finds out that one was ignored, here or by Raft, and sends another.
-			if at := m.GetSnapshot().GetMetadata(); !(place{at.GetTerm(), at.GetIndex()}).before(g.log.forgotten) {
+			at := m.GetSnapshot().GetMetadata()
+			if d.founding == g.founding && !(place{at.GetTerm(), at.GetIndex()}).before(g.log.forgotten) {
 				_ = g.raft.Step(m)
 			}
 		})
@@ -101,7 +187,9 @@ func (s *Set) ReceiveSnapshot(from uint64, stream Stream) error {
 	if errors.Is(err, ErrStopped) {
 		return err // the switch may be on disk, so there is no telling which is spare
 	}
-	return cmp.Or(err, g.clearSpare())
+	// What is spare now is the old state, or else a snapshot that broke off or was ignored.
+	clearErr := g.clearSpare()
+	return cmp.Or(err, clearErr)
 }
 
 // spareKind names the copy of the state that is not in use.
@@ -130,8 +218,14 @@ func (g *Group) fillSpare(stream Stream) error {
 }
 
 func (g *Group) clearSpare() error {
-	db, start := g.set.config.Store, groupKey(g.spareKind(), g.number)
-	for end := store.PrefixEnd(start); g.set.ctx.Err() == nil; {
+	prefix := groupKey(g.spareKind(), g.number)
+	return g.set.clearRange(prefix, store.PrefixEnd(prefix))
+}
+
+// clearRange deletes the keys from start up to end, in writes of a bounded size.
+func (s *Set) clearRange(start, end string) error {
+	db := s.config.Store
+	for s.ctx.Err() == nil {
 		var batch store.Batch
 		err := db.Scan(start, end, func(item store.Item) bool {
 			batch.Delete(item.Key)
@@ -148,8 +242,9 @@ func (g *Group) clearSpare() error {
 	return ErrStopped
 }
 
-// clearLeftovers frees what a snapshot left when a crash cut it short.
+// clearLeftovers frees the backlogs of earlier runs, and what a snapshot left when a crash cut it short.
 func (s *Set) clearLeftovers() {
+	_ = s.clearRange(string(kindBacklog), backlogPrefix(s.config.Generation, 0)) // the next start tries again
 	for _, g := range s.Groups() {
 		select {
 		case g.spareLock <- struct{}{}:
@@ -168,7 +263,11 @@ func (g *Group) install(snapshot *raftpb.Snapshot) error {
 	g.changes, g.cache = &store.Batch{}, &readCache{}
 	g.stateMu.Unlock()
 	g.ticksBehind = 0
-	if err := cmp.Or(g.log.restore(snapshot), g.load()); err != nil {
+	g.dropBacklog()
+	if err := g.log.restore(snapshot); err != nil {
+		return err
+	}
+	if err := g.load(); err != nil {
 		return err
 	}
 	own := g.sessions[g.set.config.Node]

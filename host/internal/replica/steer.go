@@ -1,11 +1,11 @@
 package replica
 
 import (
-	"math"
 	"math/rand/v2"
 	"slices"
 
 	"go.etcd.io/raft/v3"
+	"go.etcd.io/raft/v3/raftpb"
 	"go.etcd.io/raft/v3/tracker"
 )
 
@@ -17,18 +17,7 @@ type Course struct {
 	Down map[uint64]bool
 }
 
-// Wanted is the nodes that a group should have. Those of Learners that are not among Voters only follow.
-type Wanted struct {
-	Voters, Learners []uint64
-	// Leader had best lead it; 0 for any.
-	Leader uint64
-}
-
 const (
-	// A group keeps spareTail bytes of applied entries in memory for followers that
-	// lag, and its leader up to maxTail for one that it knows to be catching up.
-	spareTail = 1 << 20
-	maxTail   = 32 << 20
 	// closeEnough is how many entries a node may lag and count as caught up.
 	closeEnough = 32
 	// transferPause spaces out hand-overs of leadership, as each holds up proposals.
@@ -51,11 +40,38 @@ func (g *Group) steer(course *Course) {
 	g.raft.WithProgress(func(id uint64, _ raft.ProgressType, p tracker.Progress) {
 		caughtUp[id] = p.State == tracker.StateReplicate && p.Match+closeEnough >= g.log.applied && !course.Down[id]
 	})
-	if caughtUp[g.set.config.Node] = true; int(g.number) < len(course.Groups) {
-		want := course.Groups[g.number]
-		if g.changeMembers(want, caughtUp); want.Leader != g.set.config.Node && caughtUp[want.Leader] && slices.Contains(g.Voters(), want.Leader) {
-			g.transferTo(want.Leader)
-		}
+	self := g.set.config.Node
+	caughtUp[self] = true
+	if int(g.number) >= len(course.Groups) {
+		return
+	}
+	want := course.Groups[g.number]
+	change := want.NextChange(g.Members(), self, caughtUp)
+	switch {
+	case change.Kind == HandOver:
+		g.transferTo(change.Node)
+	case change.Kind != NoChange:
+		g.proposeChange(change)
+	}
+	if want.Leader != self && caughtUp[want.Leader] && slices.Contains(g.Voters(), want.Leader) {
+		g.transferTo(want.Leader)
+	}
+}
+
+var confChangeTypes = map[ChangeKind]raftpb.ConfChangeType{
+	MakeLearner: raftpb.ConfChangeAddLearnerNode,
+	MakeVoter:   raftpb.ConfChangeAddNode,
+	RemoveNode:  raftpb.ConfChangeRemoveNode,
+}
+
+// proposeChange proposes one change at a time, and again if it seems lost.
+func (g *Group) proposeChange(change Change) {
+	if g.ticks < g.nextChange {
+		return
+	}
+	err := g.raft.ProposeConfChange(&raftpb.ConfChange{Type: confChangeTypes[change.Kind].Enum(), NodeId: &change.Node})
+	if err == nil {
+		g.nextChange = g.ticks + electionTicks
 	}
 }
 
@@ -79,19 +95,4 @@ func (g *Group) replaceLostLeader(course *Course) {
 	if g.ticks < g.hurryUntil && rand.IntN(2) == 0 {
 		_ = g.raft.Campaign() // a learner ignores this
 	}
-}
-
-func (g *Group) compactLog() error {
-	if len(g.log.members.GetVoters())+len(g.log.members.GetLearners()) == 1 {
-		return g.log.finishCompaction(0, 0, 0)
-	}
-	needed, down := uint64(math.MaxUint64), g.set.course.Load().Down
-	if g.Leader() == g.set.config.Node {
-		g.raft.WithProgress(func(id uint64, _ raft.ProgressType, p tracker.Progress) {
-			if !down[id] {
-				needed = min(needed, p.Next)
-			}
-		})
-	}
-	return g.log.finishCompaction(spareTail, maxTail, needed)
 }

@@ -36,8 +36,9 @@ type Stream interface {
 }
 
 type delivery struct {
-	group   *Group
-	message *raftpb.Message
+	group    *Group
+	founding uint64
+	message  *raftpb.Message
 }
 
 // Receive takes a packet from another node.
@@ -70,12 +71,22 @@ func appendMessage(packet []byte, group uint32, m *raftpb.Message) []byte {
 }
 
 func (s *Set) decode(d *codec.Decoder) (delivery, error) {
-	number, data, m := d.Uint(), d.Bytes(), &raftpb.Message{}
+	number, data := d.Uint(), d.Bytes()
+	var founding uint64
+	if number == foundingTag {
+		var err error
+		founding, err = decodeFounding(data)
+		if err != nil {
+			return delivery{}, fmt.Errorf("a malformed Raft message: %w", err)
+		}
+		number, data = d.Uint(), d.Bytes()
+	}
+	m := &raftpb.Message{}
 	if d.Err != nil || number >= maxGroups || proto.Unmarshal(data, m) != nil || m.GetTo() != s.config.Node {
 		return delivery{}, fmt.Errorf("a malformed Raft message for group %d", number)
 	}
 	if g := s.Group(uint32(number)); uint64(g.number) == number {
-		return delivery{g, m}, nil
+		return delivery{group: g, founding: founding, message: m}, nil
 	}
 	return delivery{}, ErrStopped
 }
@@ -91,9 +102,12 @@ func (s *Set) stepInbox() error {
 	}
 	for _, d := range arrived {
 		g, m := d.group, d.message
+		if d.founding != g.founding {
+			continue // whichever side is behind learns of the later founding from the catalog
+		}
 		if m.GetType() == raftpb.MsgHeartbeat && m.GetCommit() > g.log.last && m.GetTerm() >= g.log.term {
-			return fmt.Errorf("group %d lacks entry %d, which this node once acknowledged: the data folder is an old copy or is damaged; join again with an empty one",
-				g.number, m.GetCommit())
+			return fmt.Errorf("group %d lacks entry %d, which this node once acknowledged: the data folder is an old copy or is damaged; "+
+				"start the node on its latest folder, or keep this one and start a new node on another", g.number, m.GetCommit())
 		}
 		if kind := m.GetType(); kind == raftpb.MsgHeartbeat || kind == raftpb.MsgApp {
 			g.heard = g.ticks
@@ -119,9 +133,10 @@ func (g *Group) post(messages []*raftpb.Message, synced bool) {
 		switch to := m.GetTo(); {
 		case vouchesForDisk(m) != synced:
 		case m.GetType() == raftpb.MsgSnap:
-			g.sendSnapshot(m)
+			s.queueSnapshot(g, m)
 		default:
-			if s.outbox[to] = appendMessage(s.outbox[to], g.number, m); len(s.outbox[to]) >= packetSize {
+			s.outbox[to] = appendMessage(append(s.outbox[to], g.tag...), g.number, m)
+			if len(s.outbox[to]) >= packetSize {
 				s.flushTo(to)
 			}
 		}

@@ -99,7 +99,23 @@ func (r *Router) Call(ctx context.Context, p *pool.Pool, to To, call pool.Call) 
 	if err := p.Arrive(); err != nil && users {
 		return Answer{}, err
 	}
-	return r.route(ctx, p, to, call)
+	answer, err = r.route(ctx, p, to, call)
+	if wire.CodeOf(err) == wire.NotFound && err.Error() == control.NoPool(p.Name()).Error() {
+		err = r.confirmDeleted(ctx, p)
+	}
+	return answer, err
+}
+
+// confirmDeleted gives the error for a call whose pool turned out to be gone. This node may have
+// missed that the pool was then made again, in which case the caller must be told to repeat the call.
+func (r *Router) confirmDeleted(ctx context.Context, p *pool.Pool) error {
+	if err := r.Pools.Refresh(ctx); err != nil {
+		return err
+	}
+	if _, err := r.Pools.Pool(p.Name()); err != nil {
+		return err
+	}
+	return wire.Errorf(wire.Unavailable, "pool %s has just been deleted and made again; try again", p.Name())
 }
 
 // Retrying counts the calls that wait for their container's node.

@@ -133,7 +133,7 @@ func checkLayout(t *testing.T, c *Catalog) {
 		}
 	}
 	if counts := slices.Sorted(maps.Values(replicas)); !c.Balanced() || len(zones) == 1 && counts[len(counts)-1]-counts[0] > 1 {
-		t.Fatalf("the replicas are %v", replicas)
+		t.Fatalf("the replicas are %v, in %+v", replicas, c.Layout)
 	}
 	for _, m := range c.Present() {
 		if containers, _ := c.Left(m.ID); m.Removing || !m.Open() && containers > 0 || m.Draining && c.Replaceable(m.ID) {
