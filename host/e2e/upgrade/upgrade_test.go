@@ -66,6 +66,7 @@ func upgradeFrom(t *testing.T, old *release) {
 	c.step("restarting the whole cluster")
 	c.crash()
 	for _, n := range c.nodes {
+		expectNewFormat(n)
 		n.launch(testkit.Binary)
 	}
 	for _, n := range c.nodes {
@@ -95,6 +96,7 @@ func upgradeFrom(t *testing.T, old *release) {
 func whileMixed(c *cluster, upgraded, released []*node) {
 	c.step("checking a cluster with %d upgraded and %d released nodes", len(upgraded), len(released))
 	c.expectUpgraded(len(upgraded))
+	expectOldProtocol(upgraded[0])
 	// The nodes of each version must apply the changes that the other version proposes.
 	deployWithOldCLI(upgraded[0], fmt.Sprint("through-new-", len(upgraded)))
 	deployWithOldCLI(released[0], fmt.Sprint("through-old-", len(upgraded)))
@@ -104,6 +106,7 @@ func whileMixed(c *cluster, upgraded, released []*node) {
 func onceUpgraded(c *cluster) {
 	c.step("checking the upgraded cluster")
 	c.expectUpgraded(len(c.nodes))
+	expectNewProtocol(c)
 	deployWithOldCLI(c.nodes[0], "upgraded")
 	readWithOldCLI(c.nodes[1])
 }

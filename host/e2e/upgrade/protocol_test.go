@@ -1,0 +1,40 @@
+//go:build unix
+
+package upgrade
+
+import (
+	"strings"
+
+	"github.com/meshhost/meshhost/host/client"
+	"github.com/meshhost/meshhost/host/internal/testkit"
+)
+
+// expectOldProtocol checks that an upgraded node does nothing that the released ones could not follow.
+func expectOldProtocol(upgraded *node) {
+	c := upgraded.c
+	err := upgraded.SetDataGroups(c.Context(), allGroups+1)
+	if client.CodeOf(err) != client.Conflict || !strings.Contains(err.Error(), "upgrade") {
+		c.Errorf("adding a group beside released nodes gave %v", err)
+	}
+}
+
+// expectNewProtocol checks that the cluster has switched by itself, and that there is no way back.
+func expectNewProtocol(c *cluster) {
+	c.nodes[0].process.Await("switched to the newest peer protocol")
+	testkit.Check(c.T, c.api.SetDataGroups(c.Context(), allGroups+1))
+	c.rebalance()
+
+	api, peer, advertise := c.network.Add(len(c.nodes) + 1)
+	joiner := &node{c: c, flags: []string{
+		"--data", c.TempDir(), "--listen", api, "--peer-listen", peer, "--advertise", advertise, "--join", c.nodes[0].advertise,
+	}}
+	joiner.launch(c.old.program())
+	joiner.process.Await("speaks versions 2 to 2 of the peer protocol")
+}
+
+// expectNewFormat checks that the release refuses the folder of a stopped node that has been upgraded.
+func expectNewFormat(n *node) {
+	n.launch(n.c.old.program())
+	n.process.Await("newer than format 1")
+	_ = n.process.Exit()
+}
