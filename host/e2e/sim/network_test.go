@@ -123,7 +123,7 @@ func (conn) SetWriteDeadline(time.Time) error    { return nil }
 // A run is its own listener.
 
 func (r *run) Addr() net.Addr {
-	return net.TCPAddrFromAddrPort(netip.MustParseAddrPort(r.address()))
+	return net.TCPAddrFromAddrPort(netip.MustParseAddrPort(r.address))
 }
 
 func (r *run) Accept() (net.Conn, error) {

@@ -68,6 +68,7 @@ func TestFaults(t *testing.T) {
 			t.Logf("%9d %s", totals.of[what], what)
 		}
 	})
+	defer debug.SetGCPercent(debug.SetGCPercent(400)) // the heap is small, and collecting it is a tenth of the work
 	if testing.Short() {
 		*seeds = min(*seeds, 2)
 	}
@@ -109,24 +110,36 @@ func simulate(t *testing.T, seed uint64, log *os.File) {
 		w.machinesOn.Wait()
 		time.Sleep(time.Hour) // what has not ended by then is a leak, which synctest reports
 	}()
-	s := &storm{world: w, dice: rand.New(rand.NewPCG(seed, 1))}
-	for size := 3 + s.dice.IntN(2); s.size < size; s.size++ {
-		m := w.machines[s.size]
-		m.switchOn()
-		w.await("a node starts", func() error { _, err := m.direct.Status(alive); return err })
+	s := &storm{world: w, dice: rand.New(rand.NewPCG(seed, 1)), lastHost: maxMachines, dataGroups: firstDataGroups}
+	replicas := 3
+	size, bootstraps := 3+s.dice.IntN(2), s.dice.IntN(2) == 0
+	if s.dice.IntN(6) == 0 {
+		replicas = 2
 	}
+	s.formCluster(size, replicas, bootstraps)
 	for _, name := range []string{"tally", "marker"} {
 		_, moduleErr := w.machines[0].direct.PutModule(alive, name, modules[name])
 		_, err := w.machines[0].direct.PutPool(alive, name, client.PoolSpec{Module: name, Containers: containers, Allow: client.Allow{Send: []string{name}}})
 		testkit.Check(t, errors.Join(moduleErr, err))
 	}
-	checks := []func(){w.checkSettles, l.effects(), l.tasks(), l.stream(), l.tallies()}
+	checks := []func(){w.checkSettles, l.effects(), l.tasks(), l.stream(), l.remadePools(), l.tallies(s.restoreBackup)}
 	s.rage()
 	l.stop.Store(true)
 	l.clients.Wait()
 	for _, check := range checks {
 		check()
 	}
+}
+
+// formCluster starts the first machines, in any order, and waits until each group has all of its replicas.
+func (s *storm) formCluster(size, replicas int, bootstraps bool) {
+	s.firstSize, s.replicas, s.bootstraps = size, replicas, bootstraps
+	s.size = s.firstSize
+	for _, index := range s.dice.Perm(s.size) {
+		s.machines[index].switchOn()
+		time.Sleep(time.Duration(s.dice.IntN(300)) * time.Millisecond)
+	}
+	s.checkSettles()
 }
 
 // checkSettles wants every node alive, every removal done, and every group whole.
@@ -145,7 +158,7 @@ func (w *world) checkSettles() {
 			}
 			if len(cluster.Nodes) != len(w.members()) || !layout.Balanced || len(layout.Leaving) > 0 ||
 				slices.ContainsFunc(cluster.Nodes, func(n client.Node) bool { return n.State != client.NodeAlive }) ||
-				slices.ContainsFunc(layout.Groups, func(g client.Group) bool { return len(g.Voters) < 3 }) {
+				slices.ContainsFunc(layout.Groups, func(g client.Group) bool { return len(g.Voters) < w.replicas }) {
 				return fmt.Errorf("machine %d sees %+v and %+v", m.index, cluster, layout)
 			}
 		}

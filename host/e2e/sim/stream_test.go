@@ -14,6 +14,7 @@ import (
 func (l *load) stream() (check func()) {
 	type appended struct {
 		on     *machine
+		node   uint64
 		causes []client.StreamMessage
 	}
 	acknowledged := map[string]appended{}
@@ -22,11 +23,13 @@ func (l *load) stream() (check func()) {
 			ctx, cancel := context.WithTimeout(l.alive, 3*time.Second)
 			defer cancel()
 			m := l.machines[l.intN(maxMachines)]
+			before := m.run.Load()
 			causes, _ := m.direct.ReadStream(ctx, "chat", client.Read{})
-			if made, err := m.direct.Append(ctx, "chat", fmt.Append(nil, l.intN(1e9))); err == nil {
+			made, err := m.direct.Append(ctx, "chat", fmt.Append(nil, l.intN(1e9)))
+			if err == nil && before != nil && before.nodeID() == m.run.Load().nodeID() {
 				l.mu.Lock()
 				defer l.mu.Unlock()
-				acknowledged[made.ID] = appended{m, causes}
+				acknowledged[made.ID] = appended{m, before.nodeID(), causes}
 			}
 		})
 	}
@@ -48,7 +51,9 @@ func (l *load) stream() (check func()) {
 					seen[message.ID] = true
 				}
 				for id, a := range acknowledged {
-					if !seen[id] && !a.on.retired.Load() {
+					// An append is acknowledged once it is on its own node's disk.
+					diskIsLeft := !a.on.retired.Load() && a.on.run.Load().nodeID() == a.node
+					if !seen[id] && diskIsLeft {
 						return fmt.Errorf("machine %d lacks %s of machine %d", m.index, id, a.on.index)
 					}
 				}

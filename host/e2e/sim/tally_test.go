@@ -22,7 +22,8 @@ type tallies struct {
 // maxOpen bounds the calls whose outcome stays unknown, as each doubles the checker's work.
 const maxOpen = 10
 
-func (l *load) tallies() (check func()) {
+// tallies also checks the reads that restored gives, as part of the same history.
+func (l *load) tallies(restored func(began time.Time) []porcupine.Operation) (check func()) {
 	h := &tallies{load: l}
 	for i := range 3 {
 		patient := l.patient(i)
@@ -38,6 +39,7 @@ func (l *load) tallies() (check func()) {
 		for container := range containers {
 			h.call(l.patient(0), container, 1, true)
 		}
+		h.ops = append(h.ops, restored(l.began)...)
 		if porcupine.CheckOperations(testkit.Tallies, h.ops) {
 			return
 		}

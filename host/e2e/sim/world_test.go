@@ -15,7 +15,10 @@ import (
 	"github.com/meshhost/meshhost/host/client"
 )
 
-const maxMachines = 6
+const (
+	maxMachines     = 6
+	firstDataGroups = 2
+)
 
 // world is the machines of one seed, and the weather between them.
 type world struct {
@@ -25,6 +28,13 @@ type world struct {
 	machinesOn sync.WaitGroup
 	// alive ends when all is switched off.
 	alive context.Context
+
+	// The cluster starts with firstSize machines and that many replicas. With bootstraps, all of them have the same settings.
+	firstSize, replicas int
+	bootstraps          bool
+	// addressesMu keeps a machine from starting while addresses change hands.
+	addressesMu sync.Mutex
+	leaders     sync.Map // of machines' indexes, by leadership
 
 	weather atomic.Pointer[weather]
 	// faulty is set once faults have begun, and blackout while all machines are losing power.
@@ -52,6 +62,7 @@ func newWorld(alive context.Context, t *testing.T, seed uint64, log io.Writer) *
 	w.weather.Store(&weather{over: make(chan struct{})})
 	for i := range maxMachines {
 		m := &machine{world: w, index: i}
+		m.host.Store(int32(1 + i))
 		m.direct, w.machines = w.connect(-1, m), append(w.machines, m)
 	}
 	return w
@@ -66,14 +77,28 @@ func (w *world) change(edit func(*weather)) {
 	close(w.weather.Swap(&next).over)
 }
 
-// runAt gives the latest run at an address, or nil.
-func (w *world) runAt(address string) *run {
+// leadership is a term of one founding of a group.
+type leadership struct {
+	group          uint32
+	founding, term uint64
+}
+
+func (m *machine) noteLeader(group uint32, founding, term uint64) {
+	m.count("elections")
+	first, _ := m.leaders.LoadOrStore(leadership{group, founding, term}, m.index)
+	if first != m.index {
+		m.t.Errorf("not one leader: machines %d and %d both lead term %d of group %d", first, m.index, term, group)
+	}
+}
+
+// runAt gives the run at a peer address: the one that is alive, if any is. It gives nil if there has been none.
+func (w *world) runAt(address string) (found *run) {
 	for _, m := range w.machines {
-		if m.address() == address {
-			return m.run.Load()
+		if r := m.run.Load(); r != nil && r.address == address && (found == nil || r.ctx.Err() == nil) {
+			found = r
 		}
 	}
-	return nil
+	return found
 }
 
 // members gives the machines that have been switched on and not retired.
@@ -84,7 +109,7 @@ func (w *world) members() []*machine {
 func (w *world) connect(retryFor time.Duration, machines ...*machine) *client.Client {
 	options := client.Options{Token: "token", RetryFor: retryFor, HTTPClient: &http.Client{Transport: w}}
 	for _, m := range machines {
-		options.URLs = append(options.URLs, m.address())
+		options.URLs = append(options.URLs, m.name())
 	}
 	made, _ := client.New(options)
 	return made
