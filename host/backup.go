@@ -98,8 +98,15 @@ func Salvage(config Config, folders []string, to io.Writer) (_ []Loss, err error
 		}
 		defer db.Close()
 		self, err := readIdentity(db)
-		if cluster = cmp.Or(cluster, self.Cluster); err != nil || self.Cluster != cluster {
-			return nil, cmp.Or(err, fmt.Errorf("%s is of another cluster than %s", folder, folders[0]))
+		if err != nil {
+			return nil, err
+		}
+		if self.Node == 0 {
+			continue // its node was still waiting to join, so the store holds nothing
+		}
+		cluster = cmp.Or(cluster, self.Cluster)
+		if self.Cluster != cluster {
+			return nil, fmt.Errorf("%s is of another cluster than the folders before it", folder)
 		}
 		survivor := backup.Survivor{Store: db, Node: self.Node}
 		if self.Node == 1 {
@@ -108,7 +115,7 @@ func Salvage(config Config, folders []string, to io.Writer) (_ []Loss, err error
 		survivors = append(survivors, survivor)
 	}
 	if len(survivors) == 0 {
-		return nil, errors.New("name the data folders that are left")
+		return nil, errors.New("name the data folders that are left; at least one must hold a member's data")
 	}
 	return backup.Salvage(survivors, to)
 }

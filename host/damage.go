@@ -79,6 +79,10 @@ func (n *Node) openStore(dir *datadir.Dir, record *pb.Membership) (*store.Badger
 	if !errors.Is(err, store.ErrDamaged) {
 		return db, err
 	}
+	if len(record.GetPeers()) == 0 && len(n.config.Join) > 0 {
+		return nil, fmt.Errorf("%w\nThis folder names no peers to be rebuilt from. Keep it. If the cluster in --join has the data, "+
+			"start the node on a new folder. Only if no node has, restore a backup with `meshhost restore`", err)
+	}
 	if len(record.GetPeers()) == 0 {
 		return nil, fmt.Errorf("%w\nThis node has no peers to be rebuilt from. Keep its folder, and restore a backup into a new one with `meshhost restore`", err)
 	}

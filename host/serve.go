@@ -171,7 +171,8 @@ func (n *Node) awaitReady(ctx context.Context, members *cluster.Service, m membe
 	case <-ctx.Done():
 	}
 	// Until all nodes of a bootstrap have joined, one lost disk could take the whole cluster with it.
-	for m.joining && ctx.Err() == nil {
+	// And if a backup was restored into several of them, each would serve as a cluster of its own.
+	for forming := m.joining || n.seeker(m).AlwaysAlone(); forming && ctx.Err() == nil; {
 		catalog := m.control.Catalog()
 		if catalog.Joined() >= n.config.BootstrapExpect {
 			break

@@ -22,9 +22,10 @@ func (n *node) storesSetAside() []string {
 }
 
 func TestOneOfTwoNodesIsRebuiltFromTheOther(t *testing.T) {
-	c := processes(t, 2, patient)
+	c := processes(t, 2, rebalancing)
 	c.node(1).fillTallies()
 	survivor, damaged := c.node(2), c.node(1)
+	testkit.Check(t, survivor.Drain(t.Context(), 2)) // so that no node is open when the other is found lost
 	survivor.crash()
 	damaged.crash()
 
@@ -41,13 +42,14 @@ func TestOneOfTwoNodesIsRebuiltFromTheOther(t *testing.T) {
 	survivor.start()
 	damaged.start()
 	survivor.awaitMembers(2, 3)
+	testkit.Check(t, survivor.Undrain(t.Context(), 2))
 	survivor.awaitLayout(2, 1)
 	damaged.expectTallies()
 	testkit.Eventually(t, "the damaged stores are removed", func() bool { return len(damaged.storesSetAside()) == 0 })
 }
 
 func TestOneOfTwoNodesNamesTheCommandWhenTheOthersFolderIsGone(t *testing.T) {
-	c := processes(t, 2, patient)
+	c := processes(t, 2, rebalancing)
 	survivor, wiped := c.node(1), c.node(2)
 	survivor.fillTallies()
 	c.refused(survivor.RemoveLostNode(t.Context(), 2), client.Conflict, "node 2 is running")
@@ -63,12 +65,63 @@ func TestOneOfTwoNodesNamesTheCommandWhenTheOthersFolderIsGone(t *testing.T) {
 		t.Errorf("/readyz says %s", body)
 	}
 
+	survivor.awaitState(2, client.NodeDead)
 	survivor.cli(strings.Fields(command)...)
 	survivor.expectTallies()
 	wiped.flags["join-timeout"] = "2m"
 	wiped.start()
 	survivor.awaitLayout(2, 2)
 	wiped.expectTallies()
+}
+
+func TestEachNodeCanLoseItsDataAsSoonAsTheLastIsReady(t *testing.T) {
+	t.Parallel()
+	for name, harm := range map[string]func(*node){
+		"damaged": (*node).damageStore,
+		"wiped":   func(n *node) { testkit.Check(n.c.T, os.RemoveAll(n.flags["data"])) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			c := processes(t, 3, patient)
+			c.node(1).fillTallies()
+			for _, n := range c.nodes {
+				n.crash()
+				harm(n)
+				n.flags["join"], n.flags["join-timeout"] = peerAddresses(c.nodes...), "2m"
+				n.start()
+				testkit.Eventually(t, "the node is ready", n.ready)
+				for _, g := range must(n.Layout(t.Context()))(c).Groups {
+					if want := []uint64{uint64(n.id + 1), uint64(n.id + 2), uint64(n.id + 3)}; !slices.Equal(g.Voters, want) {
+						t.Fatalf("node %d is ready while group %d has the voters %v", n.id+3, g.Number, g.Voters)
+					}
+				}
+			}
+			c.node(1).expectTallies()
+		})
+	}
+}
+
+func TestSalvageIsAdvisedAndTakesTheFoldersOfNodesThatWait(t *testing.T) {
+	c := processes(t, 3, nil)
+	c.node(1).fillTallies()
+	var folders []string
+	for _, n := range c.nodes {
+		folders = append(folders, n.flags["data"])
+	}
+	for _, n := range c.nodes[:2] {
+		n.crash()
+	}
+	for _, n := range c.nodes[:2] {
+		n.damageStore()
+		n.launch().Await("waiting for the other nodes")
+		n.crash()
+	}
+	c.node(3).process.Await("meshhost admin salvage")
+	c.node(3).crash()
+	file := filepath.Join(t.TempDir(), "salvaged")
+	if output, err := testkit.Command(t.TempDir(), testkit.Binary, append([]string{"admin", "salvage", file}, folders...)...).CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	must(c.restored(file, 1).node(1).Pool(t.Context(), "tally"))(c)
 }
 
 func TestADamagedCopyOfARunningNodeDoesNotRemoveIt(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -16,6 +17,9 @@ import (
 	"github.com/meshhost/meshhost/host/internal/testkit"
 	"github.com/meshhost/meshhost/host/internal/wasmtest"
 )
+
+// rebalancing is patient, for tests that wait until the layout is balanced.
+var rebalancing = flags{"probe-suspicion-timeout": "3s", "rebalance-delay": "1s"}
 
 // fillTallies makes the pool "tally" through a node, and adds 1 to each of its containers.
 func (n *node) fillTallies() {
@@ -121,16 +125,28 @@ func TestABootstrapFoundsOneClusterOnly(t *testing.T) {
 	}
 	c.node(3).start()
 	c.node(1).expectTallies()
+}
 
-	// It was not ready before it had taken the place of its former self.
-	for _, g := range must(c.node(1).Layout(t.Context()))(c).Groups {
-		if !slices.Contains(g.Voters, 4) {
-			t.Errorf("group %d has the voters %v", g.Number, g.Voters)
+func TestABackupRestoredIntoEveryNodeOfABootstrapIsNotServed(t *testing.T) {
+	c := processes(t, 1, steady)
+	c.node(1).fillTallies()
+	file := filepath.Join(t.TempDir(), "backup")
+	c.node(1).cli("backup", file)
+	restored := []*node{c.add(flags{"bootstrap-expect": "2"}), c.add(flags{"bootstrap-expect": "2"})}
+	for _, n := range restored {
+		n.flags["join"] = peerAddresses(restored...)
+		testkit.Check(t, testkit.Command(t.TempDir(), testkit.Binary, "restore", file, "--data", n.flags["data"]).Run())
+	}
+	for _, n := range restored {
+		n.launch().Await("waiting for more nodes to join|holds a cluster of its own")
+		if n.ready() {
+			t.Errorf("node %d serves alone", n.id)
 		}
 	}
-	c.node(1).awaitLayout(3, 1)
-	c.node(2).crash()
-	c.node(1).expectTallies()
+	restored[1].crash()
+	restored[1].flags["data"] = t.TempDir()
+	restored[1].start()
+	restored[0].expectTallies()
 }
 
 func TestAClusterThatHasShrunkToOneNodeRestarts(t *testing.T) {
@@ -165,7 +181,7 @@ func TestNodesAtNewAddressesFindEachOtherInAnyOrder(t *testing.T) {
 }
 
 func TestAMemberKeepsItsIDWhenItsAddressIsReused(t *testing.T) {
-	c := processes(t, 3, patient)
+	c := processes(t, 3, rebalancing)
 	c.node(1).fillTallies()
 	third := c.node(3)
 	third.stop()

@@ -31,6 +31,8 @@ type machine struct {
 	host atomic.Int32
 	// started is set once it has been switched on, and retired once it is off for good.
 	started, retired atomic.Bool
+	// elected tells whoever is waiting that its node has become the leader of a group.
+	elected chan struct{}
 	// wipeDue has its next run start on an empty disk.
 	wipeDue atomic.Bool
 }

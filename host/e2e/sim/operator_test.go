@@ -165,20 +165,17 @@ func (s *storm) removeGone(node uint64) {
 	})
 }
 
-// addGroups has a machine hang just as the new groups are being founded, and at times removes its node.
+// addGroups has a machine hang just after it has founded one of the new groups, and at times removes its node.
 func (s *storm) addGroups(m *machine) bool {
 	if s.dataGroups == maxDataGroups {
 		return false
 	}
 	s.dataGroups = min(s.dataGroups+2+s.dice.IntN(2), maxDataGroups)
-	count, delay := s.dataGroups, time.Duration(s.dice.IntN(12))*time.Millisecond
-	via, added := s.machines[(m.index+1)%s.size], make(chan struct{})
-	s.try(func(ctx context.Context) error {
-		defer close(added)
-		return via.direct.SetDataGroups(ctx, count)
-	})
+	count, delay := s.dataGroups, time.Duration(s.dice.IntN(3)*s.dice.IntN(8))*time.Millisecond
+	via := s.machines[(m.index+1)%s.size]
+	s.try(func(ctx context.Context) error { return via.direct.SetDataGroups(ctx, count) })
 	select {
-	case <-added:
+	case <-m.elected:
 	case <-time.After(time.Second):
 	}
 	time.Sleep(delay)

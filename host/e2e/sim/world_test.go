@@ -61,7 +61,7 @@ func newWorld(alive context.Context, t *testing.T, seed uint64, log io.Writer) *
 	w := &world{t: t, log: log, alive: alive, random: rand.New(rand.NewPCG(seed, 2))}
 	w.weather.Store(&weather{over: make(chan struct{})})
 	for i := range maxMachines {
-		m := &machine{world: w, index: i}
+		m := &machine{world: w, index: i, elected: make(chan struct{})}
 		m.host.Store(int32(1 + i))
 		m.direct, w.machines = w.connect(-1, m), append(w.machines, m)
 	}
@@ -85,6 +85,10 @@ type leadership struct {
 
 func (m *machine) noteLeader(group uint32, founding, term uint64) {
 	m.count("elections")
+	select {
+	case m.elected <- struct{}{}:
+	default:
+	}
 	first, _ := m.leaders.LoadOrStore(leadership{group, founding, term}, m.index)
 	if first != m.index {
 		m.t.Errorf("not one leader: machines %d and %d both lead term %d of group %d", first, m.index, term, group)

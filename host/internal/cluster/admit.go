@@ -2,8 +2,9 @@ package cluster
 
 import (
 	"context"
+	"crypto/ed25519"
+	"errors"
 	"fmt"
-	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -18,12 +19,17 @@ func (s *Service) admit(ctx context.Context, from peer.Identity, a Application) 
 		return Welcome{}, wire.Errorf(wire.Invalid, "node %d can't reach the new node at %s (%v); set --advertise to an address that it can", s.self.Node, from.Address, err)
 	}
 	// This comes before the check that the node serves, since it may be what gives it a quorum again.
+	// The joiner's folder may be only a damaged copy of a node that is alive and well, which RemoveLost refuses.
 	if a.Replaces != 0 {
-		if err := s.removeReplaced(ctx, a.Replaces); err != nil {
+		if err := s.RemoveLost(ctx, a.Replaces); err != nil && wire.CodeOf(err) != wire.NotFound {
 			return Welcome{}, wire.Errorf(wire.Unavailable, "can't replace node %d yet: %v", a.Replaces, err)
 		}
 	}
 	if err := s.Serving(); err != nil {
+		return Welcome{}, err
+	}
+	predecessors, err := s.markPredecessorsDead(ctx, from, a.Replaces)
+	if err != nil {
 		return Welcome{}, err
 	}
 	m, err := s.Control.Admit(ctx, control.Member{Key: from.Key, Address: from.Address, Labels: a.Labels, Generation: from.Generation, Run: from.Run})
@@ -31,42 +37,44 @@ func (s *Service) admit(ctx context.Context, from peer.Identity, a Application) 
 		return Welcome{}, err
 	}
 	s.Logger.Info("admitted a node", "node", m.ID, "address", m.Address)
-	for _, old := range s.Control.Catalog().Present() {
-		if old.ID != m.ID && (old.ID == a.Replaces || old.Address == m.Address) {
-			s.standIn(ctx, m.ID, old)
-		}
+	if err := s.standIn(ctx, m.ID, predecessors); err != nil {
+		return Welcome{}, wire.Errorf(wire.Unavailable, "can't add node %d to its groups yet: %v", m.ID, err)
 	}
 	return Welcome{Cluster: s.self.Cluster, Node: m.ID, DataGroups: len(s.Groups.Groups()) - 1, Token: s.Token}, nil
 }
 
-// removeReplaced starts the removal of the id that a joiner's folder had. That folder may be only
-// a damaged copy of a node that is alive and well, so the node has to be found dead first.
-func (s *Service) removeReplaced(ctx context.Context, node uint64) error {
-	if m := s.Control.Catalog().Member(node); m != nil && (m.Removed || m.DataLost) {
-		return nil
+// markPredecessorsDead gives the members that a joiner probably is with a new disk: the one that it
+// replaces, and any that was last seen at its address. They are marked dead at once, so that the planner
+// drops their replicas and not a live node's. They stay members, and if the guess is wrong they report ready again.
+func (s *Service) markPredecessorsDead(ctx context.Context, joiner peer.Identity, replaces uint64) (ids []uint64, err error) {
+	for _, old := range s.Control.Catalog().Present() {
+		sameAddress := s.Mesh.Lookup(old.ID).Address == joiner.Address && old.ID != s.self.Node
+		if joiner.Key.Equal(ed25519.PublicKey(old.Key)) || old.ID != replaces && !sameAddress {
+			continue
+		}
+		if !old.Removing {
+			s.Logger.Warn(fmt.Sprintf("a new node has the last address of node %[1]d, which stays a member; "+
+				"if that one's data is gone for good, run `meshhost cluster remove %[1]d --lost`", old.ID), "address", joiner.Address)
+		}
+		if _, err := s.Control.Report(ctx, control.Died, *old); err != nil {
+			return nil, err
+		}
+		ids = append(ids, old.ID)
 	}
-	if s.detector.verdicts.Load().state(node) != wire.NodeDead {
-		return fmt.Errorf("node %d is running, or has only just stopped", node)
-	}
-	return s.RemoveLost(ctx, node)
+	return ids, nil
 }
 
-// standIn adds a new node to the groups of one that is probably the same machine with a new disk. The
-// new node is then not ready before it has their data. The old one stays a member, as the guess may be wrong.
-func (s *Service) standIn(ctx context.Context, newcomer uint64, old *control.Member) {
-	if !old.Removing {
-		s.Logger.Warn("a new node has the last address of another, which stays a member; if that one's data is gone for good, run `meshhost cluster remove NODE --lost`",
-			"node", old.ID, "address", old.Address, "new", newcomer)
-	}
-	var edits errgroup.Group
-	for group, h := range s.Control.Catalog().Layout.Groups {
-		if h.Holds(old.ID) && !slices.Contains(h.Want, newcomer) {
-			edits.Go(func() error {
-				return s.Control.Edit(ctx, control.Edit{Kind: control.AddHolder, Group: group, Node: newcomer, Seen: control.Holders{Want: h.Want}})
-			})
+// standIn adds a new node to the groups of its predecessors, so that it is not ready before it has their
+// data. The planner may be dropping those meanwhile, so it is also added to any group that is now short.
+func (s *Service) standIn(ctx context.Context, newcomer uint64, predecessors []uint64) error {
+	for len(predecessors) > 0 {
+		var edits errgroup.Group
+		for _, edit := range s.Control.Catalog().StandIn(newcomer, predecessors) {
+			edits.Go(func() error { return s.Control.Edit(ctx, edit) })
+		}
+		if err := edits.Wait(); !errors.Is(err, control.ErrOvertaken) {
+			return err
 		}
 	}
-	if err := edits.Wait(); err != nil {
-		s.Logger.Debug("the planner is left to repair some groups", "error", err)
-	}
+	return nil
 }

@@ -65,6 +65,8 @@ func (b *balancer) step(catalog *control.Catalog, seen *verdicts) (err error) {
 		if err == nil {
 			b.Logger.Info("founding an unused group anew", "group", step.Refound.GetGroup(), "node", step.Refound.GetFounder())
 		}
+	case step.Remove != 0 && slices.Contains(b.Control.Voters(), step.Remove):
+		// It became a voter of the control group just before its removal began, and that has yet to be reported.
 	case step.Remove != 0:
 		_, err = b.Control.Report(b.ctx, control.Removed, *catalog.Member(step.Remove))
 		b.Logger.Info("removing a node for good", "node", step.Remove)

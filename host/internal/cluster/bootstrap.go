@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -29,13 +30,21 @@ func isFounder(self peer.Identity, listed []contact) bool {
 	if self.Bootstrap == "" || len(listed) == 0 {
 		return false
 	}
-	keys := map[string]bool{}
-	for _, c := range listed {
-		if c.Bootstrap != self.Bootstrap {
-			return false
-		}
-		keys[string(c.Key)] = true
+	if repeatedNode(listed) != nil || slices.ContainsFunc(listed, func(c contact) bool { return c.Bootstrap != self.Bootstrap }) {
+		return false
 	}
 	lowest := slices.MinFunc(listed, func(a, b contact) int { return strings.Compare(a.dialled, b.dialled) })
-	return len(keys) == len(listed) && lowest.Key.Equal(self.Key)
+	return lowest.Key.Equal(self.Key)
+}
+
+// repeatedNode returns an error if two addresses of the list lead to one node.
+func repeatedNode(listed []contact) error {
+	for i, c := range listed {
+		for _, earlier := range listed[:i] {
+			if c.Key != nil && c.Key.Equal(earlier.Key) {
+				return fmt.Errorf("%s and %s are the same node; join must list each node once", earlier.dialled, c.dialled)
+			}
+		}
+	}
+	return nil
 }

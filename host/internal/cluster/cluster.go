@@ -55,7 +55,9 @@ type Service struct {
 	ready    chan struct{} // closed once this start has reported ready
 	stopping atomic.Bool   // set when a stop is announced, while the node still serves
 	leaving  atomic.Bool
-	turn     int // of round-robin placement
+	turn     int                                    // of round-robin placement
+	onDuty   [1 + control.MaxDataGroups]atomic.Bool // by group
+	wiping   chan struct{}                          // lets one wipe at a time compete with the syncs of calls
 
 	ctx   context.Context
 	stop  context.CancelFunc
@@ -64,7 +66,7 @@ type Service struct {
 
 // New makes a Service, which takes the Mesh's probes, Raft traffic and requests.
 func New(config Config) *Service {
-	s := &Service{Config: config, self: config.Mesh.Self(), ready: make(chan struct{})}
+	s := &Service{Config: config, self: config.Mesh.Self(), ready: make(chan struct{}), wiping: make(chan struct{}, 1)}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	s.detector = newDetector(config.Mesh, config.Groups.Stuck, config.Timing, config.Logger)
 	s.Mesh.OnMessage(peer.Probes, s.detector.receive)

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/replica"
@@ -48,26 +46,32 @@ var (
 	errUnsettled = errors.New("a group's members are changing")
 )
 
-// tendGroups does this node's duty in each group. The groups go side by side, so that their
-// reports share commits.
-func (s *Service) tendGroups(catalog *control.Catalog, _ *verdicts) error {
+// tendGroups starts this node's duty in each group that has none under way. It does not
+// wait for them, since a wipe can take minutes, and other groups' repair needs their reports.
+func (s *Service) tendGroups(catalog *control.Catalog, _ *verdicts) (err error) {
 	if !s.Pools.Current() || catalog.Member(s.self.Node) == nil {
 		return errStale
 	}
-	var duties errgroup.Group
-	duties.SetLimit(concurrentDuties)
 	for number := range catalog.Layout.Groups {
-		g := s.Groups.Group(uint32(number))
+		g, busy := s.Groups.Group(uint32(number)), &s.onDuty[number]
 		local := g.Members()
-		if duty := catalog.DutyOf(s.self.Node, number, local, g.Leader()); duty != control.NoDuty {
-			duties.Go(func() error { return s.doDuty(duty, catalog, number, local) })
+		duty := catalog.DutyOf(s.self.Node, number, local, g.Leader())
+		if duty == control.NoDuty {
+			continue
 		}
+		err = errUnsettled
+		if duty == control.AwaitChange || !busy.CompareAndSwap(false, true) {
+			continue
+		}
+		s.tasks.Go(func() {
+			defer busy.Store(false)
+			if err := s.doDuty(duty, catalog, number, local); err != nil {
+				s.Logger.Debug("a duty in a group will be tried again", "group", number, "error", err)
+			}
+		})
 	}
-	return duties.Wait()
+	return err
 }
-
-// concurrentDuties is small, since a duty may sync the store that calls wait for too.
-const concurrentDuties = 8
 
 func (s *Service) doDuty(duty control.Duty, catalog *control.Catalog, number int, local replica.Members) (err error) {
 	g, h := s.Groups.Group(uint32(number)), catalog.Layout.Groups[number]
@@ -83,11 +87,13 @@ func (s *Service) doDuty(duty control.Duty, catalog *control.Catalog, number int
 	case control.ReportMembers:
 		err = s.Control.ReportMembers(s.ctx, number, local)
 	}
-	return errors.Join(err, errUnsettled) // a duty usually leads to another
+	return err
 }
 
 // wipe deletes this node's copy of a group, and reports that.
 func (s *Service) wipe(number int) error {
+	s.wiping <- struct{}{}
+	defer func() { <-s.wiping }()
 	// An earlier report may have committed unknown to this node, which may have been added again since.
 	if err := s.Control.Barrier(s.ctx); err != nil {
 		return err

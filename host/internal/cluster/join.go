@@ -62,7 +62,7 @@ func (j Joiner) Join(ctx context.Context) (Welcome, error) {
 		}
 		if j.Timeout == 0 && time.Now().After(reminder) {
 			reminder = time.Now().Add(reminderPause)
-			j.Logger.Warn("waiting for the other nodes", "error", err)
+			j.Logger.Warn(j.reminder(), "error", err)
 		}
 		select {
 		case <-ctx.Done():
@@ -70,6 +70,13 @@ func (j Joiner) Join(ctx context.Context) (Welcome, error) {
 		case <-time.After(pause):
 		}
 	}
+}
+
+func (j Joiner) reminder() string {
+	if j.Application.Replaces == 0 {
+		return "waiting for the other nodes"
+	}
+	return "waiting for the other nodes, to be rebuilt from them; if none has its data any more, keep all folders, and run `meshhost restore` with a backup"
 }
 
 // round tries each contact once, and reports whether another round might do better.
@@ -81,6 +88,9 @@ func (j Joiner) round(ctx context.Context) (_ Welcome, again bool, _ error) {
 	welcome, failures, final := j.applyTo(ctx, named, "can't join through %s: %w")
 	if welcome.Node != 0 || final != nil {
 		return welcome, false, final
+	}
+	if j.Mesh.Self().Bootstrap != "" {
+		failures = append(failures, repeatedNode(named))
 	}
 	for _, failure := range failures {
 		if reason := reasonOf(failure); j.Timeout > 0 && (reason == peer.WrongSecret || reason == peer.NoVersion) {

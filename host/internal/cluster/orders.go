@@ -27,21 +27,23 @@ func (s *Service) Direct(ctx context.Context, node uint64, event control.Event) 
 // RemoveLost starts the removal of a node whose data is gone for good. Unlike a plain removal
 // it works in groups that have only one other voter, which therefore have no quorum.
 func (s *Service) RemoveLost(ctx context.Context, node uint64) error {
-	if node == s.self.Node || node <= control.MaxNodeID && s.Mesh.Linked(node) {
-		return wire.Errorf(wire.Conflict, "node %d is running, so its data is not lost; remove it in the usual way", node)
+	switch m := s.Control.Catalog().Member(node); {
+	case m == nil:
+		return wire.Errorf(wire.NotFound, "there is no node %d", node)
+	case m.Removed:
+		return nil
+	case s.detector.verdicts.Load().state(node) != wire.NodeDead || s.Mesh.Linked(node):
+		return wire.Errorf(wire.Conflict, "node %d is running, or has only just stopped; only a dead node can be declared lost", node)
 	}
 	// The removal can't commit before the control group has a quorum again.
 	err := s.Control.Outlive(node)
 	if err == nil {
-		s.Logger.Warn("this node goes on as the cluster's only voter", "lost", node)
+		s.Logger.Warn("the cluster goes on without one of its two voters", "lost", node)
 	} else if !errors.Is(err, replica.ErrNotSoleSurvivor) {
 		return err
 	}
 	if err := s.Control.Barrier(ctx); err != nil {
 		return s.withQuorumAdvice(err)
-	}
-	if m := s.Control.Catalog().Member(node); m == nil || m.Removed {
-		return s.Direct(ctx, node, control.Remove)
 	}
 	if err := s.switchProtocol(ctx, node); err != nil {
 		s.Logger.Warn("the lost node is removed only from groups that have a quorum; repeat the removal after the upgrade", "error", err)

@@ -24,18 +24,22 @@ func lacksQuorum(voters []uint64, seen *verdicts) bool {
 	return 2*len(silent(voters, seen)) >= len(voters)
 }
 
-// quorumAdvice tells an operator what a group that this node votes in is waiting for, and what to do
-// if that never comes. It gives "" for a group that seems to have a quorum.
+// quorumAdvice tells an operator what a group is waiting for, and what to do if that never comes.
+// It gives "" for a group that seems to have a quorum.
 func (s *Service) quorumAdvice(group uint32) string {
-	g, seen := s.Groups.Group(group), s.detector.verdicts.Load()
-	voters := g.Voters()
-	if !slices.Contains(voters, s.self.Node) || !lacksQuorum(voters, seen) {
+	catalog, seen := s.Control.Catalog(), s.detector.verdicts.Load()
+	voters := s.Groups.Group(group).Voters()
+	if !slices.Contains(voters, s.self.Node) && int(group) < len(catalog.Layout.Groups) {
+		voters = catalog.Layout.Groups[group].Voters // this node's replica, if it has one, may be far behind
+	}
+	if len(voters) == 0 || !lacksQuorum(voters, seen) {
 		return ""
 	}
 	missing := silent(voters, seen)
-	if len(voters) == 2 {
+	if len(voters) == 2 && len(missing) == 1 {
+		survivor := voters[1-slices.Index(voters, missing[0])]
 		return fmt.Sprintf("it waits for node %[1]d. If that node's data is gone for good, run `meshhost cluster remove %[1]d --lost` against node %[2]d",
-			missing[0], s.self.Node)
+			missing[0], survivor)
 	}
 	return fmt.Sprintf("it waits for some of the nodes %v. If their data is gone for good, stop the other nodes, keep their data folders, and run `meshhost admin salvage`", missing)
 }

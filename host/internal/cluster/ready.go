@@ -19,6 +19,9 @@ const (
 	maxSlowChecks = 5
 )
 
+// dropWait is far longer than the planner takes to drop a voter from every group.
+const dropWait = 15 * time.Second
+
 // Ready closes once the node votes in its groups and has caught up with them.
 func (s *Service) Ready() <-chan struct{} { return s.ready }
 
@@ -78,8 +81,8 @@ func (s *Service) keepStanding() {
 		if err := s.Pools.Refresh(s.ctx); err != nil {
 			return err
 		}
-		began := time.Now()
-		if err := s.catchUp(); err != nil {
+		began, isNew := time.Now(), s.Control.Catalog().Member(self.ID).Joined == 0
+		if err := s.catchUp(isNew); err != nil {
 			return err
 		}
 		if time.Since(began) > slowCatchUp && slowChecks < maxSlowChecks {
@@ -93,9 +96,31 @@ func (s *Service) keepStanding() {
 			return err
 		}
 		slowChecks = 0
+		if isNew {
+			s.awaitPredecessorsDropped()
+		}
 		markReady()
 		return nil
 	})
+}
+
+// awaitPredecessorsDropped waits while a node that this one has replaced still counts towards a quorum,
+// because until then no other node could be stopped. The wait is bounded, since it is up to the planner.
+func (s *Service) awaitPredecessorsDropped() {
+	limit := time.After(dropWait)
+	for {
+		catalog := s.Control.Catalog()
+		if !catalog.DropsPredecessor(s.self.Node) {
+			return
+		}
+		select {
+		case <-catalog.Replaced():
+		case <-limit:
+			return
+		case <-s.ctx.Done():
+			return
+		}
+	}
 }
 
 // catchUp returns nil once this node has applied all that its groups had committed before the call.
@@ -104,9 +129,8 @@ func (s *Service) keepStanding() {
 //
 // Groups that have no quorum are passed over. Otherwise one such group would keep all of its
 // nodes unready, and with them the groups that work.
-func (s *Service) catchUp() error {
+func (s *Service) catchUp(isNew bool) error {
 	catalog, seen, self := s.Control.Catalog(), s.detector.verdicts.Load(), s.self.Node
-	isNew := catalog.Member(self).Joined == 0
 	var barriers errgroup.Group
 	for number, h := range catalog.Layout.Groups {
 		counted := h.Holds(self) || isNew && slices.Contains(h.Want, self)

@@ -60,9 +60,8 @@ type Seeker struct {
 // that agree. Only its own cluster can forbid that: if the node was removed, or its folder is a copy.
 // Nobody has to be there, or a cluster that has stopped whole could never start again.
 func (s Seeker) Greet(ctx context.Context) (agreed int, err error) {
-	catalog := s.Catalog()
 	addresses := slices.Clone(s.Contacts.Named)
-	for _, m := range catalog.Present() {
+	for _, m := range s.Catalog().Present() {
 		addresses = append(addresses, m.Address) // its own too: the original runs there, if this is a copy
 	}
 	if s.Contacts.Search != nil {
@@ -76,9 +75,9 @@ func (s Seeker) Greet(ctx context.Context) (agreed int, err error) {
 			agreed++
 		case reason == peer.Running || reason == peer.Superseded || reason == peer.Removed:
 			return 0, fmt.Errorf("the node at %s refuses this one: %w", address, answer)
-		case named && reason == peer.OtherCluster && len(catalog.Members) == 1 && s.Mesh.Self().Node == 1:
+		case named && reason == peer.OtherCluster && s.AlwaysAlone():
 			// It has never had a peer to look for, so the address can only be meant as a cluster to join.
-			return 0, fmt.Errorf("this data folder holds a cluster of its own, and %w; start the node without --join, or on a new data folder to join", answer)
+			return 0, errSeparate(answer)
 		case named && reason != "" && reason != peer.NotReady:
 			s.Logger.Warn("a join address is passed over", "address", address, "error", answer)
 		}
@@ -86,11 +85,19 @@ func (s Seeker) Greet(ctx context.Context) (agreed int, err error) {
 	return agreed, nil
 }
 
+// AlwaysAlone reports whether the node has founded its cluster, or was restored into it, and has never had a peer.
+func (s Seeker) AlwaysAlone() bool { return len(s.Catalog().Members) == 1 && s.Mesh.Self().Node == 1 }
+
+func errSeparate(refusal error) error {
+	return fmt.Errorf("this data folder holds a cluster of its own, and %w. To make them one cluster, "+
+		"keep one node's folder in use, and start the others on new folders", refusal)
+}
+
 // Seek looks for members that may have moved, whenever one is out of touch. One look at the start would
 // not do, since nodes start in any order. It returns when ctx ends, or with a refusal that must stop the node.
 func (s Seeker) Seek(ctx context.Context) error {
 	pause, searchPause := minSeekPause, minSeekPause
-	var searched time.Time
+	var searched, warned time.Time
 	for {
 		select {
 		case <-ctx.Done():
@@ -98,7 +105,7 @@ func (s Seeker) Seek(ctx context.Context) error {
 		case <-time.After(pause):
 		}
 		linked, all := s.linkedAddresses()
-		if all {
+		if all && !s.AlwaysAlone() {
 			pause, searchPause = minSeekPause, minSeekPause
 			continue
 		}
@@ -110,9 +117,13 @@ func (s Seeker) Seek(ctx context.Context) error {
 			addresses = append(addresses, found...)
 		}
 		addresses = slices.DeleteFunc(addresses, func(a string) bool { return slices.Contains(linked, a) })
-		for _, answer := range s.greetAll(ctx, addresses) {
-			if reason := reasonOf(answer); reason == peer.Superseded || reason == peer.Removed {
+		for address, answer := range s.greetAll(ctx, addresses) {
+			switch reason := reasonOf(answer); {
+			case reason == peer.Superseded || reason == peer.Removed:
 				return answer
+			case reason == peer.OtherCluster && s.AlwaysAlone() && slices.Contains(s.Contacts.Named, address) && time.Since(warned) > repeatAdvice:
+				warned = time.Now()
+				s.Logger.Error("a join address leads to another cluster", "error", errSeparate(answer))
 			}
 		}
 	}

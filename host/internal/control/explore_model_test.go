@@ -152,7 +152,7 @@ func (w world) commit(p *proposal) world {
 	if len(next.Pools) > 0 && w.dataIn == 0 {
 		h := w.group()
 		w.dataIn = 1 + h.Founding
-		if !w.unnumbered && len(h.Voters) < min(modelReplicas, len(next.Open())) {
+		if !w.unnumbered && len(h.Voters) < min(modelReplicas, len(staying)) {
 			w.broken = "a container is in a group that lacks replicas"
 		}
 	}

@@ -27,7 +27,7 @@ import (
 //     it, and a replica ignores those of any other. The catalog takes reports only of the present one.
 //  3. Only a group that has never had a container is founded again, and InUse is final. So a
 //     replica of an abandoned founding holds no data, and may be discarded.
-//  4. A group gets its first container only once it has all the replicas that the cluster can give it.
+//  4. A group gets its first container only once it has all its replicas, or one on every member.
 //  5. A leader changes one member at a time, and only from the members that the catalog has on
 //     record (replica.Wanted.From). A node thus is on record as a learner before it can vote, and
 //     stays on record until a report shows that it has left. So no voter is ever told to wipe its
@@ -123,7 +123,9 @@ func (c *Catalog) Quorate(h Holders) bool {
 // takesContainers reports whether a new pool may have containers in a group.
 func (c *Catalog) takesContainers(h Holders) bool {
 	if h.State() == Unused {
-		return count(h.Want, h.Holds) >= min(c.Layout.Replicas, len(c.Open()))
+		// Dead nodes count, or a pool that is made during an outage would get fewer replicas than older groups have.
+		staying := c.members(func(m *Member) bool { return m.Joined > 0 && !m.Draining })
+		return count(h.Want, h.Holds) >= min(c.Layout.Replicas, len(staying))
 	}
 	return h.State() == InUse
 }

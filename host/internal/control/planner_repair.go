@@ -95,3 +95,30 @@ func (p *planner) worse(group int, h Holders, a, b uint64) bool {
 	live := func(id uint64) int { return count([]uint64{id}, func(id uint64) bool { return !p.Member(id).Dead }) }
 	return cmp.Or(live(b)-live(a), p.zones(without(h.Want, a))-p.zones(without(h.Want, b)), p.replicas[a]-p.replicas[b], p.owned[seat{group, b}]-p.owned[seat{group, a}]) > 0
 }
+
+// StandIn plans that a new node enters each group that has too few nodes without its predecessors.
+func (c *Catalog) StandIn(newcomer uint64, predecessors []uint64) (edits []Edit) {
+	for group, h := range c.Layout.Groups {
+		others := count(h.Want, func(id uint64) bool { return !slices.Contains(predecessors, id) })
+		mayEnter := h.State() != Founding && !slices.Contains(h.Want, newcomer) && !h.Stale(newcomer) && !c.Member(newcomer).Removing
+		if mayEnter && others < c.Layout.size(group) {
+			edits = append(edits, Edit{Kind: AddHolder, Group: group, Node: newcomer, Seen: Holders{Want: h.Want}})
+		}
+	}
+	return edits
+}
+
+// DropsPredecessor reports whether one of a node's groups has yet to drop a voter that a new node has replaced.
+func (c *Catalog) DropsPredecessor(node uint64) bool {
+	replaced := func(id uint64) bool { return c.Displaced(id) || c.Member(id).DataLost }
+	for group, h := range c.Layout.Groups {
+		enough := c.Layout.Replicas
+		if group == 0 {
+			enough = minControlVoters
+		}
+		if h.Holds(node) && len(h.Voters) > enough && slices.ContainsFunc(h.Voters, replaced) {
+			return true
+		}
+	}
+	return false
+}

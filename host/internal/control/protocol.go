@@ -144,11 +144,9 @@ func (c *Catalog) declareLost(node uint64) error {
 	if c.Member(node) == nil {
 		return wire.Errorf(wire.NotFound, "there is no node %d", node)
 	}
-	lost, err := c.after(report{Event: Remove, Member: *c.Member(node)})
-	if err != nil {
-		return err
-	}
-	lost.DataLost, lost.Dead = true, true
+	// Unlike a drain, this needs no other node to be open, since there is nothing left to hand over.
+	lost := *c.Member(node)
+	lost.DataLost, lost.Dead, lost.Draining, lost.Removing = true, true, true, true
 	c.Members = slices.Clone(c.Members)
 	c.Members[node-1] = &lost
 	return nil

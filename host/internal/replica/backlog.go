@@ -24,6 +24,10 @@ const (
 	// A follower that needs more takes data more slowly than it is written, so it could not catch up.
 	backlogAllowance = 256 << 20
 
+	// snapshotPatience is for how many ticks a follower may seem lost before its snapshot is given up.
+	// Taking one in is heavy work, so a brief suspicion is likely just then.
+	snapshotPatience = 300
+
 	// kindBacklog starts the key of an entry in a backlog. The node's generation, the backlog's
 	// number in that run, and the entry's index follow, each in 8 big-endian bytes. No later run reads them.
 	kindBacklog = 'k'
@@ -121,7 +125,8 @@ func (g *Group) neededByFollowers() (index uint64, limit int64) {
 			next = sent.index + 1 // the snapshot may be newer than Raft asked for
 		}
 		awaitsSnapshot := p.State == tracker.StateSnapshot && sent == nil
-		if down[id] || next < first || awaitsSnapshot {
+		givenUp := down[id] && (sent == nil || sent.downTicks > snapshotPatience)
+		if givenUp || next < first || awaitsSnapshot {
 			return
 		}
 		index = min(index, next)
@@ -130,6 +135,20 @@ func (g *Group) neededByFollowers() (index uint64, limit int64) {
 		}
 	})
 	return index, limit
+}
+
+// followSnapshots runs at each tick of a leader, and notes how the receivers of its snapshots are doing.
+func (g *Group) followSnapshots(caughtUp, down map[uint64]bool) {
+	for id, sent := range g.snapshotsSent {
+		switch {
+		case caughtUp[id]:
+			delete(g.snapshotsSent, id)
+		case down[id]:
+			sent.downTicks++
+		default:
+			sent.downTicks = 0
+		}
+	}
 }
 
 // compactLog follows a checkpoint. It drops applied entries from memory, and moves those that a follower needs to the backlog.

@@ -221,6 +221,7 @@ func TestACrashAtAnyPointOfASnapshotLeavesAWholeState(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			l := newLossy(t)
 			l.agree()
+			time.Sleep(time.Second) // the leader notes that the first snapshots have done their work
 			l.change(func() { l.cut, l.snapshots = 3, 0 })
 			leader := l.set(1)
 			leader.Steer(&Course{Down: map[uint64]bool{3: true}})

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -119,55 +120,81 @@ func (g *Group) discard(stage func(*store.Batch) bool) error {
 }
 
 // ErrNotSoleSurvivor is the refusal of Outlive.
-var ErrNotSoleSurvivor = errors.New("this node and the lost one are not known to be the group's only voters")
+var ErrNotSoleSurvivor = errors.New("this node and the lost one are not the group's only voters")
 
 // outliveTerms is how far Outlive raises the term. It passes any that the lost node reached alone.
 const outliveTerms = 100
 
-// Outlive makes this node the only voter of a group whose one other voter has lost its data.
+// Outlive lets a group go on whose one other voter has lost its data.
 //
-// Two voters commit nothing without both. So this node's log has all that they committed, and
-// unless that log holds a further change of voters, no quorum can exist without this node. It
-// therefore does what a leader elected by both could do: it commits its whole log, followed by
-// an entry that removes the other voter.
+// Two voters commit nothing, and elect nobody, without both. So this node's log has all that they
+// committed, and no leader has overwritten any of it. The node may therefore commit its whole log,
+// followed by an entry that removes the other voter.
+//
+// If the log promotes a third node, the lost one may have gone on with that. Then the log is
+// committed only up to the promotion, and the two that are left hold an ordinary election.
 func (g *Group) Outlive(lost uint64) error {
-	survives := false
+	var refusal error
 	err := g.restart(func(batch *store.Batch) bool {
-		survives = g.onlyOtherVoterIs(lost)
-		// A change of members has no field that Marshal could fail on.
-		removal, _ := proto.Marshal(&raftpb.ConfChange{Type: raftpb.ConfChangeRemoveNode.Enum(), NodeId: &lost})
-		term, index := g.log.term+outliveTerms, g.log.last+1
-		entry := &raftpb.Entry{Term: &term, Type: raftpb.EntryConfChange.Enum(), Data: removal}
-		batch.Put(g.log.entryKey(index), encodeStoredEntry(entry))
-		batch.Put(groupKey(kindVote, g.number), codec.AppendUints(nil, term, 0, index))
-		// The state is read again from the last checkpoint, so that is moved up first.
-		g.stageCheckpoint(batch)
-		return survives
+		refusal = g.stageOutliving(batch, lost)
+		return refusal == nil
 	})
-	if err == nil && !survives {
-		return ErrNotSoleSurvivor
-	}
-	return err
+	return cmp.Or(err, refusal)
 }
 
-func (g *Group) onlyOtherVoterIs(other uint64) bool {
-	pair := []uint64{g.set.config.Node, other}
-	slices.Sort(pair)
-	if !slices.Equal(g.Voters(), pair) {
-		return false
+func (g *Group) stageOutliving(batch *store.Batch, lost uint64) error {
+	self, l := g.set.config.Node, g.log
+	if !slices.Equal(g.Voters(), []uint64{min(self, lost), max(self, lost)}) {
+		return ErrNotSoleSurvivor
 	}
-	if g.log.last == g.log.applied {
-		return true
+	promotion, err := l.unappliedPromotion(g.Voters())
+	if err != nil {
+		return err
 	}
-	unapplied, err := g.log.Entries(g.log.applied+1, g.log.last+1, math.MaxUint64)
-	return err == nil && !slices.ContainsFunc(unapplied, func(entry *raftpb.Entry) bool {
-		if entry.GetType() == raftpb.EntryNormal {
-			return false
+	// The state is read again from the last checkpoint, so that is moved up first.
+	g.stageCheckpoint(batch)
+	if promotion != 0 {
+		batch.Put(groupKey(kindVote, g.number), codec.AppendUints(nil, l.term, l.vote, max(l.commit, promotion)))
+		return nil
+	}
+	term, index := l.term+outliveTerms, l.last
+	for _, change := range []*raftpb.ConfChange{
+		{Type: raftpb.ConfChangeAddNode.Enum(), NodeId: &self}, // in case the log takes this node's vote away
+		{Type: raftpb.ConfChangeRemoveNode.Enum(), NodeId: &lost},
+	} {
+		data, err := proto.Marshal(change)
+		if err != nil {
+			return err
+		}
+		index++
+		batch.Put(l.entryKey(index), encodeStoredEntry(&raftpb.Entry{Term: &term, Type: raftpb.EntryConfChange.Enum(), Data: data}))
+	}
+	batch.Put(groupKey(kindVote, g.number), codec.AppendUints(nil, term, 0, index))
+	return nil
+}
+
+// unappliedPromotion gives the index of the first entry that is not applied and adds to the voters, or 0.
+func (l *raftLog) unappliedPromotion(voters []uint64) (uint64, error) {
+	if l.last == l.applied {
+		return 0, nil
+	}
+	unapplied, err := l.Entries(l.applied+1, l.last+1, math.MaxUint64)
+	if err != nil {
+		return 0, err
+	}
+	for _, entry := range unapplied {
+		if entry.GetType() != raftpb.EntryConfChange {
+			continue
 		}
 		var change raftpb.ConfChange
-		err := proto.Unmarshal(entry.GetData(), &change)
-		return err != nil || change.GetType() == raftpb.ConfChangeAddNode || change.GetNodeId() == g.set.config.Node
-	})
+		if err := proto.Unmarshal(entry.GetData(), &change); err != nil {
+			return 0, err
+		}
+		if change.GetType() == raftpb.ConfChangeAddNode && !slices.Contains(voters, change.GetNodeId()) {
+			return entry.GetIndex(), nil
+		}
+	}
+	return 0, nil
 }
 
 // restart opens the group anew after a write, unless stage says not to.

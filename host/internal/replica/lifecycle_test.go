@@ -87,6 +87,37 @@ func TestOneOfTwoVotersOutlivesTheOtherWithAllThatWasCommitted(t *testing.T) {
 	}
 }
 
+func TestAChangeOfVotersInItsLogDoesNotStopASurvivor(t *testing.T) {
+	for name, test := range map[string]struct {
+		change Change
+		want   []uint64
+	}{
+		"a promotion":     {Change{Kind: MakeVoter, Node: 3}, []uint64{1, 2, 3}},
+		"its own removal": {Change{Kind: RemoveNode, Node: 1}, []uint64{1}},
+		"the other's":     {Change{Kind: RemoveNode, Node: 2}, []uint64{1}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				l := newLossy(t)
+				l.agree()
+				g := l.set(1).Group(0)
+				l.set(1).Steer(&Course{Groups: []Wanted{{Voters: []uint64{1, 2}, Learners: []uint64{3}}}})
+				testkit.Eventually(t, "node 3 is a learner", func() bool { return len(g.Voters()) == 2 })
+				l.set(1).Steer(&Course{})
+				l.propose(1, "k")
+				l.change(func() { l.cut = 2 })
+				testkit.Check(t, l.set(1).onLoop(func() { g.proposeChange(test.change) }))
+				time.Sleep(time.Minute)
+				testkit.Check(t, g.Outlive(2))
+				l.propose(1, "k")
+				if count, _, _ := g.Get("k"); string(count) != "2" || !slices.Equal(g.Voters(), test.want) {
+					t.Errorf("the count is %s, and the voters are %v", count, g.Voters())
+				}
+			})
+		})
+	}
+}
+
 func TestAFollowerCatchesUpHoweverMuchIsWrittenDuringItsSnapshot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l := newLossy(t)
@@ -97,6 +128,7 @@ func TestAFollowerCatchesUpHoweverMuchIsWrittenDuringItsSnapshot(t *testing.T) {
 				l.propose(1, strconv.Itoa(i%keys)+strings.Repeat("k", keySize))
 			}
 		}
+		time.Sleep(time.Second)
 		l.change(func() { l.cut = 3 })
 		l.set(1).Steer(&Course{Down: map[uint64]bool{3: true}})
 		write(3 * spareTail)
@@ -123,6 +155,10 @@ func TestAFollowerCatchesUpHoweverMuchIsWrittenDuringItsSnapshot(t *testing.T) {
 		if backlogEntries() == 0 {
 			t.Error("the leader has stored no backlog")
 		}
+		// A brief suspicion does not cost the follower its backlog.
+		l.set(1).Steer(&Course{Down: map[uint64]bool{3: true}})
+		time.Sleep(time.Second)
+		l.set(1).Steer(&Course{})
 		close(resume)
 		if state := l.agree(); len(state) != keys || l.snapshots != 1 {
 			t.Errorf("%d keys after %d snapshots", len(state), l.snapshots)

@@ -106,10 +106,12 @@ func (g *Group) sendSnapshot(m *raftpb.Message, done func()) {
 	})
 }
 
-// sentSnapshot is the latest snapshot that a leader has sent, or is sending, to one follower.
+// sentSnapshot is the latest snapshot that a leader has sent, or is sending, to a follower that has not caught up since.
 type sentSnapshot struct {
 	index uint64
 	bytes atomic.Int64
+	// downTicks is for how long the follower has seemed lost.
+	downTicks int
 }
 
 // countingStream adds up the bytes that are written to a stream.

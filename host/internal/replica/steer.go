@@ -42,6 +42,7 @@ func (g *Group) steer(course *Course) {
 	})
 	self := g.set.config.Node
 	caughtUp[self] = true
+	g.followSnapshots(caughtUp, course.Down)
 	if int(g.number) >= len(course.Groups) {
 		return
 	}
