@@ -81,7 +81,7 @@ var faults = []fault{
 	})},
 	{"kills", 2, always(func(_ *storm, m *machine) { m.run.Load().kill() })},
 	{"power losses", 2, always(func(_ *storm, m *machine) { m.run.Load().losePower() })},
-	{"blackouts", 1, always(func(s *storm, _ *machine) {
+	{"blackouts", 2, always(func(s *storm, _ *machine) {
 		s.blackout.Store(true)
 		for _, m := range s.machines[:s.size] {
 			m.run.Load().losePower()

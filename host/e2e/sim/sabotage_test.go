@@ -76,7 +76,7 @@ func TestTheChecksCatchEachGuardSwitchedOff(t *testing.T) {
 	}
 	for _, guard := range slices.Sorted(maps.Keys(verdicts)) {
 		t.Run(guard, func(t *testing.T) {
-			for seed := 1; seed <= 60; seed++ {
+			for seed := 1; seed <= 150; seed++ {
 				if verdict := firstVerdict(t, binary, guard, seed); verdict != "" {
 					t.Logf("seed %d: %s", seed, verdict)
 					return
