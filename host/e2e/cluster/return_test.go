@@ -222,7 +222,8 @@ func TestAStoppingNodeTurnsUnreadyAndServesOn(t *testing.T) {
 	testkit.Check(t, n.process.Signal(syscall.SIGTERM))
 	testkit.Eventually(t, "the node is unready", func() bool { return !n.ready() })
 	must(n.Call(t.Context(), callOf(testkit.Addition{Amount: 1})))(c)
-	response := must(http.Get(n.url() + "/healthz"))(c)
+	response, err := http.Get(n.url() + "/healthz")
+	testkit.Check(t, err)
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK || !response.Close {
 		t.Errorf("/healthz gave %s, and closes its connection: %v", response.Status, response.Close)
