@@ -138,7 +138,7 @@ func TestFailedStarts(t *testing.T) {
 		return all
 	}
 	format := filepath.Join(dir, "meshhost-data", "FORMAT")
-	write(t, format, strings.Replace(read(t, format), "1", "2", 1))
+	write(t, format, "meshhost data format 999\n")
 	before := listing()
 	ends(t, dir, false, "newer", "serve")
 	if after := listing(); after != before {

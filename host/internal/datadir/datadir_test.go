@@ -118,7 +118,7 @@ func TestLifeOfAFolder(t *testing.T) {
 
 	must(t, d.Close())
 	wantInfo(t, path, Info{Token: token})
-	want := map[string]string{"FORMAT": "meshhost data format 1\n", "meshhost.lock": "", "token": token + "\n", "cluster-secret": other + "\n"}
+	want := map[string]string{"FORMAT": "meshhost data format 2\n", "meshhost.lock": "", "token": token + "\n", "cluster-secret": other + "\n"}
 	if got := contents(t, path); !maps.Equal(got, want) {
 		t.Fatalf("the folder holds %q", got)
 	}
@@ -139,7 +139,7 @@ func TestRefusedFolderIsUntouched(t *testing.T) {
 		files map[string]string
 		want  string
 	}{
-		"newer":   {map[string]string{"FORMAT": "meshhost data format 2\n"}, "format 2, newer than format 1"},
+		"newer":   {map[string]string{"FORMAT": "meshhost data format 3\n"}, "format 3, newer than format 2"},
 		"empty":   {map[string]string{"FORMAT": ""}, "unreadable format file"},
 		"zero":    {map[string]string{"FORMAT": "meshhost data format 0"}, "unreadable format file"},
 		"garbage": {map[string]string{"FORMAT": "1"}, "unreadable format file"},
@@ -157,6 +157,18 @@ func TestRefusedFolderIsUntouched(t *testing.T) {
 	}
 }
 
+func TestAnEarlierFormatIsRaisedOnlyWhenAsked(t *testing.T) {
+	path := folder(t, map[string]string{"FORMAT": "meshhost data format 1\n"})
+	d := open(t, path)
+	if got := contents(t, path)["FORMAT"]; got != "meshhost data format 1\n" {
+		t.Errorf("opening made it %q", got)
+	}
+	must(t, d.RaiseFormat())
+	if got := contents(t, path)["FORMAT"]; got != "meshhost data format 2\n" {
+		t.Errorf("raising made it %q", got)
+	}
+}
+
 func TestPathThatIsNoFolder(t *testing.T) {
 	_, err := Open("")
 	wantError(t, err, "path is empty")
@@ -168,7 +180,7 @@ func TestPathThatIsNoFolder(t *testing.T) {
 func TestOpensUnusedOrHalfMadeFolder(t *testing.T) {
 	path := folder(t, map[string]string{".DS_Store": "", "lost+found": "", "meshhost.lock": "", ".FORMAT.tmp": "mesh"})
 	must(t, open(t, path).Close())
-	if files := contents(t, path); files["FORMAT"] != "meshhost data format 1\n" || len(files) != 4 {
+	if files := contents(t, path); files["FORMAT"] != "meshhost data format 2\n" || len(files) != 4 {
 		t.Fatalf("the folder holds %q", files)
 	}
 }

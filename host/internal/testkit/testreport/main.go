@@ -1,7 +1,7 @@
 // Testreport reads the output of `go test -json` and prints what plain `go test` would: a line for
 // each package, and the output of the tests that failed. It also prints each skipped test.
 //
-// It exits with 1 if a test failed, if a package's -run pattern matched no test, or if a test was
+// It exits with 1 if a test failed, if none passed, as with a stale -run pattern, or if a test was
 // skipped that none of the files in its arguments lists:
 //
 //	go test ./... -json | testreport [LIST...]

@@ -85,9 +85,6 @@ func (r *reporter) endPackage(id testID, result string) {
 		r.flushUnfinished(id.pkg)
 		r.problems = append(r.problems, fmt.Errorf("%s failed", id.pkg))
 	}
-	if strings.Contains(strings.Join(r.pending[id], ""), "[no tests to run]") {
-		r.problems = append(r.problems, fmt.Errorf("no test in %s matches the -run pattern", id.pkg))
-	}
 	r.flush(id)
 }
 

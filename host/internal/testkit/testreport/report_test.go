@@ -27,7 +27,7 @@ func TestReportsOfRealRuns(t *testing.T) {
 		},
 		"a failure":     {flags: "-run Passes|Fails", prints: "it broke", hides: "chatter", fails: "sample failed"},
 		"a time-out":    {flags: "-run Hangs -timeout 1s", prints: "test timed out", fails: "sample failed"},
-		"a stale -run":  {flags: "-run Renamed", fails: "matches the -run pattern"},
+		"a stale -run":  {flags: "-run Renamed", fails: "no test passed"},
 		"a build error": {flags: "-tags broken", prints: "undefined: nothing", fails: "sample failed"},
 	} {
 		t.Run(name, func(t *testing.T) {
