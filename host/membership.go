@@ -69,10 +69,11 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store, reco
 	if m.identity, err = readIdentity(db); err != nil {
 		return m, err
 	}
-	m.joining = m.Node == 0 && len(config.Join)+len(record.GetPeers()) > 0
+	isNew := m.Node == 0
+	m.joining = isNew && len(config.Join)+len(record.GetPeers()) > 0
 	if m.joining {
 		retireID(record) // in case the store was deleted whole
-	} else if m.Node == 0 {
+	} else if isNew {
 		m.becomeFounder(config)
 	}
 	machine := &control.Machine{}
@@ -88,7 +89,7 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store, reco
 	if m.Node == 1 && (m.DataGroups != config.DataGroups || m.Replicas != config.Replicas) {
 		config.Logger.Warn("data_groups and replicas count only when a cluster is made, so the settings are ignored", "data_groups", m.DataGroups, "replicas", m.Replicas)
 	}
-	if m.Generation == 1 { // before the groups store anything under this id
+	if isNew { // before the groups store anything under this id
 		if err := m.save(db); err != nil {
 			return m, err
 		}
@@ -108,7 +109,7 @@ func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store, reco
 	}
 	n.onClose("storage", m.groups.Close)
 	m.control = control.Group{Group: m.groups.Group(0), Machine: machine}
-	if m.Generation == 1 {
+	if isNew {
 		return m, nil
 	}
 	members := machine.Catalog().Present()
@@ -159,8 +160,9 @@ func (n *Node) openMesh(m *membership, dir *datadir.Dir, machine *control.Machin
 
 // join gives the node its cluster and its id, and the token of the node that admitted it.
 func (n *Node) join(ctx context.Context, m *membership, db store.Store) (token string, err error) {
-	// The key is kept first, so that a node which misses the answer gets the same id again.
-	if err := (identity{Seed: m.Seed}).save(db); err != nil {
+	// The key is kept first, so that a node which misses the answer gets the same id again. The
+	// start is counted too, or a peer that knows of the earlier attempt would take this one for a copy.
+	if err := (identity{Seed: m.Seed, Generation: m.Generation}).save(db); err != nil {
 		return "", err
 	}
 	joiner, err := n.joiner(m)
