@@ -41,7 +41,7 @@ func (n *Node) seeker(m membership) cluster.Seeker {
 // startDiscovery has a member seek peers that move, and announces it if the settings
 // ask for that. A member that can't announce itself still serves.
 func (n *Node) startDiscovery(ctx context.Context, m membership) {
-	if len(n.config.Join) > 0 {
+	if n.PeerAddress() != "" {
 		n.background("seeking", func(ctx context.Context) {
 			if err := n.seeker(m).Seek(ctx); err != nil {
 				n.fail(err)

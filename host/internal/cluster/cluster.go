@@ -73,7 +73,7 @@ func New(config Config) *Service {
 	s.Mesh.OnMessage(peer.Raft, s.Groups.Receive)
 	s.Mesh.OnSnapshot(func(c *peer.Conn) error { return s.Groups.ReceiveSnapshot(c.Peer.Node, c) })
 	joinRequest.Handle(s.Mesh, s.admit)
-	greetRequest.Handle(s.Mesh, func(context.Context, peer.Identity, none) (none, error) { return none{}, nil })
+	greetRequest.Handle(s.Mesh, s.answerGreeting)
 	refreshRequest.Handle(s.Mesh, s.refresh)
 	migrateRequest.Handle(s.Mesh, func(ctx context.Context, _ peer.Identity, m migration) (none, error) {
 		return none{}, s.migrateOwn(ctx, m)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
@@ -13,7 +14,7 @@ import (
 )
 
 const (
-	greetRequest = peer.Request[none, none]("greet")
+	greetRequest = peer.Request[none, greeting]("greet")
 
 	// greetTimeout bounds what a silent peer adds to a start.
 	greetTimeout = 2 * time.Second
@@ -24,6 +25,18 @@ const (
 	maxSeekPause   = 4 * time.Second
 	maxSearchPause = 30 * time.Second
 )
+
+// greeting is a member's answer to another. A node of peer protocol 1 leaves it empty.
+type greeting struct {
+	// Peers has the addresses at which it reaches its own peers. The catalog may have older ones,
+	// and can't be corrected while the nodes of a quorum don't find each other.
+	Peers []string `json:"peers,omitempty"`
+}
+
+func (s *Service) answerGreeting(context.Context, peer.Identity, none) (greeting, error) {
+	linked, _ := Seeker{Mesh: s.Mesh, Catalog: s.Control.Catalog}.linkedAddresses()
+	return greeting{Peers: linked}, nil
+}
 
 // Search gives addresses at which there may be nodes, of any cluster, or says why it has none.
 type Search func(context.Context) ([]string, error)
@@ -110,7 +123,7 @@ func (s Seeker) Seek(ctx context.Context) error {
 			continue
 		}
 		pause = min(2*pause, maxSeekPause)
-		addresses := slices.Clone(s.Contacts.Named)
+		addresses := slices.Concat(s.Contacts.Named, s.askForAddresses(ctx, linked))
 		if s.Contacts.Search != nil && time.Since(searched) >= searchPause {
 			searched, searchPause = time.Now(), min(2*searchPause, maxSearchPause)
 			found, _ := s.Contacts.Search(ctx) // the next search may do better
@@ -127,6 +140,17 @@ func (s Seeker) Seek(ctx context.Context) error {
 			}
 		}
 	}
+}
+
+// askForAddresses asks one of the peers that are in touch where the others are.
+func (s Seeker) askForAddresses(ctx context.Context, linked []string) []string {
+	if len(linked) == 0 {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, greetTimeout)
+	defer cancel()
+	answer, _, _ := greetRequest.AskAt(ctx, s.Mesh, linked[rand.IntN(len(linked))], none{}) // the next round asks another
+	return answer.Peers
 }
 
 // linkedAddresses gives the addresses of the peers that are in touch, and whether those are all.
