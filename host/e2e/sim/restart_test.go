@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,8 +16,8 @@ import (
 	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
-// The simulated clock makes it exact how far a node is behind at the moment that it turns ready.
-func TestARestartedNodeIsReadyOnlyOnceItsGroupsHaveCaughtUp(t *testing.T) {
+// onCalmCluster runs a test on three machines that meet no faults but its own.
+func onCalmCluster(t *testing.T, test func(*testing.T, *storm)) {
 	synctest.Test(t, func(t *testing.T) {
 		alive, switchOff := context.WithCancel(context.Background())
 		w := newWorld(alive, t, 1, io.Discard)
@@ -25,8 +26,48 @@ func TestARestartedNodeIsReadyOnlyOnceItsGroupsHaveCaughtUp(t *testing.T) {
 			w.machinesOn.Wait()
 			time.Sleep(time.Hour)
 		}()
-		s := &storm{world: w, dice: rand.New(rand.NewPCG(1, 1))}
+		s := &storm{world: w, dice: rand.New(rand.NewPCG(1, 1)), lastHost: maxMachines}
 		s.formCluster(3, 3, true)
+		test(t, s)
+	})
+}
+
+func TestMovedNodesLearnEachOthersAddressesWithoutAQuorum(t *testing.T) {
+	onCalmCluster(t, func(t *testing.T, s *storm) {
+		for s.addMachine() {
+			s.checkSettles()
+		}
+		layout, err := s.machines[0].direct.Layout(s.alive)
+		testkit.Check(t, err)
+		follower := slices.IndexFunc(s.machines, func(m *machine) bool { return !slices.Contains(layout.Groups[0].Voters, m.run.Load().nodeID()) })
+
+		// Three come back, of which only two vote. Only the first is in the list that they are all given.
+		back := []*machine{s.machines[0], s.machines[4], s.machines[5]}
+		if follower < 3 {
+			back[0] = s.machines[follower]
+		} else if follower == 3 {
+			back[1] = s.machines[follower]
+		}
+		hosts := map[*machine]int32{}
+		for _, m := range s.machines {
+			m.retired.Store(!slices.Contains(back, m))
+			hosts[m] = s.newHost()
+		}
+		s.readdress(hosts)
+		s.await("the two that are not in the list have a direct link", func() error {
+			seen, err := back[1].direct.Cluster(s.alive)
+			if err == nil && seen.Nodes[back[2].run.Load().nodeID()-1].Protocol == 0 {
+				return fmt.Errorf("they have never spoken: %+v", seen)
+			}
+			return err
+		})
+	})
+}
+
+// The simulated clock makes it exact how far a node is behind at the moment that it turns ready.
+func TestARestartedNodeIsReadyOnlyOnceItsGroupsHaveCaughtUp(t *testing.T) {
+	onCalmCluster(t, func(t *testing.T, s *storm) {
+		w, alive := s.world, s.alive
 		first, late := w.machines[0], w.machines[2]
 		_, err := first.direct.PutModule(alive, "tally", modules["tally"])
 		testkit.Check(t, err)
