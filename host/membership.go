@@ -61,7 +61,7 @@ func (n *Node) listenForPeers() (listener net.Listener, advertised string, err e
 	return listener, cmp.Or(config.Advertise, listener.Addr().String()), nil
 }
 
-// enter founds a cluster, joins one, or comes back to one. A start that the
+// enter founds a cluster, joins one, or comes back to one. A member's start that the
 // cluster refuses is not counted, so trying again changes nothing.
 func (n *Node) enter(ctx context.Context, dir *datadir.Dir, db store.Store, record *pb.Membership) (m membership, err error) {
 	config := n.config

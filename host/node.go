@@ -41,6 +41,7 @@ type Node struct {
 	token       atomic.Value               // string
 	peerAddress atomic.Value               // string
 
+	// firstClaim makes noticeClaim act once, though the other cluster's nodes keep dialling.
 	firstClaim sync.Once
 	// turnUnready is set once the node serves. lingering is true during the shutdown delay that follows it.
 	turnUnready func()

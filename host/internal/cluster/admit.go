@@ -43,9 +43,10 @@ func (s *Service) admit(ctx context.Context, from peer.Identity, a Application) 
 	return Welcome{Cluster: s.self.Cluster, Node: m.ID, DataGroups: len(s.Groups.Groups()) - 1, Token: s.Token}, nil
 }
 
-// markPredecessorsDead gives the members that a joiner probably is with a new disk: the one that it
-// replaces, and any that was last seen at its address. They are marked dead at once, so that the planner
-// drops their replicas and not a live node's. They stay members, and if the guess is wrong they report ready again.
+// markPredecessorsDead marks a joiner's predecessors as dead, and gives their ids. A predecessor is a member
+// that probably ran on the same machine before it lost its disk: the one that the joiner replaces, or
+// one that was last seen at its address. The planner then drops their replicas, and not a live node's.
+// They stay members, so if the guess is wrong they report ready again.
 func (s *Service) markPredecessorsDead(ctx context.Context, joiner peer.Identity, replaces uint64) (ids []uint64, err error) {
 	for _, old := range s.Control.Catalog().Present() {
 		sameAddress := s.Mesh.Lookup(old.ID).Address == joiner.Address && old.ID != s.self.Node

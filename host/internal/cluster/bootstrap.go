@@ -25,7 +25,7 @@ func BootstrapDigest(addresses []string) string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// isFounder takes who has answered at each address of the list.
+// isFounder reports whether this node must found the cluster now, given who has answered at each listed address.
 func isFounder(self peer.Identity, listed []contact) bool {
 	if self.Bootstrap == "" || len(listed) == 0 {
 		return false

@@ -15,7 +15,7 @@ const (
 	repeatAdvice = time.Minute
 )
 
-// silent gives those of some nodes that the detector has lost.
+// silent gives the nodes in the list that the failure detector suspects or has found dead.
 func silent(nodes []uint64, seen *verdicts) []uint64 {
 	return slices.DeleteFunc(slices.Clone(nodes), func(id uint64) bool { return !seen.state(id).Lost() })
 }
@@ -44,7 +44,7 @@ func (s *Service) quorumAdvice(group uint32) string {
 	return fmt.Sprintf("it waits for some of the nodes %v. If their data is gone for good, stop the other nodes, keep their data folders, and run `meshhost admin salvage`", missing)
 }
 
-// withQuorumAdvice adds the control group's advice to an error, if there is any of both.
+// withQuorumAdvice extends an unavailable error with the advice for the control group, if that has no quorum.
 func (s *Service) withQuorumAdvice(err error) error {
 	if wire.CodeOf(err) != wire.Unavailable {
 		return err

@@ -71,6 +71,7 @@ type Seeker struct {
 
 // Greet asks the others whether the member may start, before it has changed anything, and counts those
 // that agree. Only its own cluster can forbid that: if the node was removed, or its folder is a copy.
+// The one exception is a node that has never had a peer, and is told to join another cluster.
 // Nobody has to be there, or a cluster that has stopped whole could never start again.
 func (s Seeker) Greet(ctx context.Context) (agreed int, err error) {
 	addresses := slices.Clone(s.Contacts.Named)

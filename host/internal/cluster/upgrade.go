@@ -20,7 +20,8 @@ func (s *Service) upgrade(catalog *control.Catalog, _ *verdicts) error {
 	return err
 }
 
-// switchProtocol returns nil once the cluster runs this release's protocol. It does not ask that of the node `except`.
+// switchProtocol returns nil once the cluster runs this release's protocol. It does not wait for
+// the node whose id is in except, which is one that has lost its data, or 0 for none.
 //
 // A node that has spoken a version can't go back to an earlier one, because it has marked its
 // data folder with a format that earlier releases refuse.
