@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/api"
@@ -30,6 +31,7 @@ type apiListener struct {
 	logger  *slog.Logger
 	// warned is when Accept last logged that the bound was reached.
 	warned time.Time
+	closed atomic.Bool
 
 	spareClosed chan struct{}
 	mu          sync.Mutex
@@ -46,21 +48,28 @@ func (l *apiListener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn := &impatientConn{TCPConn: tcp, timeout: l.timeout}
+	conn := &apiConn{impatientConn: impatientConn{TCPConn: tcp, timeout: l.timeout}, listener: l}
 	refusal := takeConnection(tcp)
 	if refusal == nil {
-		return &countedConn{impatientConn: conn}, nil
+		conn.release = func() { limits.Connections.Release(1) }
+		return conn, nil
 	}
 	if time.Since(l.warned) > time.Minute {
 		l.warned = time.Now()
 		l.logger.Warn("new clients are refused; raise the limit on open files to serve more", "cause", refusal)
 	}
 	l.makeRoomForSpare()
-	spare := &spareConn{impatientConn: conn, listener: l, refusal: refusal, accepted: time.Now()}
+	spare := &spareConn{apiConn: conn, refusal: refusal, accepted: time.Now()}
+	conn.release = spare.leave
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.spares = append(l.spares, spare)
 	return spare, nil
+}
+
+func (l *apiListener) Close() error {
+	l.closed.Store(true)
+	return l.TCPListener.Close()
 }
 
 // takeConnection counts a new connection towards limits.Connections, or tells why there is no room for it.
@@ -86,7 +95,7 @@ func (l *apiListener) makeRoomForSpare() {
 		case <-l.spareClosed:
 		case <-time.After(time.Until(oldest.accepted.Add(spareGrace))):
 			if l.spareToClose() == oldest { // it may have been pinned meanwhile
-				_ = oldest.Close() // there is nobody to tell of a failure
+				_ = oldest.closeNow() // there is nobody to tell of a failure
 			}
 		}
 	}
@@ -107,22 +116,9 @@ func (l *apiListener) spareToClose() *spareConn {
 	return nil
 }
 
-// countedConn is a connection within limits.Connections.
-type countedConn struct {
-	*impatientConn
-	release sync.Once
-}
-
-func (c *countedConn) Close() error {
-	err := c.impatientConn.Close()
-	c.release.Do(func() { limits.Connections.Release(1) })
-	return err
-}
-
 // spareConn implements api.Spare.
 type spareConn struct {
-	*impatientConn
-	listener *apiListener
+	*apiConn
 	refusal  error
 	accepted time.Time
 	pinned   bool // guarded by the listener's mu
@@ -142,8 +138,8 @@ func (c *spareConn) Pin() bool {
 	return c.pinned
 }
 
-func (c *spareConn) Close() error {
-	err := c.impatientConn.Close()
+// leave gives up the place of a spare that has been closed.
+func (c *spareConn) leave() {
 	l := c.listener
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -156,26 +152,31 @@ func (c *spareConn) Close() error {
 	case l.spareClosed <- struct{}{}:
 	default:
 	}
-	return err
 }
 
-// markSpare is the server's ConnContext. It lets the API tell the requests that come on a spare connection.
-func markSpare(ctx context.Context, conn net.Conn) context.Context {
+type connKey struct{}
+
+// withConn is the server's ConnContext. It lets handlers find a request's connection, and tell whether that is a spare.
+func withConn(ctx context.Context, conn net.Conn) context.Context {
 	if encrypted, ok := conn.(*tls.Conn); ok {
 		conn = encrypted.NetConn()
 	}
 	if spare, ok := conn.(*spareConn); ok {
-		return api.WithSpare(ctx, spare)
+		ctx = api.WithSpare(ctx, spare)
+		conn = spare.apiConn
 	}
-	return ctx
+	return context.WithValue(ctx, connKey{}, conn)
 }
 
-// closeSpares ends a spare connection after its first reply. HTTP/2 takes the header for a graceful shutdown.
-func closeSpares(next http.Handler) http.Handler {
+// planClosing decides from each request how its connection will end.
+func planClosing(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		// A spare ends after its first reply. HTTP/2 takes the header for a graceful shutdown.
 		if api.SpareOf(r) != nil {
 			w.Header().Set("Connection", "close")
 		}
+		conn := r.Context().Value(connKey{}).(*apiConn)
+		conn.mayBeSending.Store(r.ContentLength != 0)
 		next.ServeHTTP(w, r)
 	})
 }

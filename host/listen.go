@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"sync/atomic"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/datadir"
@@ -21,7 +20,7 @@ func (n *Node) listen(dir *datadir.Dir) error {
 	}
 	timeout := time.Duration(config.ClientTimeout)
 	server := &http.Server{
-		Handler: closeSpares(n.Handler()), ConnContext: markSpare, Protocols: &http.Protocols{}, MaxHeaderBytes: 64 << 10,
+		Handler: planClosing(n.Handler()), ConnContext: withConn, Protocols: &http.Protocols{}, MaxHeaderBytes: 64 << 10,
 		ReadHeaderTimeout: min(timeout, 10*time.Second), ReadTimeout: timeout, IdleTimeout: 4 * timeout,
 		ErrorLog: slog.NewLogLogger(config.Logger.Handler(), slog.LevelWarn),
 	}
@@ -69,39 +68,4 @@ func (n *Node) listen(dir *datadir.Dir) error {
 		return nil
 	}
 	return dir.Announce(n.URL())
-}
-
-// impatientConn fails a write that the client takes nothing of for a while. The
-// server's own WriteTimeout would also end a slow call or a live reader.
-type impatientConn struct {
-	*net.TCPConn
-	timeout time.Duration
-	// until is the deadline that Write has set, in Unix nanoseconds, or ownDeadline.
-	until atomic.Int64
-}
-
-// ownDeadline marks that a handler has set one.
-const ownDeadline = -1
-
-func (c *impatientConn) SetWriteDeadline(t time.Time) error {
-	if !t.IsZero() {
-		c.until.Store(ownDeadline)
-	} else if !c.until.CompareAndSwap(ownDeadline, 0) {
-		return nil // Write's own stands
-	}
-	return c.TCPConn.SetWriteDeadline(t)
-}
-
-func (c *impatientConn) Write(data []byte) (written int, err error) {
-	const piece = 64 << 10
-	for n := 0; len(data) > 0 && err == nil; data, written = data[n:], written+n {
-		// It is moved on only now and then, which spares most writes the cost.
-		if now, until := time.Now(), c.until.Load(); until != ownDeadline && until < now.Add(c.timeout).UnixNano() {
-			deadline := now.Add(c.timeout + c.timeout/8)
-			c.until.Store(deadline.UnixNano())
-			_ = c.TCPConn.SetWriteDeadline(deadline) // if it is closed, the write says so
-		}
-		n, err = c.TCPConn.Write(data[:min(len(data), piece)])
-	}
-	return written, err
 }

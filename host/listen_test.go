@@ -73,6 +73,32 @@ func TestPlainHTTPBeyondLoopbackIsWarnedOf(t *testing.T) {
 	}
 }
 
+// Python's urllib is such a client: it asks for the connection to be closed, and reads only once it has sent everything.
+func TestAClientThatSendsAllOfARefusedBodyGetsTheReason(t *testing.T) {
+	n := start(t, host.Config{MaxBody: 64 << 10})
+	n.upload("echo", wasmtest.Echo())
+	n.pool("open", client.PoolSpec{Module: "echo", Public: true})
+	n.pool("closed", client.PoolSpec{Module: "echo"})
+	body := make([]byte, 16<<20) // more than the sockets' buffers hold
+	for pool, want := range map[string]string{"open": "the limit is 64KiB", "closed": "unauthenticated"} {
+		for _, connection := range []string{"close", "keep-alive"} {
+			conn, err := net.Dial("tcp", n.host.URL()[len("http://"):])
+			testkit.Check(t, err)
+			t.Cleanup(func() { _ = conn.Close() })
+			const head = "POST /v1/pools/%s/call/m HTTP/1.1\r\nHost: h\r\nConnection: %s\r\nContent-Length: %d\r\n\r\n"
+			_, err = fmt.Fprintf(conn, head, pool, connection, len(body))
+			testkit.Check(t, err)
+			if _, err := conn.Write(body); err != nil {
+				t.Errorf("pool %s, connection %s: %v", pool, connection, err)
+				continue
+			}
+			if reply, err := io.ReadAll(conn); err != nil || !strings.Contains(string(reply), want) {
+				t.Errorf("pool %s, connection %s: the reply is %q, with %v", pool, connection, reply, err)
+			}
+		}
+	}
+}
+
 func TestSlowClientsAreCutOffAndSlowRepliesAreNot(t *testing.T) {
 	n := start(t, host.Config{ClientTimeout: ms(500)})
 	n.upload("echo", wasmtest.Echo())
