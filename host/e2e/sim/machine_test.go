@@ -106,11 +106,16 @@ func (m *machine) config() host.Config {
 	return config
 }
 
+func (m *machine) newRun() *run {
+	r := &run{machine: m, address: m.peerAddress(), backlog: make(chan net.Conn), deaf: make(chan struct{}), late: map[[2]int][][]byte{}}
+	r.ctx, r.kill = context.WithCancel(m.alive)
+	return r
+}
+
 func (m *machine) runOnce(data *store.Memory) (left *store.Memory) {
 	m.addressesMu.Lock()
 	config := m.config()
-	r := &run{machine: m, address: config.PeerListen, backlog: make(chan net.Conn), deaf: make(chan struct{}), late: map[[2]int][][]byte{}}
-	r.ctx, r.kill = context.WithCancel(m.alive)
+	r := m.newRun()
 	r.disk = &disk{Memory: data, run: r}
 	r.node, _ = host.New(config)
 	m.run.Store(r)

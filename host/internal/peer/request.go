@@ -4,12 +4,17 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-const maxRequestSize = 32 << 20
+const (
+	maxRequestSize = 32 << 20
+	// maxRequestSilence is how long an answer is awaited after the links with its node have timed out.
+	maxRequestSilence = 5 * time.Second
+)
 
 type requestHandler func(ctx context.Context, from Identity, body json.RawMessage) (any, error)
 
@@ -39,6 +44,7 @@ func (r Request[In, Out]) Handle(m *Mesh, handle func(ctx context.Context, from 
 }
 
 // Ask asks a member, which may be this node. The error is unavailable if the request was never sent.
+// It waits for as long as the answer takes, unless the member falls silent or is started anew.
 func (r Request[In, Out]) Ask(ctx context.Context, m *Mesh, node uint64, in In) (out Out, err error) {
 	if self := m.Self(); node == self.Node {
 		body, err := json.Marshal(in)
@@ -53,10 +59,35 @@ func (r Request[In, Out]) Ask(ctx context.Context, m *Mesh, node uint64, in In) 
 	if err != nil {
 		return out, wire.Errorf(wire.Unavailable, "can't reach node %d: %v", node, err)
 	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	go func() { cancel(m.awaitLoss(ctx, c.Peer)) }()
 	return r.exchange(ctx, c, in)
 }
 
-// AskAt asks whoever is at an address, and tells who that was.
+// awaitLoss returns once ctx ends or a peer can no longer be expected to answer, with the reason. A request's own
+// connection can't tell that: it is quiet while the peer works, and just as quiet after the peer has lost power.
+func (m *Mesh) awaitLoss(ctx context.Context, asked Identity) error {
+	ticker := time.NewTicker(keepAlive)
+	defer ticker.Stop()
+	// Ticks are counted, and not time, so that a pause of this node is not held against the peer.
+	for silent := time.Duration(0); silent < maxRequestSilence; silent += keepAlive {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-ticker.C:
+		}
+		if m.Lookup(asked.Node).Generation > asked.Generation {
+			return errors.New("it was started anew")
+		}
+		if m.Linked(asked.Node) || m.node(asked.Node).silence() < linkTimeout {
+			silent = 0
+		}
+	}
+	return errors.New("it has fallen silent")
+}
+
+// AskAt asks whoever is at an address, and tells who that was. Only ctx limits the wait.
 func (r Request[In, Out]) AskAt(ctx context.Context, m *Mesh, address string, in In) (out Out, who Identity, err error) {
 	c, err := m.dial(ctx, address, 0, Requests)
 	if err != nil {
@@ -79,7 +110,7 @@ func (r Request[In, Out]) exchange(ctx context.Context, c *Conn, in In) (out Out
 		err = c.readJSON(maxRequestSize, &answer)
 	}
 	if err != nil {
-		return out, wire.Errorf(wire.OutcomeUnknown, "node %d did not answer: %v", c.Peer.Node, cmp.Or(ctx.Err(), err))
+		return out, wire.Errorf(wire.OutcomeUnknown, "node %d did not answer: %v", c.Peer.Node, cmp.Or(context.Cause(ctx), err))
 	}
 	if answer.Error != nil {
 		return out, answer.Error
