@@ -62,7 +62,10 @@ func (h *tallies) call(via *client.Client, container, amount int, must bool) {
 	case must:
 		h.fail("a call", err)
 		return
-	case amount == 0 || nothingHappened(err): // and the checker holds the node to that
+	case amount == 0:
+		return
+	case nothingHappened(err): // and the checker holds the node to that
+		h.note("call %v from %v was refused: %v", op.Input, time.Duration(op.Call), err)
 		return
 	default:
 		op.Output, op.Return = testkit.Unknown, math.MaxInt64

@@ -58,7 +58,8 @@ func (d *delivery) run(ctx context.Context, sent *attempt) (answer Answer, err e
 	}
 }
 
-// verdict keeps a refusal from saying that nothing happened when an earlier attempt may have.
+// verdict keeps a refusal from saying that nothing happened when an earlier attempt may have. An attempt
+// that its owner refused can't run later, because a link delivers a message at most once.
 func (d *delivery) verdict(err error) error {
 	if d.mayHaveRun && err != nil {
 		if code := wire.CodeOf(err); code == wire.Unavailable || code == wire.Overloaded || code == wire.DiskFull {
