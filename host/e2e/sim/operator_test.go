@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/meshhost/meshhost/host/client"
@@ -133,21 +134,16 @@ func (s *storm) remove(m *machine, before func()) bool {
 }
 
 // removeDead switches a machine off for good.
-func (s *storm) removeDead(m *machine) bool {
-	node, may := s.depart(m, 4)
-	if may {
-		m.retired.Store(true)
-		m.run.Load().losePower()
-		s.removeGone(node)
-	}
-	return may
-}
+func (s *storm) removeDead(m *machine) bool { return s.loseNode(m, 4, &m.retired) }
 
 // wipe has a machine come back with an empty disk, at its address and with its settings.
-func (s *storm) wipe(m *machine) bool {
-	node, may := s.depart(m, 3)
+func (s *storm) wipe(m *machine) bool { return s.loseNode(m, 3, &m.wipeDue) }
+
+// loseNode cuts a machine's power and removes its node. It sets fate first, which decides how the machine comes back.
+func (s *storm) loseNode(m *machine, machinesNeeded int, fate *atomic.Bool) bool {
+	node, may := s.depart(m, machinesNeeded)
 	if may {
-		m.wipeDue.Store(true)
+		fate.Store(true)
 		m.run.Load().losePower()
 		s.removeGone(node)
 	}

@@ -68,7 +68,10 @@ func (s *Service) markPredecessorsDead(ctx context.Context, joiner peer.Identity
 // standIn adds a new node to the groups of its predecessors, so that it is not ready before it has their
 // data. The planner may be dropping those meanwhile, so it is also added to any group that is now short.
 func (s *Service) standIn(ctx context.Context, newcomer uint64, predecessors []uint64) error {
-	for len(predecessors) > 0 {
+	if len(predecessors) == 0 {
+		return nil
+	}
+	for {
 		var edits errgroup.Group
 		for _, edit := range s.Control.Catalog().StandIn(newcomer, predecessors) {
 			edits.Go(func() error { return s.Control.Edit(ctx, edit) })
@@ -77,5 +80,4 @@ func (s *Service) standIn(ctx context.Context, newcomer uint64, predecessors []u
 			return err
 		}
 	}
-	return nil
 }

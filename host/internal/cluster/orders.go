@@ -49,6 +49,10 @@ func (s *Service) RemoveLost(ctx context.Context, node uint64) error {
 		s.Logger.Warn("the lost node is removed only from groups that have a quorum; repeat the removal after the upgrade", "error", err)
 		return s.Direct(ctx, node, control.Remove)
 	}
+	// A node that is being rebuilt asks for this in each round of its join.
+	if m := s.Control.Catalog().Member(node); m.DataLost && m.Dead && m.Removing {
+		return nil
+	}
 	return s.Control.DeclareLost(ctx, node)
 }
 

@@ -61,6 +61,8 @@ func (s *Service) Isolated() error {
 // keepStanding records this start, and reports ready whenever the cluster thinks otherwise.
 func (s *Service) keepStanding() {
 	registered, slowChecks := false, 0
+	// isNew outlasts a try, since a report whose outcome is unknown may have recorded that the node has joined.
+	isNew := false
 	markReady := sync.OnceFunc(func() { close(s.ready) })
 	self := control.Member{ID: s.self.Node, Key: s.self.Key, Address: s.self.Address, Labels: s.Labels, Generation: s.self.Generation, Run: s.self.Run, Release: s.Release}
 	s.repeat(func(catalog *control.Catalog, _ *verdicts) error {
@@ -81,7 +83,8 @@ func (s *Service) keepStanding() {
 		if err := s.Pools.Refresh(s.ctx); err != nil {
 			return err
 		}
-		began, isNew := time.Now(), s.Control.Catalog().Member(self.ID).Joined == 0
+		isNew = isNew || s.Control.Catalog().Member(self.ID).Joined == 0
+		began := time.Now()
 		if err := s.catchUp(isNew); err != nil {
 			return err
 		}
@@ -98,6 +101,7 @@ func (s *Service) keepStanding() {
 		slowChecks = 0
 		if isNew {
 			s.awaitPredecessorsDropped()
+			isNew = false
 		}
 		markReady()
 		return nil

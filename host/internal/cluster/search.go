@@ -34,7 +34,7 @@ type greeting struct {
 }
 
 func (s *Service) answerGreeting(context.Context, peer.Identity, none) (greeting, error) {
-	linked, _ := Seeker{Mesh: s.Mesh, Catalog: s.Control.Catalog}.linkedAddresses()
+	linked, _ := linkedAddresses(s.Mesh, s.Control.Catalog())
 	return greeting{Peers: linked}, nil
 }
 
@@ -118,7 +118,7 @@ func (s Seeker) Seek(ctx context.Context) error {
 			return nil
 		case <-time.After(pause):
 		}
-		linked, all := s.linkedAddresses()
+		linked, all := linkedAddresses(s.Mesh, s.Catalog())
 		if all && !s.AlwaysAlone() {
 			pause, searchPause = minSeekPause, minSeekPause
 			continue
@@ -155,12 +155,12 @@ func (s Seeker) askForAddresses(ctx context.Context, linked []string) []string {
 }
 
 // linkedAddresses gives the addresses of the peers that are in touch, and whether those are all.
-func (s Seeker) linkedAddresses() (linked []string, all bool) {
-	catalog, self := s.Catalog(), s.Mesh.Self().Node
+func linkedAddresses(mesh *peer.Mesh, catalog *control.Catalog) (linked []string, all bool) {
+	self := mesh.Self().Node
 	all = catalog.Member(self) != nil // a node that has just joined does not know the members yet
 	for _, m := range catalog.Present() {
-		if s.Mesh.Linked(m.ID) {
-			linked = append(linked, s.Mesh.Lookup(m.ID).Address)
+		if mesh.Linked(m.ID) {
+			linked = append(linked, mesh.Lookup(m.ID).Address)
 		} else if m.ID != self {
 			all = false
 		}
