@@ -3,29 +3,19 @@ package sim
 import (
 	"encoding/binary"
 	"fmt"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
-// growTo adds machines, one at a time, and gives the cluster a pool of counters.
-func (s *storm) growTo(size int) {
-	for s.size < size {
-		s.addMachine()
-		s.checkSettles()
-	}
-	_, err := s.machines[0].direct.PutModule(s.alive, "tally", modules["tally"])
-	testkit.Check(s.t, err)
-	_, err = s.machines[0].direct.PutPool(s.alive, "tally", client.PoolSpec{Module: "tally", Containers: containers})
-	testkit.Check(s.t, err)
-}
-
 // The network heals the moment that a call is refused, which is when an attempt that still waited somewhere would run.
 func TestACallThatIsRefusedForLackOfAQuorumNeverRuns(t *testing.T) {
-	onCalmCluster(t, func(t *testing.T, s *storm) {
-		s.growTo(5)
+	onCalmCluster(t, 5, func(t *testing.T, s *storm) {
+		s.putPool("tally")
 		add := func(via *client.Client, container, amount int) (uint32, error) {
 			reply, err := via.Call(s.alive, client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", container), Body: make([]byte, amount)})
 			if err != nil {
@@ -64,6 +54,41 @@ func (s *storm) cutOff(a, b int) {
 			for to := range maxMachines {
 				w.cut[from][to] = (from == a || from == b) != (to == a || to == b)
 			}
+		}
+	})
+}
+
+// A sole voter claims a container without a commit. So each try after a failed write finds the container's
+// timers and messages anew, and that must not keep a stopping node trying for ever.
+func TestALoneNodeWhoseDiskFailsStopsThoughTimersAndMessagesAreDue(t *testing.T) {
+	onCalmCluster(t, 1, func(t *testing.T, s *storm) {
+		s.putPool("marker")
+		for round := range 60 {
+			failed := s.machines[0].run.Load()
+			var callers sync.WaitGroup
+			for caller := range 6 {
+				// Each call sends a message, and sets a timer that is due at once or just after its commit.
+				callers.Go(func() {
+					for i := 0; ; i++ {
+						name := fmt.Sprint(round, "/", caller, "/", i)
+						due := time.Now().Add(time.Duration(i%2) * 20 * time.Millisecond)
+						body := binary.LittleEndian.AppendUint64(nil, uint64(due.UnixNano()))
+						body = append(body, abi.Marshal(&abi.Outgoing{Key: name, Body: []byte(name)})...)
+						if _, err := failed.direct.Call(s.alive, client.Call{Pool: "marker", Method: "m", Key: name, Body: body}); err != nil {
+							return
+						}
+					}
+				})
+			}
+			time.Sleep(100 * time.Millisecond)
+			failed.disk.failing.Store(true)
+			callers.Wait()
+			select {
+			case <-failed.node.Done():
+			case <-time.After(time.Minute):
+				t.Fatal("the node has not stopped")
+			}
+			s.checkSettles()
 		}
 	})
 }

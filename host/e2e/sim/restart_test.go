@@ -16,8 +16,9 @@ import (
 	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
-// onCalmCluster runs a test on three machines that meet no faults but its own.
-func onCalmCluster(t *testing.T, test func(*testing.T, *storm)) {
+// onCalmCluster runs a test on that many machines, which meet no faults but its own.
+func onCalmCluster(t *testing.T, size int, test func(*testing.T, *storm)) {
+	defer watchForHang(t).Stop()
 	synctest.Test(t, func(t *testing.T) {
 		alive, switchOff := context.WithCancel(context.Background())
 		w := newWorld(alive, t, 1, io.Discard)
@@ -27,13 +28,13 @@ func onCalmCluster(t *testing.T, test func(*testing.T, *storm)) {
 			time.Sleep(time.Hour)
 		}()
 		s := &storm{world: w, dice: rand.New(rand.NewPCG(1, 1)), lastHost: maxMachines}
-		s.formCluster(3, 3, true)
+		s.formCluster(size, min(size, 3), size > 1)
 		test(t, s)
 	})
 }
 
 func TestMovedNodesLearnEachOthersAddressesWithoutAQuorum(t *testing.T) {
-	onCalmCluster(t, func(t *testing.T, s *storm) {
+	onCalmCluster(t, 3, func(t *testing.T, s *storm) {
 		for s.addMachine() {
 			s.checkSettles()
 		}
@@ -66,7 +67,7 @@ func TestMovedNodesLearnEachOthersAddressesWithoutAQuorum(t *testing.T) {
 
 // The simulated clock makes it exact how far a node is behind at the moment that it turns ready.
 func TestARestartedNodeIsReadyOnlyOnceItsGroupsHaveCaughtUp(t *testing.T) {
-	onCalmCluster(t, func(t *testing.T, s *storm) {
+	onCalmCluster(t, 3, func(t *testing.T, s *storm) {
 		w, alive := s.world, s.alive
 		first, late := w.machines[0], w.machines[2]
 		_, err := first.direct.PutModule(alive, "tally", modules["tally"])

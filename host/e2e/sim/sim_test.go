@@ -94,9 +94,17 @@ func runSeed(t *testing.T, seed uint64) {
 			_ = os.Remove(log.Name())
 		}
 	}()
-	// Simulated time stands still while a goroutine waits for a mutex.
-	defer time.AfterFunc(*hang, func() { debug.SetTraceback("all"); panic(fmt.Sprint("seed ", seed, " hangs")) }).Stop()
+	defer watchForHang(t).Stop()
 	synctest.Test(t, func(t *testing.T) { simulate(t, seed, log) })
+}
+
+// watchForHang ends the process, with every goroutine's stack, unless its timer is stopped in time. Simulated
+// time stands still while a goroutine spins or waits for a mutex, so only the real clock can tell.
+func watchForHang(t *testing.T) *time.Timer {
+	return time.AfterFunc(*hang, func() {
+		debug.SetTraceback("all")
+		panic(t.Name() + " hangs")
+	})
 }
 
 func simulate(t *testing.T, seed uint64, log *os.File) {
@@ -117,11 +125,8 @@ func simulate(t *testing.T, seed uint64, log *os.File) {
 		replicas = 2
 	}
 	s.formCluster(size, replicas, bootstraps)
-	for _, name := range []string{"tally", "marker"} {
-		_, moduleErr := w.machines[0].direct.PutModule(alive, name, modules[name])
-		_, err := w.machines[0].direct.PutPool(alive, name, client.PoolSpec{Module: name, Containers: containers, Allow: client.Allow{Send: []string{name}}})
-		testkit.Check(t, errors.Join(moduleErr, err))
-	}
+	w.putPool("tally")
+	w.putPool("marker")
 	checks := []func(){w.checkSettles, l.effects(), l.tasks(), l.stream(), l.remadePools(), l.tallies(s.restoreBackup)}
 	s.rage()
 	l.stop.Store(true)
@@ -140,6 +145,15 @@ func (s *storm) formCluster(size, replicas int, bootstraps bool) {
 		time.Sleep(time.Duration(s.dice.IntN(300)) * time.Millisecond)
 	}
 	s.checkSettles()
+}
+
+// putPool makes a pool of the module of the same name.
+func (w *world) putPool(name string) {
+	via := w.machines[0].direct
+	_, err := via.PutModule(w.alive, name, modules[name])
+	testkit.Check(w.t, err)
+	_, err = via.PutPool(w.alive, name, client.PoolSpec{Module: name, Containers: containers, Allow: client.Allow{Send: []string{name}}})
+	testkit.Check(w.t, err)
 }
 
 // checkSettles wants every node alive, every removal done, and every group whole.

@@ -66,7 +66,12 @@ func (c *container) chore(ctx context.Context, edit func(post) error) error {
 	})
 }
 
+// inTurn does a chore in the container's turn, and waits until its writes are committed.
 func (c *container) inTurn(ctx context.Context, work func() error) error {
+	// A turn may claim the container again, which sets its chores going anew. On a stopping node they would never end.
+	if ctx.Err() != nil {
+		return wire.Errorf(wire.Unavailable, "the work was cancelled before it ran: %v", ctx.Err())
+	}
 	if err := c.enter(ctx); err != nil {
 		return err
 	}
