@@ -150,7 +150,11 @@ func (n *Node) openMesh(m *membership, dir *datadir.Dir, machine *control.Machin
 		Listener: listener, Dial: n.platform.Dial, Disturb: n.platform.Disturb, Key: ed25519.NewKeyFromSeed(m.Seed), Secret: m.secret, Self: self,
 		Claimed:        func(as uint64, by peer.Identity) { n.noticeClaim(dir, machine.Catalog(), as, by) },
 		ClusterVersion: func() int { return machine.Catalog().Protocol() },
-		Directory:      cluster.Directory(machine.Catalog), Superseded: n.fail, HoldFor: time.Duration(config.RetryTimeout), Logger: config.Logger,
+		Dead: func(node uint64) bool {
+			member := machine.Catalog().Member(node)
+			return member != nil && member.Dead
+		},
+		Directory: cluster.Directory(machine.Catalog), Superseded: n.fail, HoldFor: time.Duration(config.RetryTimeout), Logger: config.Logger,
 	})
 	if err == nil {
 		n.onClose("peers", m.mesh.Close)

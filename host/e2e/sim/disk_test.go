@@ -47,6 +47,7 @@ func (d *disk) keep(batch *store.Batch) error {
 
 func (d *disk) step() error {
 	time.Sleep(d.run.between(time.Millisecond, 4*time.Millisecond+d.run.now().slowness))
+	d.run.awaitEnd(func(w *weather) bool { return w.stuck[d.run.index] })
 	switch d.run.awaitWaking(); {
 	case d.run.ctx.Err() != nil:
 		return store.ErrClosed

@@ -67,6 +67,7 @@ var faults = []fault{
 	{"slow disks", 2, always(func(s *storm, _ *machine) {
 		s.change(func(w *weather) { w.slowness = time.Duration(s.dice.IntN(60)) * time.Millisecond })
 	})},
+	{"stuck disks", 1, always(func(s *storm, m *machine) { s.change(func(w *weather) { w.stuck[m.index] = true }) })},
 	{"pauses", 3, always(func(s *storm, m *machine) { s.change(func(w *weather) { w.paused[m.index] = true }) })},
 	{"clock jumps", 2, always(func(s *storm, m *machine) {
 		m.skew.Store(int64(time.Duration(s.dice.IntN(40_000)-20_000) * time.Millisecond))

@@ -35,6 +35,8 @@ type machine struct {
 	elected chan struct{}
 	// wipeDue has its next run start on an empty disk.
 	wipeDue atomic.Bool
+	// tamper, if a test sets it, gives the frames to deliver in place of each that arrives on the lane of calls.
+	tamper atomic.Pointer[func(from uint64, frame []byte) [][]byte]
 }
 
 // run is a node from one start to its end.
@@ -180,7 +182,12 @@ func (w *world) RoundTrip(request *http.Request) (*http.Response, error) {
 
 // awaitWaking returns once the machine is not paused.
 func (r *run) awaitWaking() {
-	for now := r.now(); now.paused[r.index] && r.ctx.Err() == nil; now = r.now() {
+	r.awaitEnd(func(w *weather) bool { return w.paused[r.index] })
+}
+
+// awaitEnd returns once the weather no longer has a fault, or the run has ended.
+func (r *run) awaitEnd(hasFault func(*weather) bool) {
+	for now := r.now(); hasFault(now) && r.ctx.Err() == nil; now = r.now() {
 		select {
 		case <-now.over:
 		case <-r.ctx.Done():

@@ -31,6 +31,9 @@ func TestARequestEndsWhenItsNodeIsLostAndNotBefore(t *testing.T) {
 			time.Sleep(7 * time.Second)
 			asked.change(func(w *weather) { *w = weather{} })
 		}},
+		"a stuck disk": {want: "is dead", mishap: func(_ *testing.T, asked *run) {
+			asked.change(func(w *weather) { w.stuck[asked.index] = true })
+		}},
 		"a power loss": {want: "fallen silent", mishap: func(_ *testing.T, asked *run) { asked.losePower() }},
 		"a restart": {want: "started anew", mishap: func(t *testing.T, asked *run) {
 			asked.losePower()
@@ -69,6 +72,7 @@ func (m *machine) startMesh(t *testing.T, generation uint64) *peer.Mesh {
 	mesh, err := peer.New(peer.Config{
 		Listener: r, Dial: r.dial, Key: ed25519.NewKeyFromSeed(seed), Secret: "secret", Logger: slog.New(slog.DiscardHandler),
 		Self:      peer.Identity{Cluster: "c", Node: uint64(m.index + 1), Address: r.address, Generation: generation, Run: rand.Text()},
+		Dead:      func(id uint64) bool { return m.now().stuck[id-1] },
 		Directory: func(id uint64) peer.Identity { return peer.Identity{Address: m.machines[id-1].peerAddress()} },
 	})
 	testkit.Check(t, err)

@@ -48,6 +48,7 @@ type world struct {
 type weather struct {
 	cut             [maxMachines][maxMachines]bool
 	paused          [maxMachines]bool
+	stuck           [maxMachines]bool // of disks
 	breaks, garbles float64
 	delay, slowness time.Duration
 	over            chan struct{}

@@ -56,6 +56,8 @@ type Config struct {
 	Self    Identity
 	// Directory gives what the cluster has recorded of a node, if anything.
 	Directory func(node uint64) Identity
+	// Dead, if set, reports whether the cluster has recorded a node as dead. One whose storage is stuck keeps its links up.
+	Dead func(node uint64) bool
 	// Superseded is told when a peer knows of a later run of this node, or that it was removed.
 	Superseded func(error)
 	// Claimed, if set, is told when a node of another cluster with the same secret takes this one for its peer.

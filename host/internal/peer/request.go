@@ -12,7 +12,7 @@ import (
 
 const (
 	maxRequestSize = 32 << 20
-	// maxRequestSilence is how long an answer is awaited after the links with its node have timed out.
+	// maxRequestSilence is how long an answer is awaited from a node that is dead, or whose links have timed out.
 	maxRequestSilence = 5 * time.Second
 )
 
@@ -44,7 +44,7 @@ func (r Request[In, Out]) Handle(m *Mesh, handle func(ctx context.Context, from 
 }
 
 // Ask asks a member, which may be this node. The error is unavailable if the request was never sent.
-// It waits for as long as the answer takes, unless the member falls silent or is started anew.
+// It waits for as long as the answer takes, unless the member falls silent, stays dead or is started anew.
 func (r Request[In, Out]) Ask(ctx context.Context, m *Mesh, node uint64, in In) (out Out, err error) {
 	if self := m.Self(); node == self.Node {
 		body, err := json.Marshal(in)
@@ -80,11 +80,13 @@ func (m *Mesh) awaitLoss(ctx context.Context, asked Identity) error {
 		if m.Lookup(asked.Node).Generation > asked.Generation {
 			return errors.New("it was started anew")
 		}
-		if m.Linked(asked.Node) || m.node(asked.Node).silence() < linkTimeout {
+		heard := m.Linked(asked.Node) || m.node(asked.Node).silence() < linkTimeout
+		dead := m.config.Dead != nil && m.config.Dead(asked.Node)
+		if heard && !dead {
 			silent = 0
 		}
 	}
-	return errors.New("it has fallen silent")
+	return errors.New("it is dead, or has fallen silent")
 }
 
 // AskAt asks whoever is at an address, and tells who that was. Only ctx limits the wait.
