@@ -57,7 +57,8 @@ func (s *Service) markPredecessorsDead(ctx context.Context, joiner peer.Identity
 			s.Logger.Warn(fmt.Sprintf("a new node has the last address of node %[1]d, which stays a member; "+
 				"if that one's data is gone for good, run `meshhost cluster remove %[1]d --lost`", old.ID), "address", joiner.Address)
 		}
-		if _, err := s.Control.Report(ctx, control.Died, *old); err != nil {
+		// A conflict says that its removal has just committed. The joiner would take that error for its own, and give up.
+		if _, err := s.Control.Report(ctx, control.Died, *old); err != nil && wire.CodeOf(err) != wire.Conflict {
 			return nil, err
 		}
 		ids = append(ids, old.ID)
