@@ -158,19 +158,21 @@ func (r *run) dial(_ context.Context, _ *net.Dialer, address string) (net.Conn, 
 	return conn{back, there}, nil
 }
 
+// linkEnvelopeSize is the size of a frame that only keeps a link alive.
+const linkEnvelopeSize = 2
+
 // disturb loses, repeats and reorders messages, which TLS would not let the pipes do.
-//
-// Calls are only reordered, since routing relies on the rest of what a link promises: a call is lost only with
-// its connection, and arrives at most once. A copy could run after its original had been refused.
 func (r *run) disturb(from uint64, lane int, frame []byte) (frames [][]byte) {
+	if tamper := r.tamper.Load(); tamper != nil && peer.Lane(lane) == peer.Calls && len(frame) > linkEnvelopeSize {
+		return (*tamper)(from, frame)
+	}
 	rate, link := r.now().garbles, [2]int{int(from), lane}
-	isCall := peer.Lane(lane) == peer.Calls
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch {
-	case !isCall && r.chance(rate):
+	case r.chance(rate) && peer.Lane(lane) != peer.Calls: // a call is lost only with its connection
 		r.count("messages lost")
-	case !isCall && r.chance(rate):
+	case r.chance(rate):
 		r.count("messages repeated")
 		frames, r.late[link] = append(frames, frame), append(r.late[link], slices.Clone(frame))
 	case r.chance(rate):

@@ -58,11 +58,10 @@ func (d *delivery) run(ctx context.Context, sent *attempt) (answer Answer, err e
 	}
 }
 
-// verdict keeps a refusal from saying that nothing happened when an earlier attempt may have. An attempt
-// that its owner refused can't run later, because a link delivers a message at most once.
+// verdict keeps a refusal from saying that nothing happened when an earlier attempt may have.
 func (d *delivery) verdict(err error) error {
 	if d.mayHaveRun && err != nil {
-		if code := wire.CodeOf(err); code == wire.Unavailable || code == wire.Overloaded || code == wire.DiskFull {
+		if code := wire.CodeOf(err); code == wire.Unavailable || code == wire.Overloaded || code == wire.DiskFull || isGone(d.pool, err) {
 			return wire.Errorf(wire.OutcomeUnknown, "the call may have run, and its reply was lost: %v", err)
 		}
 	}
@@ -129,8 +128,11 @@ func (r *Router) forward(p *pool.Pool, call pool.Call, containers []int) []*atte
 	if node == r.Node || node == 0 {
 		return attempts
 	}
-	message := request{generation: r.Generation, pool: p.Name(), poolID: p.ID(), call: call}
+	runs := generations{entry: uint32(r.Generation), owner: uint32(r.Mesh.Lookup(node).Generation)}
+	message := request{generations: runs, pool: p.Name(), poolID: p.ID(), call: call}
 	broken := r.Mesh.Broken(node)
+	r.sendMu.Lock()
+	defer r.sendMu.Unlock()
 	r.mu.Lock()
 	for i, number := range containers {
 		if at := p.Owner(number); at.Node == node {

@@ -36,6 +36,8 @@ type inbound struct {
 	closed bool
 	// latest has the last attempt of each call, so that a repeat never overtakes it.
 	latest map[callName]chan struct{}
+	// reached has the last attempt that was taken from each entry node.
+	reached map[uint64]position
 }
 
 type callName struct {
@@ -47,12 +49,17 @@ type callName struct {
 func (in *inbound) open() {
 	in.ctx, in.cancel = context.WithCancel(context.Background())
 	in.jobs, in.idle, in.latest = make(chan func()), make(chan struct{}, maxIdleWorkers), map[callName]chan struct{}{}
+	in.reached = map[uint64]position{}
 }
 
-// start runs a call on a worker, after any earlier attempt of it.
-func (in *inbound) start(name callName, size int, run func()) error {
+// start runs a call on a worker, after any earlier attempt of it. It refuses an attempt that is out of order.
+func (in *inbound) start(from uint64, at position, name callName, size int, run func()) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
+	if !in.reached[from].precedes(at) {
+		return errOvertaken
+	}
+	in.reached[from] = at
 	if in.closed {
 		return replica.ErrStopped
 	}
@@ -121,7 +128,7 @@ func (r *Router) Close(ctx context.Context) {
 func (r *Router) receive(from uint64, message []byte) error {
 	if message[0] == kindResponse {
 		answer, err := decodeResponse(message)
-		if err == nil && answer.generation == r.Generation {
+		if err == nil && answer.generations.entry == uint32(r.Generation) {
 			if waiter := r.take(answer.serial); waiter != nil {
 				waiter <- answer
 			}
@@ -136,10 +143,16 @@ func (r *Router) receive(from uint64, message []byte) error {
 	for _, t := range q.targets {
 		respond := func(reply pool.Reply, err error) {
 			// If even the queue of replies is full, the entry node's own time limit ends the call.
-			_ = r.Mesh.SendOrHold(from, peer.Calls, response{q.generation, t.serial, reply, err}.encode())
+			_ = r.Mesh.SendOrHold(from, peer.Calls, response{q.generations, t.serial, reply, err}.encode())
 		}
+		if owner := q.generations.owner; owner != 0 && owner < uint32(r.Generation) {
+			respond(pool.Reply{}, errOvertaken)
+			continue
+		}
+		at := position{generation: q.generations.entry, serial: t.serial}
 		name := callName{q.call.ID, t.container, q.poolID}
-		if err := r.inbound.start(name, len(q.call.Input)/len(q.targets)+callOverhead, func() { respond(r.serve(q, t, arrived)) }); err != nil {
+		size := len(q.call.Input)/len(q.targets) + callOverhead
+		if err := r.inbound.start(from, at, name, size, func() { respond(r.serve(q, t, arrived)) }); err != nil {
 			respond(pool.Reply{}, err)
 		}
 	}

@@ -20,11 +20,11 @@ const (
 
 // request is one call for some containers of one node. Each gets a response of its own.
 type request struct {
-	generation uint64 // the sender's, whose serials start again with each
-	pool       string
-	poolID     control.PoolID
-	call       pool.Call
-	targets    []target
+	generations generations
+	pool        string
+	poolID      control.PoolID
+	call        pool.Call
+	targets     []target
 }
 
 type target struct {
@@ -34,9 +34,10 @@ type target struct {
 }
 
 type response struct {
-	generation, serial uint64
-	reply              pool.Reply
-	err                error
+	generations generations
+	serial      uint64
+	reply       pool.Reply
+	err         error
 }
 
 func flag(set bool) uint64 {
@@ -57,7 +58,7 @@ func timeLeft(deadline time.Time) uint64 {
 func (q request) encode() []byte {
 	call := q.call
 	data := append(make([]byte, 0, 128+len(call.Key)+len(call.Input)), kindRequest)
-	data = codec.AppendUints(data, q.generation, uint64(q.poolID.Major), uint64(q.poolID.Minor), flag(call.Generated), flag(call.Series), flag(call.Dynamic), flag(call.Peek), flag(call.Parcels), uint64(call.Callback), timeLeft(call.Deadline))
+	data = codec.AppendUints(data, q.generations.encode(), uint64(q.poolID.Major), uint64(q.poolID.Minor), flag(call.Generated), flag(call.Series), flag(call.Dynamic), flag(call.Peek), flag(call.Parcels), uint64(call.Callback), timeLeft(call.Deadline))
 	for _, text := range [...]string{q.pool, call.Method, call.Key, call.ID, call.Trace} {
 		data = codec.AppendBytes(data, text)
 	}
@@ -70,7 +71,7 @@ func (q request) encode() []byte {
 
 func decodeRequest(message []byte) (q request, err error) {
 	d := codec.Decoder{Rest: message[1:]}
-	q.generation, q.poolID = d.Uint(), control.PoolID{Major: uint32(d.Uint()), Minor: uint32(d.Uint())}
+	q.generations, q.poolID = decodeGenerations(d.Uint()), control.PoolID{Major: uint32(d.Uint()), Minor: uint32(d.Uint())}
 	q.call.Generated, q.call.Series, q.call.Dynamic, q.call.Peek = d.Uint() != 0, d.Uint() != 0, d.Uint() != 0, d.Uint() != 0
 	q.call.Parcels, q.call.Callback = d.Uint() != 0, abi.Callback(d.Uint()%uint64(abi.NumCallbacks))
 	if left := d.Uint(); left != 0 {
@@ -88,7 +89,7 @@ func decodeRequest(message []byte) (q request, err error) {
 
 func (a response) encode() []byte {
 	data := append(make([]byte, 0, 32+len(a.reply.Output)), kindResponse)
-	data = codec.AppendUints(data, a.generation, a.serial, flag(a.reply.Replayed), flag(a.reply.Rerouted))
+	data = codec.AppendUints(data, a.generations.encode(), a.serial, flag(a.reply.Replayed), flag(a.reply.Rerouted))
 	if data = codec.AppendBytes(data, string(wire.CodeOf(a.err))); a.err != nil {
 		return append(data, a.err.Error()...)
 	}
@@ -97,7 +98,7 @@ func (a response) encode() []byte {
 
 func decodeResponse(message []byte) (a response, err error) {
 	d := codec.Decoder{Rest: message[1:]}
-	a.generation, a.serial, a.reply.Replayed, a.reply.Rerouted = d.Uint(), d.Uint(), d.Uint() != 0, d.Uint() != 0
+	a.generations, a.serial, a.reply.Replayed, a.reply.Rerouted = decodeGenerations(d.Uint()), d.Uint(), d.Uint() != 0, d.Uint() != 0
 	if code := d.Bytes(); len(code) > 0 {
 		a.err = &wire.Error{Code: wire.Code(code), Message: string(d.Rest)}
 	} else {

@@ -53,8 +53,8 @@ func FuzzParse(f *testing.F) {
 }
 
 func FuzzMessages(f *testing.F) {
-	f.Add(request{1, "p", control.PoolID{Major: 2}, pool.Call{Method: "m", ID: "id", Input: []byte("in"), Generated: true}, []target{{3, 4, 5}}}.encode()[1:])
-	f.Add(response{1, 2, pool.Reply{}, pool.ErrMoved}.encode()[1:])
+	f.Add(request{generations{1, 2}, "p", control.PoolID{Major: 2}, pool.Call{Method: "m", ID: "id", Input: []byte("in"), Generated: true}, []target{{3, 4, 5}}}.encode()[1:])
+	f.Add(response{generations{1, 2}, 2, pool.Reply{}, pool.ErrMoved}.encode()[1:])
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if q, err := decodeRequest(append([]byte{kindRequest}, data...)); err == nil {
 			again, _ := decodeRequest(q.encode())

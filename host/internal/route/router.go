@@ -53,8 +53,11 @@ type Router struct {
 	retrying atomic.Int64
 	started  time.Time // against which only the monotonic clock is read
 
+	// sendMu is held from giving attempts their serials until they are queued, which keeps them in order.
+	sendMu sync.Mutex
+	serial uint64
+
 	mu      sync.Mutex
-	serial  uint64
 	waiting map[uint64]chan<- response
 
 	inbound inbound
@@ -100,10 +103,15 @@ func (r *Router) Call(ctx context.Context, p *pool.Pool, to To, call pool.Call) 
 		return Answer{}, err
 	}
 	answer, err = r.route(ctx, p, to, call)
-	if wire.CodeOf(err) == wire.NotFound && err.Error() == control.NoPool(p.Name()).Error() {
+	if isGone(p, err) {
 		err = r.confirmDeleted(ctx, p)
 	}
 	return answer, err
+}
+
+// isGone reports whether an error says that the pool does not exist. The error may have crossed between nodes as its text.
+func isGone(p *pool.Pool, err error) bool {
+	return wire.CodeOf(err) == wire.NotFound && err.Error() == control.NoPool(p.Name()).Error()
 }
 
 // confirmDeleted gives the error for a call whose pool turned out to be gone. This node may have
