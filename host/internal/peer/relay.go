@@ -46,12 +46,17 @@ func (m *Mesh) relay(to uint64, lane Lane, message []byte) error {
 	}
 	m.mu.RLock()
 	defer m.mu.RUnlock()
+	// Always taking the lowest id keeps messages in order for as long as the paths stay the same.
+	var via *node
 	for _, n := range m.nodes {
-		if l := &n.links[lane]; l.reach.Load().has(to) {
-			return l.send(byte(to), 0, message)
+		if n.links[lane].reach.Load().has(to) && (via == nil || n.id < via.id) {
+			via = n
 		}
 	}
-	return ErrDown
+	if via == nil {
+		return ErrDown
+	}
+	return via.links[lane].send(byte(to), 0, message)
 }
 
 // deliver hands a link's frame to its handler, or passes it on, once.

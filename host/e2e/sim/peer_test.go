@@ -63,6 +63,39 @@ func TestARequestEndsWhenItsNodeIsLostAndNotBefore(t *testing.T) {
 	}
 }
 
+// An owner refuses a call that a later one has overtaken, so a sender must not spread its calls over several relays.
+func TestRelayedMessagesKeepTheirOrder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t.Context(), t, 1, io.Discard)
+		w.change(func(w *weather) { w.cut[0][1], w.cut[1][0], w.delay = true, true, 20*time.Millisecond })
+		var meshes []*peer.Mesh
+		for _, m := range w.machines {
+			meshes = append(meshes, m.startMesh(t, 1))
+		}
+		const count = 100
+		arrived := make(chan byte, count)
+		meshes[1].OnMessage(peer.Calls, func(_ uint64, message []byte) error {
+			arrived <- message[0]
+			return nil
+		})
+		for from, mesh := range meshes {
+			for to := range from {
+				mesh.Connect(uint64(to + 1))
+			}
+		}
+		time.Sleep(5 * time.Second)
+
+		for number := range byte(count) {
+			testkit.Check(t, meshes[0].Send(2, peer.Calls, []byte{number}))
+		}
+		for want := range byte(count) {
+			if got := <-arrived; got != want {
+				t.Fatalf("message %d arrived in the place of %d", got, want)
+			}
+		}
+	})
+}
+
 // startMesh runs only a node's peer port on a machine. The node's id is one more than the machine's index.
 func (m *machine) startMesh(t *testing.T, generation uint64) *peer.Mesh {
 	r := m.newRun()
