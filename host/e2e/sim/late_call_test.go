@@ -4,13 +4,16 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/testkit"
-	"github.com/meshhost/meshhost/host/internal/wasmtest"
+	wasm "github.com/meshhost/meshhost/host/internal/wasmtest"
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 // A failure stores no reply, so only the order of attempts can stop one that the network has held up.
@@ -23,7 +26,7 @@ func TestAnAttemptThatArrivesAfterItsRepeatHasFailedDoesNotRun(t *testing.T) {
 				ownerNode, entryNode := owner.run.Load().nodeID(), entry.run.Load().nodeID()
 				_, err := operator.Migrate(s.alive, "tally", 0, ownerNode)
 				testkit.Check(t, err)
-				_, err = operator.PutModule(s.alive, "tally", wasmtest.Exit(1))
+				_, err = operator.PutModule(s.alive, "tally", wasm.Exit(1))
 				testkit.Check(t, err)
 
 				// The first attempt is held up, and its path breaks. The repeat goes through the third node.
@@ -67,6 +70,63 @@ func TestAnAttemptThatArrivesAfterItsRepeatHasFailedDoesNotRun(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAnAttemptThatWaitsWhileItsContainerLeavesAndReturnsDoesNotRun(t *testing.T) {
+	onCalmCluster(t, 3, func(t *testing.T, s *storm) {
+		owner, entry, operator := s.machines[0], s.machines[1], s.patient(2)
+		home := owner.run.Load().nodeID()
+		_, err := operator.PutModule(s.alive, "tally", homeboundTally(home, 15*time.Second))
+		testkit.Check(t, err)
+		_, err = operator.PutPool(s.alive, "tally", client.PoolSpec{Module: "tally", Limits: wire.Limits{Timeout: wire.Duration(20 * time.Second)}})
+		testkit.Check(t, err)
+		_, err = operator.Migrate(s.alive, "tally", 0, home)
+		testkit.Check(t, err)
+
+		// The first attempt waits behind a slow call. Its repeat traps on the node that recovers the container.
+		go func() { _, _ = s.addTo(owner.direct, 0, 2) }()
+		time.Sleep(100 * time.Millisecond)
+		time.AfterFunc(200*time.Millisecond, func() {
+			s.change(func(w *weather) {
+				for other := 1; other < s.size; other++ {
+					w.cut[owner.index][other], w.cut[other][owner.index] = true, true
+				}
+			})
+		})
+		if _, err := s.addTo(entry.direct, 0, 1); client.CodeOf(err) != client.PluginTrap {
+			t.Fatalf("the call gave %v; want a trap", err)
+		}
+		s.heal()
+		s.checkSettles()
+		_, err = operator.Migrate(s.alive, "tally", 0, home)
+		testkit.Check(t, err)
+
+		time.Sleep(30 * time.Second)
+		if count, err := s.addTo(entry.direct, 0, 0); err != nil || count != 0 {
+			t.Errorf("after a call that trapped the count is %d, with %v", count, err)
+		}
+	})
+}
+
+// homeboundTally gives its count, as Tally does. A body of one byte adds 1 on the home node and traps on any other,
+// and a body of two bytes only sleeps.
+func homeboundTally(home uint64, sleep time.Duration) []byte {
+	const count, node, subscription, event, eventCount = 0, 200, 1024, 2048, 3072 // addresses in its memory
+	var m wasm.Module
+	get, put, write, context := m.Host("state_get"), m.Host("state_put"), m.Host("output_write"), m.Host("context_get")
+	poll := m.WASI("poll_oneoff", "iiii")
+	bodyHas := func(size int32) []byte {
+		return slices.Concat(wasm.LocalGet(0), wasm.I32(size), wasm.I32Ne, wasm.I32Eqz)
+	}
+	doSleep := slices.Concat(wasm.I32(subscription+24), wasm.I64(int64(sleep)), wasm.I64Store,
+		wasm.Call(poll, subscription, event, 1, eventCount), wasm.Drop)
+	load := slices.Concat(wasm.I32(count), wasm.I32(0), wasm.I32Store, wasm.Call(get, 0, 0, count, 4), wasm.Drop)
+	trapIfAway := slices.Concat(wasm.Call(context, int32(abi.FieldNode), node, 8), wasm.Drop,
+		wasm.I32(node), wasm.I32Load, wasm.I32(int32(home)), wasm.I32Ne, wasm.If(wasm.Unreachable))
+	addOne := slices.Concat(wasm.I32(count), wasm.I32(count), wasm.I32Load, wasm.I32(1), wasm.I32Add, wasm.I32Store,
+		wasm.Call(put, 0, 0, count, 4), wasm.Drop)
+	m.Callback(abi.Call, bodyHas(2), wasm.If(doSleep), load, bodyHas(1), wasm.If(trapIfAway, addOne), wasm.Call(write, count, 4))
+	return m.Plugin(1)
 }
 
 // holdNextCall keeps back the next call of the pool "tally" that arrives at a machine, and then runs andThen.

@@ -137,8 +137,8 @@ func (c *container) takeTurn(ctx context.Context, call Call) (Reply, gate, error
 	if err := c.openLedger(ctx); err != nil {
 		return Reply{}, gate{}, err
 	}
-	if !call.NotAfter.IsZero() && time.Now().After(call.NotAfter) {
-		return Reply{}, gate{}, wire.Errorf(wire.Unavailable, "the call was held up for too long on its container's node, and did not run")
+	if err := c.checkNotStale(call); err != nil {
+		return Reply{}, gate{}, err
 	}
 	reply, changes, err := c.execute(ctx, call, r)
 	if err != nil && ctx.Err() != nil {
@@ -146,6 +146,17 @@ func (c *container) takeTurn(ctx context.Context, call Call) (Reply, gate, error
 	}
 	// An error waits at the gate too: its text may tell of what the call read.
 	return reply, c.commit(changes), err
+}
+
+// checkNotStale refuses a forwarded call that has waited too long for its turn. The ledger must be open.
+func (c *container) checkNotStale(call Call) error {
+	if call.Epoch != 0 && call.Epoch != c.address.Epoch {
+		return ErrMoved
+	}
+	if !call.NotAfter.IsZero() && time.Now().After(call.NotAfter) {
+		return wire.Errorf(wire.Unavailable, "the call was held up for too long on its container's node, and did not run")
+	}
+	return nil
 }
 
 func (c *container) openLedger(ctx context.Context) (err error) {

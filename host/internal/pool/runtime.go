@@ -62,6 +62,9 @@ type Call struct {
 	// NotAfter, if set, is when a forwarded call is too old to start: the receipt
 	// of an earlier attempt may have expired.
 	NotAfter time.Time
+	// Epoch, if set, is the only one in which a forwarded call may start. In a later one, its entry
+	// node may already have had the answer to a repeat from another owner.
+	Epoch uint64
 	// Deadline, if set, ends the callback as its pool's time limit would. After it, a
 	// call is answered only from its receipt.
 	Deadline time.Time

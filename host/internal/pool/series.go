@@ -105,10 +105,10 @@ func (c *container) takeLongTurn(ctx context.Context, series Call) (outcomes []O
 	if err := c.openLedger(ctx); err != nil {
 		return nil, nil, err
 	}
-	began, first, size := time.Now(), c.ledger, 0
-	if !series.NotAfter.IsZero() && began.After(series.NotAfter) {
-		return nil, nil, wire.Errorf(wire.Unavailable, "the calls were held up for too long on their container's node, and did not run")
+	if err := c.checkNotStale(series); err != nil {
+		return nil, nil, err
 	}
+	began, first, size := time.Now(), c.ledger, 0
 	for d := (codec.Decoder{Rest: series.Input}); ; {
 		call := nextOfSeries(&d, series)
 		if d.Err != nil {

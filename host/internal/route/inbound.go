@@ -56,7 +56,7 @@ func (in *inbound) open() {
 func (in *inbound) start(from uint64, at position, name callName, size int, run func()) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if !in.reached[from].precedes(at) {
+	if at.ordered && !in.reached[from].precedes(at) {
 		return errOvertaken
 	}
 	in.reached[from] = at
@@ -149,7 +149,7 @@ func (r *Router) receive(from uint64, message []byte) error {
 			respond(pool.Reply{}, errOvertaken)
 			continue
 		}
-		at := position{generation: q.generations.entry, serial: t.serial}
+		at := position{generation: q.generations.entry, serial: t.serial, ordered: q.generations.owner != 0}
 		name := callName{q.call.ID, t.container, q.poolID}
 		size := len(q.call.Input)/len(q.targets) + callOverhead
 		if err := r.inbound.start(from, at, name, size, func() { respond(r.serve(q, t, arrived)) }); err != nil {
@@ -175,6 +175,7 @@ func (r *Router) serve(q request, t target, arrived time.Time) (pool.Reply, erro
 		return pool.Reply{}, err
 	}
 	q.call.NotAfter = arrived.Add(r.RetryTimeout + p.Timeout())
+	q.call.Epoch = t.epoch
 	return p.Call(ctx, t.container, q.call)
 }
 

@@ -8,7 +8,7 @@ import "github.com/meshhost/meshhost/host/internal/wire"
 //
 // So an entry node sends its attempts in the order of their serials, and an owner takes them only in that
 // order. The owner keeps its place in memory, so it also refuses what was sent to an earlier run of itself.
-// An attempt that goes to an earlier owner is stopped by the epoch.
+// An attempt that goes to an earlier owner is stopped by the epoch, also if the container returns there.
 
 // errOvertaken makes an entry node that still waits for the attempt repeat it. It does not say that
 // nothing happened, since the owner can't tell a late attempt from a copy of one that has run.
@@ -28,6 +28,8 @@ func decodeGenerations(number uint64) generations {
 type position struct {
 	generation uint32
 	serial     uint64
+	// ordered is false for a node of peer protocol 1, which sends its attempts in any order.
+	ordered bool
 }
 
 func (p position) precedes(other position) bool {
