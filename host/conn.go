@@ -1,8 +1,10 @@
 package host
 
 import (
+	"errors"
 	"io"
 	"net"
+	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,11 +17,32 @@ const lingerTime = 5 * time.Second
 type apiConn struct {
 	impatientConn
 	listener *apiListener
-	// mayBeSending is set if the latest request had a body, which a refusal leaves unread.
+	// mayBeSending is set while the latest request body has not been read to its end, as after a refusal.
 	mayBeSending atomic.Bool
 	// release gives back the connection's place, once its descriptor is closed.
 	release  func()
 	released sync.Once
+}
+
+// watchBody gives a copy of an HTTP/1 request whose body keeps mayBeSending up to date.
+func (c *apiConn) watchBody(r *http.Request) *http.Request {
+	c.mayBeSending.Store(true)
+	watched := *r
+	watched.Body = watchedBody{ReadCloser: r.Body, conn: c}
+	return &watched
+}
+
+type watchedBody struct {
+	io.ReadCloser
+	conn *apiConn
+}
+
+func (b watchedBody) Read(into []byte) (int, error) {
+	n, err := b.ReadCloser.Read(into)
+	if errors.Is(err, io.EOF) {
+		b.conn.mayBeSending.Store(false)
+	}
+	return n, err
 }
 
 // Close ends the connection without waiting. A socket that is closed while data still arrives answers with a

@@ -175,8 +175,9 @@ func planClosing(next http.Handler) http.Handler {
 		if api.SpareOf(r) != nil {
 			w.Header().Set("Connection", "close")
 		}
-		conn := r.Context().Value(connKey{}).(*apiConn)
-		conn.mayBeSending.Store(r.ContentLength != 0)
+		if r.ProtoMajor == 1 && r.ContentLength != 0 {
+			r = r.Context().Value(connKey{}).(*apiConn).watchBody(r)
+		}
 		next.ServeHTTP(w, r)
 	})
 }

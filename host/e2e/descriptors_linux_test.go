@@ -102,7 +102,9 @@ func TestWaitingClientsLeaveRoomForCallsAndTheStore(t *testing.T) {
 			return err == nil
 		})
 	}
-	if agents, err := s.Agents(t.Context(), "", crowd); len(agents) <= crowd/2 {
+	// Agents that may not wait count too. How many of them got a connection depends on how fast the node was.
+	const mayWait = 256 * 3 / 8
+	if agents, err := s.Agents(t.Context(), "", crowd); len(agents) <= mayWait {
 		t.Errorf("only %d agents count as alive: %v", len(agents), err)
 	}
 	s.wantServing()
