@@ -147,7 +147,12 @@ func (w world) commit(p *proposal) world {
 			staying = append(staying, m.ID)
 		}
 	}
-	next.Layout.Groups = []Holders{{Want: staying, Voters: staying, Index: 1}, next.Layout.Groups[modelGroup]}
+	// It drops dead voters as well, if enough are left.
+	voters := slices.DeleteFunc(slices.Clone(staying), func(id uint64) bool { return next.Member(id).Dead })
+	if len(voters) < minControlVoters {
+		voters = staying
+	}
+	next.Layout.Groups = []Holders{{Want: voters, Voters: voters, Index: 1}, next.Layout.Groups[modelGroup]}
 	w.catalog = next
 	if len(next.Pools) > 0 && w.dataIn == 0 {
 		h := w.group()

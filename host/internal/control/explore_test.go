@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-var wideScope = flag.Bool("wide", false, "explore larger scopes of the groups' life cycle, which takes minutes")
+var wideScope = flag.Bool("wide", false, "explore larger scopes of the groups' life cycle, which takes half a minute")
 
 // unsafe names an invariant of the life cycle that a world breaks, or gives "".
 func (w world) unsafe() string {
@@ -135,13 +135,13 @@ func TestNoInterleavingBreaksTheLifeCycle(t *testing.T) {
 		{nodes: 3, deaths: 1, delays: 1},
 		{nodes: 3, removals: 1, lags: 1, delays: 1},
 		{nodes: 3, deaths: 2},
+		{nodes: 4, deaths: 1, removals: 1},
 	}
 	if *wideScope {
 		scopes = []scope{
 			{nodes: 3, deaths: 1, removals: 1, lags: 1},
 			{nodes: 3, deaths: 1, removals: 1, delays: 1},
 			{nodes: 3, deaths: 2, removals: 1},
-			{nodes: 4, deaths: 1, removals: 1},
 		}
 	}
 	for _, s := range scopes {
