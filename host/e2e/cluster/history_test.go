@@ -8,6 +8,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -75,6 +76,11 @@ func (h *history) drive(turn int, via, fallback *client.Client) {
 		}
 		op := porcupine.Operation{Input: s, Call: int64(time.Since(h.began))}
 		reply, err := via.Call(h.c.Context(), call)
+		// A node that the machine starves of time sheds calls, whatever the test does to the cluster.
+		if client.CodeOf(err) == client.Overloaded && strings.Contains(err.Error(), "has time for") {
+			time.Sleep(20 * time.Millisecond)
+			continue
+		}
 		if err != nil && (fallback != nil || h.exact) {
 			h.mu.Lock()
 			h.failures = append(h.failures, err)
