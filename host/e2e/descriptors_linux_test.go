@@ -102,9 +102,7 @@ func TestWaitingClientsLeaveRoomForCallsAndTheStore(t *testing.T) {
 			return err == nil
 		})
 	}
-	// Agents that may not wait count too. How many of them got a connection depends on how fast the node was.
-	const mayWait = 256 * 3 / 8
-	if agents, err := s.Agents(t.Context(), "", crowd); len(agents) <= mayWait {
+	if agents, err := s.Agents(t.Context(), "", crowd); len(agents) <= crowd/2 {
 		t.Errorf("only %d agents count as alive: %v", len(agents), err)
 	}
 	s.wantServing()
