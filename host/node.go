@@ -43,9 +43,9 @@ type Node struct {
 
 	// firstClaim makes noticeClaim act once, though the other cluster's nodes keep dialling.
 	firstClaim sync.Once
-	// turnUnready is set once the node serves. lingering is true during the shutdown delay that follows it.
-	turnUnready func()
-	lingering   atomic.Bool
+	// turnUnready is set once the node serves. inShutdownDelay is true from its call on.
+	turnUnready     func()
+	inShutdownDelay atomic.Bool
 
 	// failing ends when the node has to stop by itself.
 	failing  context.Context
@@ -107,18 +107,18 @@ func (n *Node) Close() error {
 	case <-n.done:
 		return n.err
 	default:
-		n.linger()
+		n.delayShutdown()
 		return n.shutDown(nil)
 	}
 }
 
-// linger gives load balancers the time to notice that the node is unready.
-func (n *Node) linger() {
+// delayShutdown gives load balancers the time to notice that the node is unready.
+func (n *Node) delayShutdown() {
 	if n.State() != Running || n.config.ShutdownDelay == 0 {
 		return
 	}
 	n.turnUnready()
-	n.lingering.Store(true)
+	n.inShutdownDelay.Store(true)
 	select {
 	case <-time.After(time.Duration(n.config.ShutdownDelay)):
 	case <-n.failing.Done():
@@ -163,7 +163,7 @@ func (n *Node) Handler() http.Handler {
 			api.NotRunning(state, w, r)
 			return
 		}
-		if n.lingering.Load() && r.ProtoMajor == 1 {
+		if n.inShutdownDelay.Load() && r.ProtoMajor == 1 {
 			w.Header().Set("Connection", "close") // the client's next connection goes to another node
 		}
 		n.api.Load().ServeHTTP(w, r)
