@@ -53,10 +53,11 @@ func (in *inbound) open() {
 }
 
 // start runs a call on a worker, after any earlier attempt of it. It refuses an attempt that is out of order.
-func (in *inbound) start(from uint64, at position, name callName, size int, run func()) error {
+func (in *inbound) start(from uint64, runs generations, serial uint64, name callName, size int, run func()) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if at.ordered && !in.reached[from].precedes(at) {
+	at := position{generation: runs.entry, serial: serial}
+	if !runs.fromProtocol1() && !in.reached[from].precedes(at) {
 		return errOvertaken
 	}
 	in.reached[from] = at
@@ -145,14 +146,13 @@ func (r *Router) receive(from uint64, message []byte) error {
 			// If even the queue of replies is full, the entry node's own time limit ends the call.
 			_ = r.Mesh.SendOrHold(from, peer.Calls, response{q.generations, t.serial, reply, err}.encode())
 		}
-		if owner := q.generations.owner; owner != 0 && owner < uint32(r.Generation) {
+		if !q.generations.fromProtocol1() && q.generations.owner < uint32(r.Generation) {
 			respond(pool.Reply{}, errOvertaken)
 			continue
 		}
-		at := position{generation: q.generations.entry, serial: t.serial, ordered: q.generations.owner != 0}
 		name := callName{q.call.ID, t.container, q.poolID}
 		size := len(q.call.Input)/len(q.targets) + callOverhead
-		if err := r.inbound.start(from, at, name, size, func() { respond(r.serve(q, t, arrived)) }); err != nil {
+		if err := r.inbound.start(from, q.generations, t.serial, name, size, func() { respond(r.serve(q, t, arrived)) }); err != nil {
 			respond(pool.Reply{}, err)
 		}
 	}

@@ -7,7 +7,8 @@ import "github.com/meshhost/meshhost/host/internal/wire"
 // although the caller was told otherwise, because a failure or a read stores no reply that would stop it.
 //
 // So an entry node sends its attempts in the order of their serials, and an owner takes them only in that
-// order. The owner keeps its place in memory, so it also refuses what was sent to an earlier run of itself.
+// order. The owner remembers the last serial only in memory, so it
+// also refuses what was sent to an earlier run of itself.
 // An attempt that goes to an earlier owner is stopped by the epoch, also if the container returns there.
 
 // errOvertaken makes an entry node that still waits for the attempt repeat it. It does not say that
@@ -17,6 +18,9 @@ var errOvertaken = wire.Errorf(wire.OutcomeUnknown, "the call reached its node t
 // generations names the runs of the two nodes of an attempt. It travels as one number, which a node of
 // peer protocol 1 only sends back. In a request from such a node, owner is 0.
 type generations struct{ entry, owner uint32 }
+
+// fromProtocol1 reports whether the entry node is one that sends its attempts in any order, and names no run of the owner.
+func (g generations) fromProtocol1() bool { return g.owner == 0 }
 
 func (g generations) encode() uint64 { return uint64(g.owner)<<32 | uint64(g.entry) }
 
@@ -28,8 +32,6 @@ func decodeGenerations(number uint64) generations {
 type position struct {
 	generation uint32
 	serial     uint64
-	// ordered is false for a node of peer protocol 1, which sends its attempts in any order.
-	ordered bool
 }
 
 func (p position) precedes(other position) bool {
