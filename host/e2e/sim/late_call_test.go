@@ -2,7 +2,6 @@ package sim
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
 	"slices"
 	"sync"
@@ -143,13 +142,4 @@ func (m *machine) holdNextCall(andThen func()) <-chan []byte {
 	}
 	m.tamper.Store(&hold)
 	return held
-}
-
-// addTo adds to a container of the pool "tally", and gives its count.
-func (w *world) addTo(via *client.Client, container, amount int) (uint32, error) {
-	reply, err := via.Call(w.alive, client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", container), Body: make([]byte, amount)})
-	if err != nil {
-		return 0, err
-	}
-	return binary.LittleEndian.Uint32(reply.Body), nil
 }

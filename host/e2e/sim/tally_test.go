@@ -52,12 +52,12 @@ func (l *load) tallies(restored func(began time.Time) []porcupine.Operation) (ch
 
 func (h *tallies) call(via *client.Client, container, amount int, must bool) {
 	op := porcupine.Operation{Input: testkit.Addition{Container: container, Amount: amount}, Call: int64(time.Since(h.began))}
-	reply, err := via.Call(h.alive, client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", container), Body: make([]byte, amount)})
+	count, err := h.addTo(via, container, amount)
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch {
 	case err == nil:
-		op.Output, op.Return = int(binary.LittleEndian.Uint32(reply.Body)), int64(time.Since(h.began))
+		op.Output, op.Return = int(count), int64(time.Since(h.began))
 		h.count("calls answered")
 	case must:
 		h.fail("a call", err)
@@ -72,4 +72,13 @@ func (h *tallies) call(via *client.Client, container, amount int, must bool) {
 		h.open++
 	}
 	h.ops = append(h.ops, op)
+}
+
+// addTo adds to a container of the pool "tally", and gives its count.
+func (w *world) addTo(via *client.Client, container, amount int) (uint32, error) {
+	reply, err := via.Call(w.alive, client.Call{Pool: "tally", Method: "m", To: fmt.Sprint("direct_id:", container), Body: make([]byte, amount)})
+	if err != nil {
+		return 0, err
+	}
+	return binary.LittleEndian.Uint32(reply.Body), nil
 }
