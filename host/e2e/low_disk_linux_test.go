@@ -2,12 +2,9 @@ package e2e
 
 import (
 	"fmt"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/testkit"
@@ -15,9 +12,10 @@ import (
 )
 
 func TestDeletingGetsANodeOffALowDisk(t *testing.T) {
-	volume := mountVolume(t, "400m")
-	const line = "exec NODE --min-free-disk 200MiB"
-	s := startService(t, filepath.Join(volume, "data"), line)
+	// The floor leaves room for a copy of the store, which one of Badger's own compactions can need.
+	const volumeSize, valueSize = 700 << 20, 10_000
+	volume := mountVolume(t, fmt.Sprint(volumeSize))
+	s := startService(t, filepath.Join(volume, "data"), "exec NODE --min-free-disk 500MiB")
 	ctx := t.Context()
 	s.deployProbe("kept", client.PoolSpec{Containers: 1})
 	_, err := s.PutPool(ctx, "bulk", client.PoolSpec{Module: "kept", Containers: 1})
@@ -32,23 +30,26 @@ func TestDeletingGetsANodeOffALowDisk(t *testing.T) {
 	_, err = s.call("kept", "put", "a=1,b=2,c=3")
 	testkit.Check(t, err)
 
+	stored := 0
 	for i := 0; err == nil; i++ {
 		var pairs []string
 		for j := range 50 {
-			pairs = append(pairs, fmt.Sprintf("%06d-%d=%010000d", i, j, j))
+			pairs = append(pairs, fmt.Sprintf("%06d-%d=%0*d", i, j, valueSize, j))
 		}
 		_, err = s.call("bulk", "put", strings.Join(pairs, ","))
+		if err == nil {
+			stored += len(pairs) * valueSize
+		}
 	}
 	if client.CodeOf(err) != client.DiskFull {
 		t.Fatalf("filling the disk ended with %v", err)
 	}
-	// Another program takes more than a compaction could find without a deletion.
-	filler, err := os.Create(filepath.Join(volume, "filler"))
-	testkit.Check(t, err)
-	testkit.Check(t, unix.Fallocate(int(filler.Fd()), 0, 0, 80<<20))
-	testkit.Check(t, filler.Close())
 	s.Crash()
-	s = startService(t, s.data, line)
+
+	// The node may have refused the write while half of its files were garbage, which it removes by itself. The new
+	// floor counts only the values, which it must keep. So nothing but their deletion can bring the disk above it.
+	floor := volumeSize - stored
+	s = startService(t, s.data, fmt.Sprint("exec NODE --min-free-disk ", floor))
 
 	testkit.Check(t, s.DeleteJob(ctx, "yearly"))
 	testkit.Check(t, s.DeleteModule(ctx, "unused"))
