@@ -87,13 +87,12 @@ func OpenBadger(o BadgerOptions) (*Badger, error) {
 	if err := checkFileSizeLimit(o.Dir); err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
 	}
-	b, err := openBadger(o)
-	if err != nil {
+	if err := compactIfStuck(o); err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
 	}
-	b.files, err = watchFiles(o.Dir)
+	b, err := openBadger(o, inBackground)
 	if err != nil {
-		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, errors.Join(err, b.closeFiles()))
+		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	b.stop, b.closing, b.compactions = stop, ctx.Done(), make(chan chan<- error)
@@ -101,20 +100,25 @@ func OpenBadger(o BadgerOptions) (*Badger, error) {
 	return b, nil
 }
 
-func openBadger(o BadgerOptions) (_ *Badger, err error) {
+// newBadger gives a store that is not open yet.
+func newBadger(o BadgerOptions) *Badger {
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
 	}
-	if err := os.MkdirAll(o.Dir, 0o700); err != nil {
-		return nil, err
-	}
-	b := &Badger{
+	return &Badger{
 		dir:  o.Dir,
 		lock: flock.New(filepath.Join(o.Dir, "LOCK")),
 		log:  &badgerLog{Logger: o.Logger},
 		disk: &disk{dir: o.Dir, floor: o.MinFree},
 	}
-	if err := b.disk.require(openReserve); err != nil {
+}
+
+func openBadger(o BadgerOptions, compacts compacting) (_ *Badger, err error) {
+	if err := os.MkdirAll(o.Dir, 0o700); err != nil {
+		return nil, err
+	}
+	b := newBadger(o)
+	if err := b.requireRoomToOpen(); err != nil {
 		return nil, err
 	}
 	if locked, err := b.lock.TryLock(); err != nil {
@@ -141,7 +145,8 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 	if err := removeEmptyLogs(o.Dir); err != nil {
 		return nil, err
 	}
-	if b.db, err = badger.OpenManaged(withKey(b.options().WithBaseTableSize(tableSize(o.Dir)), o.Key)); err != nil {
+	settings := compacts.apply(b.options().WithBaseTableSize(tableSize(o.Dir)))
+	if b.db, err = badger.OpenManaged(withKey(settings, o.Key)); err != nil {
 		return nil, explain(err)
 	}
 	b.version = b.db.MaxVersion()
@@ -150,11 +155,24 @@ func openBadger(o BadgerOptions) (_ *Badger, err error) {
 	if err == nil {
 		err = b.finishOpening()
 	}
+	if err == nil {
+		b.files, err = watchFiles(o.Dir)
+	}
 	if err != nil {
 		return nil, errors.Join(err, b.closeBadger())
 	}
 	b.publish()
 	return b, nil
+}
+
+// requireRoomToOpen counts the tables of an unfinished compaction as free, since Badger deletes those before it
+// writes more than the header of a log.
+func (b *Badger) requireRoomToOpen() error {
+	err := b.disk.require(openReserve)
+	if !errors.Is(err, ErrDiskFull) {
+		return err
+	}
+	return b.disk.require(max(smallWrite, openReserve-b.unfinishedTableBytes()))
 }
 
 func (b *Badger) options() badger.Options {
@@ -210,7 +228,7 @@ func (b *Badger) Space() Space { return b.disk.space() }
 // Close implements Store. It waits for reads and a write in progress.
 func (b *Badger) Close() (err error) {
 	b.closeOnce.Do(func() {
-		b.guard.closing.Store(true)
+		b.guard.impatient.Store(true)
 		b.stop()
 		b.stopped.Wait()
 		b.versions.close()

@@ -24,16 +24,17 @@ const (
 	openPolls = 300
 	// compactionPatience is how long compactions may keep failing. Badger tries again every 50 ms.
 	compactionPatience = 5 * time.Second
-	// tablesWhileClosing is how many tables a compaction may write into compactionReserve to let the store close.
-	tablesWhileClosing = 8
+	// tablesPastReserve is how many tables a compaction that may not wait can write into compactionReserve.
+	tablesPastReserve = 8
 )
 
 // guard is the state of the checks that guardedLog makes on Badger's background work.
 type guard struct {
 	// halted is why the store has stopped for good.
-	halted  atomic.Pointer[error]
-	closing atomic.Bool
-	// pastReserve counts the tables that were let into compactionReserve while closing.
+	halted atomic.Pointer[error]
+	// impatient is set while a start or a stop waits for compactions, which therefore may not wait for room.
+	impatient atomic.Bool
+	// pastReserve counts the tables that were let into compactionReserve for that reason.
 	pastReserve atomic.Int64
 	// nextTable points to Badger's counter of table ids, once the store is open.
 	nextTable atomic.Pointer[atomic.Uint64]
@@ -150,14 +151,14 @@ func (l guardedLog) awaitRoom() {
 		if err == nil {
 			return
 		}
-		if l.guard.closing.Load() {
-			if l.guard.pastReserve.Add(1) > tablesWhileClosing || l.disk.claimAbove(closeReserve, size) != nil {
+		if l.guard.impatient.Load() {
+			if l.guard.pastReserve.Add(1) > tablesPastReserve || l.disk.claimAbove(closeReserve, size) != nil {
 				l.guard.halt(fmt.Errorf("a compaction can't finish: %w", err))
 			}
 			return
 		}
 		if first {
-			l.Warn("a compaction waits for room on the disk", "error", err)
+			l.Warn("a compaction waits for room on the disk; free some space, or restart the node", "error", err)
 		}
 		time.Sleep(guardPoll)
 	}

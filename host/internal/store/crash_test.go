@@ -19,10 +19,20 @@ import (
 
 const writerDirEnv = "STORE_TEST_WRITER_DIR"
 
+// childPrograms are what the test binary runs in place of its tests, by the variable that names their folder.
+var childPrograms = map[string]func(dir string) error{writerDirEnv: writeUntilKilled}
+
 func TestMain(m *testing.M) {
-	if dir := os.Getenv(writerDirEnv); dir != "" {
-		fmt.Fprintln(os.Stderr, writeUntilKilled(dir))
-		os.Exit(1)
+	for variable, program := range childPrograms {
+		dir := os.Getenv(variable)
+		if dir == "" {
+			continue
+		}
+		if err := program(dir); err != nil {
+			fmt.Fprintln(os.Stderr, err)
+			os.Exit(1)
+		}
+		os.Exit(0)
 	}
 	os.Exit(m.Run())
 }

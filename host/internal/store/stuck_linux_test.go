@@ -1,0 +1,137 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/testkit"
+)
+
+const stuckDirEnv = "STORE_TEST_STUCK_DIR"
+
+func init() { childPrograms[stuckDirEnv] = writeUntilStuck }
+
+// batchesBefore is how many of the writer's batches sort before the keys that the store starts with.
+const batchesBefore = 3
+
+// outerItems gives the nth megabyte of writes on either side of the keys that start with "m". They leave one table
+// that spans all of those keys, and that is soon the oldest of its level, which Badger merges first.
+func outerItems(n int) []Item {
+	side := "z"
+	if n < batchesBefore {
+		side = "a"
+	}
+	return numbered(fmt.Sprintf("%s%04d-", side, n), (1<<20)/lowDiskValue, noise(n, lowDiskValue))
+}
+
+// writeUntilStuck writes until one of Badger's own compactions waits for room, and prints how many batches it stored.
+// It runs as a process of its own, since the room of such a compaction's tables comes back only as the process ends.
+func writeUntilStuck(dir string) error {
+	paused := &pauses{}
+	b, err := OpenBadger(BadgerOptions{Dir: dir, Key: suiteKey(), Logger: slog.New(slog.NewTextHandler(paused, nil))})
+	if err != nil {
+		return err
+	}
+	b.stop()
+	b.stopped.Wait()
+	written := 0
+	for paused.Load() == 0 {
+		if compactionIsDue(b) {
+			time.Sleep(guardPoll)
+			continue
+		}
+		if err := b.Write(batchOf(outerItems(written)...)); err != nil {
+			return err
+		}
+		written++
+	}
+	if os.Args[1] == "close" {
+		if err := b.Close(); !errors.Is(err, ErrDiskFull) {
+			return errors.Join(errors.New("closing did not report the full disk"), err)
+		}
+	}
+	fmt.Print(written)
+	return nil
+}
+
+// compactionIsDue lets a writer keep in step with Badger, so that the store's shape does not depend on their speeds.
+func compactionIsDue(b *Badger) bool {
+	files, _ := listFiles(b.dir, ".sst") // a folder that can't be read fails the next write
+	if len(files) > len(b.db.Tables()) {
+		return true // one is running
+	}
+	for _, level := range b.db.Levels() {
+		if level.Score >= 1 {
+			return true
+		}
+	}
+	return false
+}
+
+// stuckStore gives a store that a process has left on a disk which a compaction filled. ending is "close" or "crash".
+func stuckStore(t *testing.T, ending string) (dir string, leave func(int64), items []Item) {
+	dir, leave = smallDisk(t, 512<<20)
+	b := open(t, dir)
+	middle := fillTables(t, b, "m", 140)
+	must(t, b.forceCompaction(t.Context()))
+	must(t, b.Close())
+	leave(150 << 20)
+
+	writer := exec.CommandContext(t.Context(), os.Args[0], ending)
+	writer.Env = append(os.Environ(), stuckDirEnv+"="+dir)
+	output, err := writer.CombinedOutput()
+	if err != nil {
+		t.Fatalf("the writer ended with %v: %s", err, output)
+	}
+	written, err := strconv.Atoi(string(output))
+	must(t, err)
+	for n := range written {
+		if n == batchesBefore {
+			items = append(items, middle...)
+		}
+		items = append(items, outerItems(n)...)
+	}
+	return dir, leave, items
+}
+
+func TestAStartGetsPastACompactionThatFilledTheDisk(t *testing.T) {
+	for _, ending := range []string{"crash", "close"} {
+		t.Run(ending, func(t *testing.T) {
+			dir, leave, items := stuckStore(t, ending)
+			if ending == "close" {
+				leave(openReserve / 2) // the unfinished tables count as room to start in
+			}
+			b, paused := openCountingPauses(t, dir)
+			testkit.Eventually(t, "Badger has nothing left to compact", func() bool {
+				return !compactionIsDue(b) || paused.Load() > 0
+			})
+			if paused.Load() > 0 {
+				leave(512 << 20)
+				t.Fatal("the same compaction filled the disk again")
+			}
+			wantItems(t, scan(t, b, "", ""), items)
+			put(t, b, "after", noise(0, lowDiskValue))
+		})
+	}
+}
+
+func TestAStoreWithNoRoomForSmallerStepsStillOpens(t *testing.T) {
+	dir, leave := smallDisk(t, 256<<20)
+	b := open(t, dir)
+	items := fillTables(t, b, "m", 30)
+	must(t, b.forceCompaction(t.Context()))
+	must(t, b.Close())
+	must(t, os.WriteFile(filepath.Join(dir, "999999.sst"), make([]byte, 40<<20), 0o600))
+	leave(30 << 20)
+
+	b = open(t, dir)
+	wantItems(t, scan(t, b, "", ""), items)
+	wantDiskFull(t, b.compact(t.Context()))
+}
