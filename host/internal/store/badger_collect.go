@@ -267,6 +267,9 @@ func (b *Badger) flatten(ctx context.Context) error {
 		if version, _, writable := b.position(); writable && ctx.Err() == nil {
 			failure = b.reclaim(ctx, version)
 		}
+		if errors.Is(failure, ErrDiskFull) {
+			failure = nil // the merge holds that room only until it ends, and a later round catches up
+		}
 		b.release(mappedAllowance)
 		b.syncMark()
 	}

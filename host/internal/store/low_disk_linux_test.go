@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/meshhost/meshhost/host/internal/testkit"
 )
@@ -113,6 +114,7 @@ func TestACompactionWaitsForRoomInsteadOfFillingTheDisk(t *testing.T) {
 		t.Errorf("it waited %d times, with %d MiB free", paused.Load(), free>>20)
 	}
 	wantItems(t, scan(t, b, "m", ""), items)
+	time.Sleep(roundEvery * 3 / 2) // so that a round of upkeep meets the full disk
 
 	leave(512 << 20)
 	must(t, <-merged)
