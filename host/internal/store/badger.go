@@ -87,13 +87,15 @@ func OpenBadger(o BadgerOptions) (*Badger, error) {
 	if err := checkFileSizeLimit(o.Dir); err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
 	}
-	if err := compactIfStuck(o); err != nil {
+	compacted, err := compactIfStuck(o)
+	if err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
 	}
 	b, err := openBadger(o, inBackground)
 	if err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", o.Dir, err)
 	}
+	b.low.compacted = compacted
 	ctx, stop := context.WithCancel(context.Background())
 	b.stop, b.closing, b.compactions = stop, ctx.Done(), make(chan chan<- error)
 	b.stopped.Go(func() { b.maintain(ctx) })
@@ -228,7 +230,7 @@ func (b *Badger) Space() Space { return b.disk.space() }
 // Close implements Store. It waits for reads and a write in progress.
 func (b *Badger) Close() (err error) {
 	b.closeOnce.Do(func() {
-		b.guard.impatient.Store(true)
+		b.guard.closing.Store(true)
 		b.stop()
 		b.stopped.Wait()
 		b.versions.close()

@@ -265,10 +265,10 @@ func (b *Badger) flatten(ctx context.Context) error {
 			return err // the compaction is held for good
 		}
 		if version, _, writable := b.position(); writable && ctx.Err() == nil {
-			failure = b.reclaim(ctx, version)
-		}
-		if errors.Is(failure, ErrDiskFull) {
-			failure = nil // the merge holds that room only until it ends, and a later round catches up
+			// The merge holds the room that this may lack only until it ends, and a later round catches up.
+			if err := b.reclaim(ctx, version); !errors.Is(err, ErrDiskFull) {
+				failure = cmp.Or(failure, err)
+			}
 		}
 		b.release(mappedAllowance)
 		b.syncMark()

@@ -3,6 +3,8 @@ package store
 import (
 	"context"
 	"encoding/binary"
+	"math"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -20,6 +22,8 @@ const (
 	// in keysPerCut keys.
 	overlapTables = 10
 	keysPerCut    = 5000
+	// cutSize is a generous count of the bytes that so many tombstones take in a table.
+	cutSize = keysPerCut * 32
 )
 
 // lowDisk decides when a store under its floor compacts its tables. Badger does that only as later writes push it to,
@@ -108,25 +112,36 @@ func (b *Badger) fitCompaction(ctx context.Context) error {
 	}
 	// A step takes an interval, the overlap that Badger allows, and a table at either end.
 	overhead := (overlapTables + 2) * tableSize
-	if err := b.disk.require(reserve + min(total, overhead+2*tableSize)); err != nil {
+	// Half of the spare room is the interval, and the other half must hold the cuts, of which a shorter interval has more.
+	minInterval := max(tableSize, int64(math.Sqrt(cutSize*float64(total))))
+	if err := b.disk.require(reserve + min(total, overhead+2*minInterval)); err != nil {
 		return err
 	}
-	interval := (free - reserve - overhead) / 2
-	sinceCut := map[int]int64{} // by level
-	for _, table := range b.db.Tables() {
-		sinceCut[table.Level] += int64(table.OnDiskSize)
-		if table.Level == 0 || sinceCut[table.Level] < interval {
-			continue
-		}
-		sinceCut[table.Level] = 0
+	interval := max(minInterval, (free-reserve-overhead)/2)
+	for _, key := range cutKeys(b.db.Tables(), interval) {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if err := b.writeCut(y.ParseKey(table.Right)); err != nil {
+		if err := b.writeCut(key); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// cutKeys gives the keys that divide each level below level 0 into ranges of about interval bytes.
+func cutKeys(tables []badger.TableInfo, interval int64) (keys [][]byte) {
+	// Badger lists a level's tables by id, and the parts of a compaction take their ids in turns.
+	byKey := func(a, b badger.TableInfo) int { return y.CompareKeys(a.Left, b.Left) }
+	sinceCut := map[int]int64{} // by level
+	for _, table := range slices.SortedFunc(slices.Values(tables), byKey) {
+		sinceCut[table.Level] += int64(table.OnDiskSize)
+		if table.Level > 0 && sinceCut[table.Level] >= interval {
+			sinceCut[table.Level] = 0
+			keys = append(keys, y.ParseKey(table.Right))
+		}
+	}
+	return keys
 }
 
 // writeCut writes a run of tombstones just after a key.

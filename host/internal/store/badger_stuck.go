@@ -4,41 +4,63 @@ import (
 	"context"
 	"errors"
 	"math"
+	"os"
+	"path/filepath"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/table"
 )
+
+// stuckFile exists from when a store is found stuck until it has been compacted. Opening the store deletes the other
+// evidence, so without it a start that is cut short would leave the next one to get stuck again.
+const stuckFile = "STUCK"
 
 // compactIfStuck gives back the disk of a store whose last run ended in a compaction that had filled it.
 //
 // Badger's own compactions can need room for a copy of the whole store, and can't be cancelled. A start deletes the
 // tables that one left unfinished, but Badger would then choose the same compaction again, and the store could never
 // take even a deletion. So the store is first opened without Badger's compactors, and compacted in steps that fit.
-func compactIfStuck(o BadgerOptions) error {
-	if !newBadger(o).filledByCompaction() {
-		return nil
+func compactIfStuck(o BadgerOptions) (compacted bool, err error) {
+	marker := filepath.Join(o.Dir, stuckFile)
+	_, err = os.Stat(marker)
+	if err != nil && !newBadger(o).filledByCompaction() {
+		return false, nil
 	}
+	if err := os.WriteFile(marker, nil, 0o600); err != nil {
+		return false, err
+	}
+	if err := syncDir(o.Dir); err != nil {
+		return false, err
+	}
+	compacted, err = compactInSteps(o)
+	if err != nil {
+		return false, err
+	}
+	return compacted, os.Remove(marker)
+}
+
+// compactInSteps opens a store, compacts it if there is room for that, and closes it.
+func compactInSteps(o BadgerOptions) (compacted bool, err error) {
 	b, err := openBadger(o, onRequest)
 	if err != nil {
-		return err
+		return false, err
 	}
 	b.log.Warn("a compaction had filled the disk, so the store is compacted in smaller steps before it opens",
 		"mebibytes", b.tableBytes()>>20)
-	// Nothing is served yet, so a step that does not fit must end the start with its cause, and not wait.
-	b.guard.impatient.Store(true)
+	b.guard.recovering.Store(true)
 	err = b.fitFirstStep()
 	if err == nil {
 		err = b.forceCompaction(context.Background())
 	}
 	if halted := b.guard.err(); halted != nil {
-		return halted
+		return false, halted
 	}
 	if errors.Is(err, ErrDiskFull) {
-		// The store can still be opened for reading.
+		// The store opens nonetheless, and takes writes once there is room.
 		b.log.Warn("the disk has no room for those steps either; free some space", "error", err)
-		err = nil
+		return false, b.closeFiles()
 	}
-	return errors.Join(err, b.closeFiles())
+	return err == nil, errors.Join(err, b.closeFiles())
 }
 
 // filledByCompaction tells whether the store can't take a write, and could without its unfinished tables.

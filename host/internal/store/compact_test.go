@@ -1,10 +1,15 @@
 package store
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"testing"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/y"
 )
 
 func TestCompactFreesWhatWasDeleted(t *testing.T) {
@@ -47,5 +52,18 @@ func TestCompactFreesWhatWasDeleted(t *testing.T) {
 	must(t, b.Close())
 	if err := b.Compact(t.Context()); !errors.Is(err, ErrClosed) {
 		t.Errorf("a closed store gave %v", err)
+	}
+}
+
+func TestCutsDivideALevelEvenlyInAnyOrderOfItsTables(t *testing.T) {
+	key := func(n int) []byte { return fmt.Appendf(nil, "%04d", n) }
+	var tables []badger.TableInfo
+	for _, n := range newRand(t).Perm(100) {
+		left, right := y.KeyWithTs(key(10*n), 1), y.KeyWithTs(key(10*n+9), 1)
+		tables = append(tables, badger.TableInfo{Level: 6, Left: left, Right: right, OnDiskSize: 2})
+	}
+	want := [][]byte{key(299), key(599), key(899)}
+	if got := cutKeys(tables, 60); !slices.EqualFunc(got, want, bytes.Equal) {
+		t.Errorf("the cuts are after %q, want %q", got, want)
 	}
 }

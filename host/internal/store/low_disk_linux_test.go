@@ -6,7 +6,6 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/meshhost/meshhost/host/internal/testkit"
 )
@@ -114,8 +113,8 @@ func TestACompactionWaitsForRoomInsteadOfFillingTheDisk(t *testing.T) {
 		t.Errorf("it waited %d times, with %d MiB free", paused.Load(), free>>20)
 	}
 	wantItems(t, scan(t, b, "m", ""), items)
-	time.Sleep(roundEvery * 3 / 2) // so that a round of upkeep meets the full disk
 
+	// The upkeep beside the merge has met the full disk by now, which is no failure of the merge.
 	leave(512 << 20)
 	must(t, <-merged)
 	put(t, b, "a", nil)

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -16,7 +17,12 @@ import (
 
 const stuckDirEnv = "STORE_TEST_STUCK_DIR"
 
-func init() { childPrograms[stuckDirEnv] = writeUntilStuck }
+const recoveryDirEnv = "STORE_TEST_RECOVERY_DIR"
+
+func init() {
+	childPrograms[stuckDirEnv] = writeUntilStuck
+	childPrograms[recoveryDirEnv] = dieInRecovery
+}
 
 // batchesBefore is how many of the writer's batches sort before the keys that the store starts with.
 const batchesBefore = 3
@@ -84,13 +90,7 @@ func stuckStore(t *testing.T, ending string) (dir string, leave func(int64), ite
 	must(t, b.Close())
 	leave(150 << 20)
 
-	writer := exec.CommandContext(t.Context(), os.Args[0], ending)
-	writer.Env = append(os.Environ(), stuckDirEnv+"="+dir)
-	output, err := writer.CombinedOutput()
-	if err != nil {
-		t.Fatalf("the writer ended with %v: %s", err, output)
-	}
-	written, err := strconv.Atoi(string(output))
+	written, err := strconv.Atoi(runChild(t, stuckDirEnv, dir, ending))
 	must(t, err)
 	for n := range written {
 		if n == batchesBefore {
@@ -101,12 +101,41 @@ func stuckStore(t *testing.T, ending string) (dir string, leave func(int64), ite
 	return dir, leave, items
 }
 
+// deadlyLog ends the process as the store says that it begins to recover.
+type deadlyLog struct{}
+
+func (deadlyLog) Write(line []byte) (int, error) {
+	if bytes.Contains(line, []byte("compacted in smaller steps")) {
+		os.Exit(0)
+	}
+	return len(line), nil
+}
+
+func dieInRecovery(dir string) error {
+	_, err := OpenBadger(BadgerOptions{Dir: dir, Key: suiteKey(), Logger: slog.New(slog.NewTextHandler(deadlyLog{}, nil))})
+	return errors.Join(errors.New("no recovery began"), err)
+}
+
+// runChild runs one of childPrograms on a folder, and gives what it printed.
+func runChild(t *testing.T, variable, dir string, args ...string) string {
+	t.Helper()
+	child := exec.CommandContext(t.Context(), os.Args[0], args...)
+	child.Env = append(os.Environ(), variable+"="+dir)
+	output, err := child.CombinedOutput()
+	if err != nil {
+		t.Fatalf("the child ended with %v: %s", err, output)
+	}
+	return string(output)
+}
+
 func TestAStartGetsPastACompactionThatFilledTheDisk(t *testing.T) {
 	for _, ending := range []string{"crash", "close"} {
 		t.Run(ending, func(t *testing.T) {
 			dir, leave, items := stuckStore(t, ending)
 			if ending == "close" {
 				leave(openReserve / 2) // the unfinished tables count as room to start in
+			} else {
+				runChild(t, recoveryDirEnv, dir) // the first start crashes too
 			}
 			b, paused := openCountingPauses(t, dir)
 			testkit.Eventually(t, "Badger has nothing left to compact", func() bool {
@@ -118,6 +147,9 @@ func TestAStartGetsPastACompactionThatFilledTheDisk(t *testing.T) {
 			}
 			wantItems(t, scan(t, b, "", ""), items)
 			put(t, b, "after", noise(0, lowDiskValue))
+			if _, err := os.Stat(filepath.Join(dir, stuckFile)); !errors.Is(err, os.ErrNotExist) {
+				t.Errorf("the next start would compact again: looking for the marker gave %v", err)
+			}
 		})
 	}
 }
