@@ -26,6 +26,8 @@ const (
 	compactionPatience = 5 * time.Second
 	// tablesWhileClosing is how many tables a compaction may write into compactionReserve to let the store close.
 	tablesWhileClosing = 8
+	// tablesInFlight is the most that Badger's two compactors write at once, at 14 each.
+	tablesInFlight = 28
 	// quietRoomPolls is how long a compaction waits for room before it says so. A short wait is usual, since a scan
 	// keeps the tables that earlier steps have replaced.
 	quietRoomPolls = 300
@@ -152,6 +154,10 @@ func (l guardedLog) noteFailedCompaction(cause any) {
 // awaitRoom pauses a compaction until its next table leaves compactionReserve on the disk.
 func (l guardedLog) awaitRoom() {
 	size := max(l.guard.tableSize.Load(), minTableSize)
+	// Tables are written in the background, and a measurement misses those that have not reached the disk yet.
+	if l.guard.opened() && l.disk.require(compactionReserve+tablesInFlight*size) != nil {
+		l.awaitTables()
+	}
 	for poll := 0; l.guard.err() == nil; poll++ {
 		err := l.disk.claimAbove(compactionReserve, size)
 		if err == nil {
