@@ -102,24 +102,19 @@ func OpenBadger(o BadgerOptions) (*Badger, error) {
 	return b, nil
 }
 
-// newBadger gives a store that is not open yet.
-func newBadger(o BadgerOptions) *Badger {
+func openBadger(o BadgerOptions, compacts compacting) (_ *Badger, err error) {
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
 	}
-	return &Badger{
+	if err := os.MkdirAll(o.Dir, 0o700); err != nil {
+		return nil, err
+	}
+	b := &Badger{
 		dir:  o.Dir,
 		lock: flock.New(filepath.Join(o.Dir, "LOCK")),
 		log:  &badgerLog{Logger: o.Logger},
 		disk: &disk{dir: o.Dir, floor: o.MinFree},
 	}
-}
-
-func openBadger(o BadgerOptions, compacts compacting) (_ *Badger, err error) {
-	if err := os.MkdirAll(o.Dir, 0o700); err != nil {
-		return nil, err
-	}
-	b := newBadger(o)
 	if err := b.requireRoomToOpen(); err != nil {
 		return nil, err
 	}

@@ -24,15 +24,6 @@ const (
 	openPolls = 300
 	// compactionPatience is how long compactions may keep failing. Badger tries again every 50 ms.
 	compactionPatience = 5 * time.Second
-	// tablesWhileClosing is how many tables a compaction may write into compactionReserve to let the store close.
-	tablesWhileClosing = 8
-	// tablesInFlight is the most that Badger's two compactors write at once, at 14 each.
-	tablesInFlight = 28
-	// quietRoomPolls is how long a compaction waits for room before it says so. A short wait is usual, since a scan
-	// keeps the tables that earlier steps have replaced.
-	quietRoomPolls = 300
-	// recoveryRoomPolls is how long it waits for room while it holds up the start.
-	recoveryRoomPolls = 3000
 )
 
 // guard is the state of the checks that guardedLog makes on Badger's background work.
@@ -40,10 +31,7 @@ type guard struct {
 	// halted is why the store has stopped for good.
 	halted  atomic.Pointer[error]
 	closing atomic.Bool
-	// recovering is set while a start waits for compactions, which therefore may not wait for room without end.
-	recovering atomic.Bool
-	// pastReserve counts the tables that were let into compactionReserve while closing.
-	pastReserve atomic.Int64
+	room    room
 	// nextTable points to Badger's counter of table ids, once the store is open.
 	nextTable atomic.Pointer[atomic.Uint64]
 	// tableSize is the size of new tables, once the store is open.
@@ -148,34 +136,6 @@ func (l guardedLog) noteFailedCompaction(cause any) {
 	g.lastFailure = now
 	if now.Sub(g.firstFailure) > compactionPatience {
 		g.halt(fmt.Errorf("the store's compactions keep failing: %.300v", cause))
-	}
-}
-
-// awaitRoom pauses a compaction until its next table leaves compactionReserve on the disk.
-func (l guardedLog) awaitRoom() {
-	size := max(l.guard.tableSize.Load(), minTableSize)
-	// Tables are written in the background, and a measurement misses those that have not reached the disk yet.
-	if l.guard.opened() && l.disk.require(compactionReserve+tablesInFlight*size) != nil {
-		l.awaitTables()
-	}
-	for poll := 0; l.guard.err() == nil; poll++ {
-		err := l.disk.claimAbove(compactionReserve, size)
-		if err == nil {
-			return
-		}
-		if l.guard.closing.Load() {
-			if l.guard.pastReserve.Add(1) > tablesWhileClosing || l.disk.claimAbove(closeReserve, size) != nil {
-				l.guard.halt(fmt.Errorf("a compaction can't finish: %w", err))
-			}
-			return
-		}
-		switch recovering := l.guard.recovering.Load(); {
-		case recovering && poll == recoveryRoomPolls:
-			l.guard.halt(fmt.Errorf("a step of the compaction does not fit; free some space: %w", err))
-		case !recovering && poll == quietRoomPolls:
-			l.Warn("a compaction waits for room on the disk; free some space, or restart the node", "error", err)
-		}
-		time.Sleep(guardPoll)
 	}
 }
 

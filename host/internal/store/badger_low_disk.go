@@ -22,8 +22,10 @@ const (
 	// in keysPerCut keys.
 	overlapTables = 10
 	keysPerCut    = 5000
-	// cutSize is a generous count of the bytes that so many tombstones take in a table.
-	cutSize = keysPerCut * 32
+	// cutSize is a generous count of the bytes that so many tombstones take in a table, with keys of up to maxCutKey
+	// bytes. With keys of a few KiB each would take a block of its own.
+	cutSize   = keysPerCut * 32
+	maxCutKey = 512
 )
 
 // lowDisk decides when a store under its floor compacts its tables. Badger does that only as later writes push it to,
@@ -118,7 +120,11 @@ func (b *Badger) fitCompaction(ctx context.Context) error {
 		return err
 	}
 	interval := max(minInterval, (free-reserve-overhead)/2)
-	for _, key := range cutKeys(b.db.Tables(), interval) {
+	keys, widest := cutKeys(b.db.Tables(), interval)
+	if err := b.disk.require(reserve + min(total, overhead+widest)); err != nil {
+		return err
+	}
+	for _, key := range keys {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
@@ -129,19 +135,35 @@ func (b *Badger) fitCompaction(ctx context.Context) error {
 	return nil
 }
 
-// cutKeys gives the keys that divide each level below level 0 into ranges of about interval bytes.
-func cutKeys(tables []badger.TableInfo, interval int64) (keys [][]byte) {
+// cutKeys gives the keys that divide each level below level 0 into ranges of about interval bytes, and the size of
+// the widest range. That is much wider only where many tables in a row have no key that is short enough.
+func cutKeys(tables []badger.TableInfo, interval int64) (keys [][]byte, widest int64) {
 	// Badger lists a level's tables by id, and the parts of a compaction take their ids in turns.
 	byKey := func(a, b badger.TableInfo) int { return y.CompareKeys(a.Left, b.Left) }
 	sinceCut := map[int]int64{} // by level
 	for _, table := range slices.SortedFunc(slices.Values(tables), byKey) {
+		if table.Level == 0 {
+			continue
+		}
 		sinceCut[table.Level] += int64(table.OnDiskSize)
-		if table.Level > 0 && sinceCut[table.Level] >= interval {
+		widest = max(widest, sinceCut[table.Level])
+		key := shortestKeyWithin(y.ParseKey(table.Left), y.ParseKey(table.Right))
+		if sinceCut[table.Level] >= interval && len(key) <= maxCutKey {
 			sinceCut[table.Level] = 0
-			keys = append(keys, y.ParseKey(table.Right))
+			keys = append(keys, key)
 		}
 	}
-	return keys
+	return keys, widest
+}
+
+// shortestKeyWithin gives the shortest start of last that sorts after first, or all of last if they are equal.
+func shortestKeyWithin(first, last []byte) []byte {
+	for i := range last {
+		if i == len(first) || first[i] != last[i] {
+			return last[:i+1]
+		}
+	}
+	return last
 }
 
 // writeCut writes a run of tombstones just after a key.

@@ -11,8 +11,7 @@ import (
 	"github.com/dgraph-io/badger/v4/table"
 )
 
-// stuckFile exists from when a store is found stuck until it has been compacted. Opening the store deletes the other
-// evidence, so without it a start that is cut short would leave the next one to get stuck again.
+// stuckFile exists from when a compaction finds no room, until it gets some or a start has dealt with it.
 const stuckFile = "STUCK"
 
 // compactIfStuck gives back the disk of a store whose last run ended in a compaction that had filled it.
@@ -22,15 +21,8 @@ const stuckFile = "STUCK"
 // take even a deletion. So the store is first opened without Badger's compactors, and compacted in steps that fit.
 func compactIfStuck(o BadgerOptions) (compacted bool, err error) {
 	marker := filepath.Join(o.Dir, stuckFile)
-	_, err = os.Stat(marker)
-	if err != nil && !newBadger(o).filledByCompaction() {
-		return false, nil
-	}
-	if err := os.WriteFile(marker, nil, 0o600); err != nil {
-		return false, err
-	}
-	if err := syncDir(o.Dir); err != nil {
-		return false, err
+	if _, err := os.Stat(marker); err != nil {
+		return false, nil //nolint:nilerr // if the folder can't be read, the opening says why
 	}
 	compacted, err = compactInSteps(o)
 	if err != nil {
@@ -39,15 +31,18 @@ func compactIfStuck(o BadgerOptions) (compacted bool, err error) {
 	return compacted, os.Remove(marker)
 }
 
-// compactInSteps opens a store, compacts it if there is room for that, and closes it.
+// compactInSteps opens a store, compacts it if that is needed and has room, and closes it.
 func compactInSteps(o BadgerOptions) (compacted bool, err error) {
 	b, err := openBadger(o, onRequest)
 	if err != nil {
 		return false, err
 	}
+	b.guard.room.recovering.Store(true)
+	if b.disk.require(compactionReserve+b.tableBytes()) == nil {
+		return false, b.closeFiles() // by now any compaction fits
+	}
 	b.log.Warn("a compaction had filled the disk, so the store is compacted in smaller steps before it opens",
 		"mebibytes", b.tableBytes()>>20)
-	b.guard.recovering.Store(true)
 	err = b.fitFirstStep()
 	if err == nil {
 		err = b.forceCompaction(context.Background())
@@ -61,16 +56,6 @@ func compactInSteps(o BadgerOptions) (compacted bool, err error) {
 		return false, b.closeFiles()
 	}
 	return err == nil, errors.Join(err, b.closeFiles())
-}
-
-// filledByCompaction tells whether the store can't take a write, and could without its unfinished tables.
-func (b *Badger) filledByCompaction() bool {
-	const needed = writeReserve + smallWrite
-	free, err := freeSpace(b.dir)
-	if err != nil || free >= needed {
-		return false
-	}
-	return free+b.unfinishedTableBytes() >= needed
 }
 
 // unfinishedTableBytes gives the size of the tables that the manifest does not name, which Badger deletes as it opens.

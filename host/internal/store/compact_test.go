@@ -1,10 +1,10 @@
 package store
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 
@@ -55,15 +55,26 @@ func TestCompactFreesWhatWasDeleted(t *testing.T) {
 	}
 }
 
-func TestCutsDivideALevelEvenlyInAnyOrderOfItsTables(t *testing.T) {
-	key := func(n int) []byte { return fmt.Appendf(nil, "%04d", n) }
-	var tables []badger.TableInfo
-	for _, n := range newRand(t).Perm(100) {
-		left, right := y.KeyWithTs(key(10*n), 1), y.KeyWithTs(key(10*n+9), 1)
-		tables = append(tables, badger.TableInfo{Level: 6, Left: left, Right: right, OnDiskSize: 2})
-	}
-	want := [][]byte{key(299), key(599), key(899)}
-	if got := cutKeys(tables, 60); !slices.EqualFunc(got, want, bytes.Equal) {
-		t.Errorf("the cuts are after %q, want %q", got, want)
+func TestCutsDivideALevelEvenlyWithShortKeys(t *testing.T) {
+	long := strings.Repeat("x", 4000)
+	for name, c := range map[string]struct {
+		format string
+		want   []string
+		widest int64
+	}{
+		"short keys":          {"%04d", []string{"0299", "0599", "0899"}, 60},
+		"a long end":          {"%04d" + long, []string{"0299", "0599", "0899"}, 60},
+		"a long shared start": {long + "%04d", nil, 200},
+	} {
+		key := func(n int) []byte { return y.KeyWithTs(fmt.Appendf(nil, c.format, n), 1) }
+		var tables []badger.TableInfo
+		for _, n := range newRand(t).Perm(100) {
+			tables = append(tables, badger.TableInfo{Level: 6, Left: key(10 * n), Right: key(10*n + 9), OnDiskSize: 2})
+		}
+		got, widest := cutKeys(tables, 60)
+		same := func(key []byte, want string) bool { return string(key) == want }
+		if !slices.EqualFunc(got, c.want, same) || widest != c.widest {
+			t.Errorf("%s: the cuts are after %.20q, up to %d bytes apart", name, got, widest)
+		}
 	}
 }

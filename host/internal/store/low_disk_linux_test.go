@@ -58,7 +58,7 @@ func TestDeletingFreesALowDiskThatCouldNotHoldACopyOfTheStore(t *testing.T) {
 	}
 	must(t, b.forceCompaction(t.Context()))
 
-	leave(80 << 20)
+	leave(94 << 20) // enough for the steps, but not for the cuts between them too
 	wantDiskFull(t, b.compact(t.Context()))
 
 	const free = 110 << 20
@@ -109,7 +109,7 @@ func TestACompactionWaitsForRoomInsteadOfFillingTheDisk(t *testing.T) {
 	testkit.Eventually(t, "the compaction waits", func() bool { return paused.Load() > 0 || len(merged) > 0 })
 	free, err := freeSpace(dir)
 	must(t, err)
-	if paused.Load() == 0 || free < openReserve {
+	if paused.Load() == 0 || free < compactionReserve-memtableSize { // a flush does not ask for room
 		t.Errorf("it waited %d times, with %d MiB free", paused.Load(), free>>20)
 	}
 	wantItems(t, scan(t, b, "m", ""), items)
@@ -117,6 +117,7 @@ func TestACompactionWaitsForRoomInsteadOfFillingTheDisk(t *testing.T) {
 	// The upkeep beside the merge has met the full disk by now, which is no failure of the merge.
 	leave(512 << 20)
 	must(t, <-merged)
+	wantNotStuck(t, dir)
 	put(t, b, "a", nil)
 	wantItems(t, scan(t, b, "m", ""), items)
 }

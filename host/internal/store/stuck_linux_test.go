@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/testkit"
@@ -83,12 +84,12 @@ func compactionIsDue(b *Badger) bool {
 
 // stuckStore gives a store that a process has left on a disk which a compaction filled. ending is "close" or "crash".
 func stuckStore(t *testing.T, ending string) (dir string, leave func(int64), items []Item) {
-	dir, leave = smallDisk(t, 512<<20)
+	dir, leave = smallDisk(t, 640<<20)
 	b := open(t, dir)
-	middle := fillTables(t, b, "m", 140)
+	middle := fillTables(t, b, "m", 180)
 	must(t, b.forceCompaction(t.Context()))
 	must(t, b.Close())
-	leave(150 << 20)
+	leave(190 << 20)
 
 	written, err := strconv.Atoi(runChild(t, stuckDirEnv, dir, ending))
 	must(t, err)
@@ -128,6 +129,13 @@ func runChild(t *testing.T, variable, dir string, args ...string) string {
 	return string(output)
 }
 
+func wantNotStuck(t *testing.T, dir string) {
+	t.Helper()
+	if _, err := os.Stat(filepath.Join(dir, stuckFile)); !errors.Is(err, os.ErrNotExist) {
+		t.Errorf("the next start would take the store for stuck: looking for the marker gave %v", err)
+	}
+}
+
 func TestAStartGetsPastACompactionThatFilledTheDisk(t *testing.T) {
 	for _, ending := range []string{"crash", "close"} {
 		t.Run(ending, func(t *testing.T) {
@@ -142,28 +150,41 @@ func TestAStartGetsPastACompactionThatFilledTheDisk(t *testing.T) {
 				return !compactionIsDue(b) || paused.Load() > 0
 			})
 			if paused.Load() > 0 {
-				leave(512 << 20)
+				leave(640 << 20)
 				t.Fatal("the same compaction filled the disk again")
 			}
 			wantItems(t, scan(t, b, "", ""), items)
 			put(t, b, "after", noise(0, lowDiskValue))
-			if _, err := os.Stat(filepath.Join(dir, stuckFile)); !errors.Is(err, os.ErrNotExist) {
-				t.Errorf("the next start would compact again: looking for the marker gave %v", err)
-			}
+			wantNotStuck(t, dir)
 		})
 	}
 }
 
-func TestAStoreWithNoRoomForSmallerStepsStillOpens(t *testing.T) {
+func TestARecoveryIsSkippedWithTooLittleRoomOrWithPlenty(t *testing.T) {
 	dir, leave := smallDisk(t, 256<<20)
-	b := open(t, dir)
-	items := fillTables(t, b, "m", 30)
-	must(t, b.forceCompaction(t.Context()))
-	must(t, b.Close())
-	must(t, os.WriteFile(filepath.Join(dir, "999999.sst"), make([]byte, 40<<20), 0o600))
-	leave(30 << 20)
+	options := BadgerOptions{Dir: dir, Key: suiteKey()}
+	b, err := openBadger(options, onRequest)
+	must(t, err)
+	items := fillTables(t, b, "m", 60) // all in level 0, so that the first step takes them all
+	must(t, b.closeFiles())
 
-	b = open(t, dir)
-	wantItems(t, scan(t, b, "", ""), items)
-	wantDiskFull(t, b.compact(t.Context()))
+	for _, free := range []int64{100 << 20, 190 << 20} {
+		must(t, os.WriteFile(filepath.Join(dir, stuckFile), nil, 0o600))
+		leave(free)
+		if compacted, err := compactIfStuck(options); compacted || err != nil {
+			t.Errorf("with %d MiB free it gave %v, %v", free>>20, compacted, err)
+		}
+		wantNotStuck(t, dir)
+	}
+	wantItems(t, scan(t, open(t, dir), "", ""), items)
+}
+
+func TestARecoveryDoesNotWaitForRoomWithoutEnd(t *testing.T) {
+	tiny := testkit.Tmpfs(t, 1<<20)
+	synctest.Test(t, func(t *testing.T) {
+		log := guardedLog{guard: &guard{}, disk: &disk{dir: tiny}}
+		log.guard.room.recovering.Store(true)
+		log.awaitRoom()
+		wantDiskFull(t, log.guard.err())
+	})
 }
