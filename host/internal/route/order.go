@@ -7,8 +7,8 @@ import "github.com/meshhost/meshhost/host/internal/wire"
 // although the caller was told otherwise, because a failure or a read stores no reply that would stop it.
 //
 // So an entry node sends its attempts in the order of their serials, and an owner takes them only in that
-// order. The owner remembers the last serial only in memory, so it
-// also refuses what was sent to an earlier run of itself.
+// order. The owner remembers the last serial only in memory, so it also refuses what was sent to an earlier
+// run of itself.
 // An attempt that goes to an earlier owner is stopped by the epoch, also if the container returns there.
 
 // errOvertaken makes an entry node that still waits for the attempt repeat it. It does not say that

@@ -102,7 +102,7 @@ func OpenBadger(o BadgerOptions) (*Badger, error) {
 	return b, nil
 }
 
-func openBadger(o BadgerOptions, compacts compacting) (_ *Badger, err error) {
+func openBadger(o BadgerOptions, mode compactionMode) (_ *Badger, err error) {
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
 	}
@@ -142,7 +142,7 @@ func openBadger(o BadgerOptions, compacts compacting) (_ *Badger, err error) {
 	if err := removeEmptyLogs(o.Dir); err != nil {
 		return nil, err
 	}
-	settings := compacts.apply(b.options().WithBaseTableSize(tableSize(o.Dir)))
+	settings := mode.apply(b.options().WithBaseTableSize(tableSize(o.Dir)))
 	if b.db, err = badger.OpenManaged(withKey(settings, o.Key)); err != nil {
 		return nil, explain(err)
 	}

@@ -102,8 +102,8 @@ func (b *Badger) tableBytes() (total int64) {
 // They vanish as they reach the last level.
 func (b *Badger) fitCompaction(ctx context.Context) error {
 	tableSize := b.db.Opts().BaseTableSize
-	// Besides the steps there are the memtable that is flushed first and the table that is being written.
-	reserve := compactionReserve + 2*memtableSize + tableSize
+	// Besides the steps there is the table that is being written.
+	reserve := forcedReserve + tableSize
 	free, err := b.disk.measure()
 	if err != nil {
 		return err

@@ -62,7 +62,7 @@ func (l guardedLog) awaitRoom() {
 	}
 }
 
-// admitTable claims the room for one table, or fails if there is none.
+// admitTable fails unless the disk has room for one more table. It keeps stuckFile in step with the answer.
 func (l guardedLog) admitTable(size int64) error {
 	room, nextID := &l.guard.room, l.guard.nextTable.Load()
 	room.mu.Lock()

@@ -14,7 +14,7 @@ import (
 // stuckFile exists from when a compaction finds no room, until it gets some or a start has dealt with it.
 const stuckFile = "STUCK"
 
-// compactIfStuck gives back the disk of a store whose last run ended in a compaction that had filled it.
+// compactIfStuck recovers a store whose last run ended while a compaction had filled the disk.
 //
 // Badger's own compactions can need room for a copy of the whole store, and can't be cancelled. A start deletes the
 // tables that one left unfinished, but Badger would then choose the same compaction again, and the store could never
@@ -81,7 +81,7 @@ func (b *Badger) unfinishedTableBytes() (total int64) {
 // fitFirstStep fails with ErrDiskFull unless there is room to merge level 0 into the level below it. That step can't
 // be divided, and both levels have grown while the last compaction waited.
 func (b *Badger) fitFirstStep() error {
-	need := int64(compactionReserve + 2*memtableSize)
+	need := int64(forcedReserve)
 	for _, level := range b.db.Levels() {
 		if level.Level == 0 || level.IsBaseLevel {
 			need += level.Size
@@ -90,16 +90,16 @@ func (b *Badger) fitFirstStep() error {
 	return b.disk.require(need)
 }
 
-// compacting says when Badger compacts its tables.
-type compacting int
+// compactionMode says when Badger compacts its tables.
+type compactionMode int
 
 const (
-	inBackground compacting = iota
+	inBackground compactionMode = iota
 	onRequest
 )
 
-func (c compacting) apply(o badger.Options) badger.Options {
-	if c == inBackground {
+func (m compactionMode) apply(o badger.Options) badger.Options {
+	if m == inBackground {
 		return o
 	}
 	// With no compactor to empty level 0, a flush must not wait for room there.

@@ -20,6 +20,8 @@ const (
 	openReserve = 32 << 20
 	// compactionReserve is left by every compaction, so that the store can always be opened again.
 	compactionReserve = 52 << 20
+	// forcedReserve adds to that the memtables which a forced compaction fills and flushes first.
+	forcedReserve = compactionReserve + 2*memtableSize
 	// closeReserve holds one flushed memtable.
 	closeReserve = 2 * memtableSize
 	// smallWrite is the least room that counts as some.

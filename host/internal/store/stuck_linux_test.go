@@ -16,9 +16,10 @@ import (
 	"github.com/meshhost/meshhost/host/internal/testkit"
 )
 
-const stuckDirEnv = "STORE_TEST_STUCK_DIR"
-
-const recoveryDirEnv = "STORE_TEST_RECOVERY_DIR"
+const (
+	stuckDirEnv    = "STORE_TEST_STUCK_DIR"
+	recoveryDirEnv = "STORE_TEST_RECOVERY_DIR"
+)
 
 func init() {
 	childPrograms[stuckDirEnv] = writeUntilStuck
@@ -102,10 +103,10 @@ func stuckStore(t *testing.T, ending string) (dir string, leave func(int64), ite
 	return dir, leave, items
 }
 
-// deadlyLog ends the process as the store says that it begins to recover.
-type deadlyLog struct{}
+// exitingLog ends the process as the store says that it begins to recover.
+type exitingLog struct{}
 
-func (deadlyLog) Write(line []byte) (int, error) {
+func (exitingLog) Write(line []byte) (int, error) {
 	if bytes.Contains(line, []byte("compacted in smaller steps")) {
 		os.Exit(0)
 	}
@@ -113,7 +114,7 @@ func (deadlyLog) Write(line []byte) (int, error) {
 }
 
 func dieInRecovery(dir string) error {
-	_, err := OpenBadger(BadgerOptions{Dir: dir, Key: suiteKey(), Logger: slog.New(slog.NewTextHandler(deadlyLog{}, nil))})
+	_, err := OpenBadger(BadgerOptions{Dir: dir, Key: suiteKey(), Logger: slog.New(slog.NewTextHandler(exitingLog{}, nil))})
 	return errors.Join(errors.New("no recovery began"), err)
 }
 
