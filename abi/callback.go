@@ -69,4 +69,10 @@ const (
 	StatusReroute Status = 3
 	// StatusMore, from Job alone, asks to be called again; the output is the checkpoint.
 	StatusMore Status = 4
+	// StatusPermanent is StatusError for a failure that no retry can mend. A message, a timer
+	// or a summary is parked at once. Since 1.1.
+	StatusPermanent Status = 5
+	// StatusRetryAfter is StatusError with the least time to wait before a retry; the
+	// output is a RetryAfter. Since 1.1.
+	StatusRetryAfter Status = 6
 )

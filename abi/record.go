@@ -214,6 +214,17 @@ func (r *DueTimer) fields(c *codec) {
 	c.bytes(&r.Payload)
 }
 
+// RetryAfter is the output that goes with StatusRetryAfter.
+type RetryAfter struct {
+	Delay   int64 // nanoseconds
+	Message string
+}
+
+func (r *RetryAfter) fields(c *codec) {
+	c.integer(&r.Delay)
+	c.text(&r.Message)
+}
+
 // Delivery is the input of Message.
 type Delivery struct {
 	Source string // container, topic or stream

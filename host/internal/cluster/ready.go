@@ -80,6 +80,12 @@ func (s *Service) keepStanding() {
 			}
 			registered = true
 		}
+		// A node that is alone need not wait for anyone, and its state may come from a backup of the newest format.
+		if len(s.Control.Catalog().Present()) == 1 {
+			if err := s.switchProtocol(s.ctx, 0); err != nil {
+				return err
+			}
+		}
 		if err := s.Pools.Refresh(s.ctx); err != nil {
 			return err
 		}

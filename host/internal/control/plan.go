@@ -22,6 +22,8 @@ const (
 	MaxTimeout    = wire.Duration(10 * time.Minute)
 	MinMemory     = wire.Size(64 << 10) // one wasm page
 	MaxMemory     = wire.Size(2 << 30)
+	// MaxBacklog is kept low because a container reads through its backlog when it gets a new owner.
+	MaxBacklog = wire.Size(4 << 30)
 )
 
 // Defaults of a pool.
@@ -30,7 +32,8 @@ const (
 	DefaultContainers = 16
 	DefaultTimeout    = wire.Duration(5 * time.Second)
 	// DefaultMemory fits a Go guest that holds a few copies of the largest body.
-	DefaultMemory = wire.Size(64 << 20)
+	DefaultMemory  = wire.Size(64 << 20)
+	DefaultBacklog = wire.Size(256 << 20)
 )
 
 func (c *Catalog) nextChange() Change {
@@ -114,6 +117,10 @@ func (c *Catalog) PutPool(name string, spec wire.PoolSpec) (Change, error) {
 	if err := cmp.Or(wire.CheckName("pool", name), checkSpec(spec)); err != nil {
 		return Change{}, err
 	}
+	spec.Retry = c.storedRetry(spec.Retry, old)
+	if c.Protocol() == 1 && (spec.Retry != wire.Retry{} || spec.Limits.Storage != 0 || spec.Limits.Backlog != 0) {
+		return Change{}, wire.Errorf(wire.Conflict, "retry, limits.storage and limits.backlog can't be set until every node of the cluster is upgraded")
+	}
 	if _, err := c.Resolve(spec.Module); err != nil {
 		return Change{}, err
 	}
@@ -140,6 +147,16 @@ func (c *Catalog) PutPool(name string, spec wire.PoolSpec) (Change, error) {
 	return change, nil
 }
 
+// storedRetry gives a policy as the catalog keeps it. A pool of data format 1 has none, which means six attempts.
+// It stays so until a spec names another policy, so that applying its file again changes nothing.
+func (c *Catalog) storedRetry(asked wire.Retry, old *Pool) wire.Retry {
+	hasNone := c.Protocol() == 1 || old != nil && old.Spec.Retry == wire.Retry{}
+	if hasNone && (asked == wire.Retry{} || asked.WithDefaults() == wire.SixAttempts) {
+		return wire.Retry{}
+	}
+	return asked.WithDefaults()
+}
+
 func checkSpec(spec wire.PoolSpec) error {
 	configSize := 0
 	for key, value := range spec.Config {
@@ -154,8 +171,15 @@ func checkSpec(spec wire.PoolSpec) error {
 		return wire.Errorf(wire.Invalid, "limits.timeout is %s; it must be from %s to %s", limits.Timeout, MinTimeout, MaxTimeout)
 	case limits.Memory < MinMemory || limits.Memory > MaxMemory:
 		return wire.Errorf(wire.Invalid, "limits.memory is %s; it must be from %s to %s", limits.Memory, MinMemory, MaxMemory)
+	case limits.Storage < 0:
+		return wire.Errorf(wire.Invalid, "limits.storage is %s; it can't be negative", limits.Storage)
+	case limits.Backlog < 0 || limits.Backlog > MaxBacklog:
+		return wire.Errorf(wire.Invalid, "limits.backlog is %s; the limit is %s", limits.Backlog, MaxBacklog)
 	case configSize > MaxConfigSize:
 		return wire.Errorf(wire.TooLarge, "config holds %d bytes; the limit is %s", configSize, wire.Size(MaxConfigSize))
+	}
+	if err := spec.Retry.WithDefaults().Check(); err != nil {
+		return err
 	}
 	return wire.CheckSkills(spec.Skills)
 }

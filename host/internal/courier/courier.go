@@ -83,6 +83,11 @@ func (s *Service) hand(ctx context.Context, p *pool.Pool, container int, parcels
 	return outputs, nil
 }
 
+// offer gives a container parcels that its pool has subscribed to, and gives an output for each that it has taken.
+func (s *Service) offer(ctx context.Context, p *pool.Pool, container int, parcels []pool.Parcel) (outputs [][]byte, err error) {
+	return s.hand(ctx, p, container, parcels)
+}
+
 // Retry delivers a dead letter now, and takes it off the list if that succeeds.
 func (s *Service) Retry(ctx context.Context, letter bus.Letter) error {
 	if letter.Peer != 0 {

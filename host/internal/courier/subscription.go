@@ -139,12 +139,12 @@ func (s *Service) deliver(ctx context.Context, sub subscription, parcels []pool.
 	}
 	due := map[int][]pool.Parcel{}
 	for _, parcel := range parcels {
-		if container := p.ContainerOf(parcel.Key); !p.HasTaken(container, parcel) {
+		if container := p.ContainerOf(parcel.Key); parcel.Seq > p.Cursor(container, parcel.Lane) {
 			due[container] = append(due[container], parcel)
 		}
 	}
 	for container, parcels := range due {
-		outputs, failure := s.hand(ctx, p, container, parcels)
+		outputs, failure := s.offer(ctx, p, container, parcels)
 		for i, output := range outputs {
 			if len(output) > 0 && sub.answer != nil {
 				sub.answer(parcels[i], output)

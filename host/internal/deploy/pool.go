@@ -78,6 +78,7 @@ func (s *Service) describePool(catalog *control.Catalog, record *control.Pool) w
 	out := wire.Pool{Name: record.Name, ID: record.ID.String(), PoolSpec: record.Spec, Version: code.Version, Digest: code.Digest}
 	_, out.Staged = catalog.StagedOf(record)
 	out.Allow = grant.Masked(out.Allow)
+	out.Retry = record.Spec.RetryPolicy()
 	if running, err := s.Pools.Pool(record.Name); err == nil {
 		running.Describe(&out)
 	}

@@ -148,6 +148,7 @@ func TestADescriptionCanBeSentBack(t *testing.T) {
 	pool := wire.Pool{
 		Name: "p", ID: "1.0", PoolSpec: poolSpec, Version: 3, Digest: "sha256:0", Instances: 1, Staged: 1,
 		Placement: []wire.Placement{{Node: 1}}, Metrics: map[string]float64{"m": 1}, Warnings: []string{"w"},
+		PoolUsage: wire.PoolUsage{StoredBytes: 1, Backlog: wire.Backlog{Messages: 1}, DeadLetters: 1, Partial: true},
 	}
 	for field, value := range reflect.ValueOf(pool).Fields() {
 		if value.IsZero() {

@@ -27,6 +27,11 @@ type Pool struct {
 	Metrics   ignored `yaml:"metrics"`
 	Staged    ignored `yaml:"staged"`
 	Warnings  ignored `yaml:"warnings"`
+
+	StoredBytes ignored `yaml:"stored_bytes"`
+	Backlog     ignored `yaml:"backlog"`
+	DeadLetters ignored `yaml:"dead_letters"`
+	Partial     ignored `yaml:"partial"`
 }
 
 // DecodePool reads a pool's spec.

@@ -172,6 +172,13 @@ func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outco
 		g.broken = g.broken || err != nil // its memory may reflect the writes
 		return outcome{handled: true, output: output, changes: t.changes}, err
 	}
+	var retry abi.RetryAfter
+	if result.Status == abi.StatusRetryAfter {
+		if err := abi.Unmarshal(result.Output, &retry); err != nil {
+			return outcome{}, wire.Errorf(wire.PluginError, "the plugin asked for a later retry, but gave no RetryAfter: %v", err)
+		}
+		result.Output = []byte(retry.Message)
+	}
 	if result.Status != abi.StatusOK && result.Status != abi.StatusReroute && len(result.Output) > 0 {
 		result.Output = []byte(g.grants.Hide(string(result.Output))) // it goes into an error
 	}
@@ -187,9 +194,17 @@ func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outco
 		return outcome{}, wire.Errorf(wire.PluginError, "the plugin named another route, but the call was not made with ?to=dynamic")
 	case abi.StatusMore:
 		return outcome{}, wire.Errorf(wire.PluginError, "the plugin asked to be called again, which only a job may do")
+	case abi.StatusPermanent:
+		return outcome{}, &wire.RetryAdvice{Failure: pluginError(result.Output), Permanent: true}
+	case abi.StatusRetryAfter:
+		return outcome{}, &wire.RetryAdvice{Failure: pluginError(result.Output), After: time.Duration(retry.Delay)}
 	default:
-		return outcome{}, wire.Errorf(wire.PluginError, "%s", cmp.Or(clip(string(result.Output)), "the plugin failed without a message"))
+		return outcome{}, pluginError(result.Output)
 	}
+}
+
+func pluginError(message []byte) error {
+	return wire.Errorf(wire.PluginError, "%s", cmp.Or(clip(string(message)), "the plugin failed without a message"))
 }
 
 // clip makes a guest's bytes fit for a message.

@@ -42,6 +42,12 @@ type Shipment struct {
 // Carrier deals with a shipment's first messages, and counts them.
 type Carrier func(context.Context, *Shipment) (int, error)
 
+// Undeliverable is a Carrier's error for a message that can never be delivered. That message, which is the first
+// that the Carrier did not count, is parked.
+type Undeliverable struct{ Reason string }
+
+func (u Undeliverable) Error() string { return u.Reason }
+
 // Save commits the Memo.
 func (s *Shipment) Save(ctx context.Context) error {
 	return s.c.chore(ctx, func(p post) error {

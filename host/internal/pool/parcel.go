@@ -34,6 +34,13 @@ type Parcel struct {
 	ID, Key  string
 	Input    []byte
 	Trace    string
+
+	// Subscription is "topic NAME" or "stream NAME" for a parcel that a pool has subscribed to.
+	Subscription string
+	// Gap, if it is not 0, says that the parcel has no input, and stands for that many messages up to Seq that were dropped.
+	Gap uint64
+	// AskedNode, if it is not 0, has the bus request with this ID in its inbox. The callback's output is the reply.
+	AskedNode uint64
 }
 
 // Append encodes the parcel.
@@ -84,11 +91,12 @@ func readCursor(state store.Reader, id containerID, lane string) (cursor, error)
 	return c, d.Err
 }
 
-// HasTaken reports whether this node's copy of a container shows a parcel as dealt with.
-func (p *Pool) HasTaken(number int, parcel Parcel) bool {
+// Cursor gives the last Seq that a container has taken from a lane, by this node's copy of it. That may be behind,
+// and is 0 on a node that has no copy.
+func (p *Pool) Cursor(number int, lane string) uint64 {
 	c := p.container(number)
-	at, _ := readCursor(c.group, c.id, parcel.Lane) // if not, the container itself decides
-	return parcel.Seq <= at.seq
+	at, _ := readCursor(c.group, c.id, lane) // after a failure the container itself decides
+	return at.seq
 }
 
 // takeParcels runs each as a transaction of its own, up to the first that fails.

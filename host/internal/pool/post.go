@@ -181,6 +181,11 @@ func (t *transaction) Publish(m abi.Publication) error {
 	case len(m.Body) > abi.MaxMessageSize:
 		return abi.CodeTooLarge
 	}
+	if admit := t.guest.runtime.config.AdmitStream; admit != nil && m.Kind == wire.SourceStream {
+		if err := admit(t.guest.pool.ID, m.Name); err != nil {
+			return err
+		}
+	}
 	return t.enqueue(Destination{Source: m.Kind, Name: m.Name}, append([]byte{}, m.Body...))
 }
 

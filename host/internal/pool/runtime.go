@@ -38,6 +38,8 @@ type Config struct {
 	FolderRoots []string
 	// RetryTimeout is for how long an entry node may repeat a call.
 	RetryTimeout time.Duration
+	// AdmitStream refuses a pool's append to a stream that does not exist and can't be made. It may be nil.
+	AdmitStream func(pool control.PoolID, stream string) error
 	// Clock is the time of day, which may jump.
 	Clock  func() time.Time
 	Tracer *tracing.Tracer

@@ -62,6 +62,15 @@ type PoolSpec struct {
 	Subscribe Channels `json:"subscribe,omitempty" yaml:"subscribe"`
 	// Skills lists the methods that the registry's tasks may call.
 	Skills []string `json:"skills,omitempty" yaml:"skills"`
+	Retry  Retry    `json:"retry,omitzero" yaml:"retry"`
+}
+
+// RetryPolicy gives the policy of a stored spec.
+func (s PoolSpec) RetryPolicy() Retry {
+	if s.Retry == (Retry{}) {
+		return SixAttempts
+	}
+	return s.Retry
 }
 
 // Allow is a pool's grants. What it does not name is denied.
@@ -90,7 +99,7 @@ func (a Allow) equal(b Allow) bool {
 
 // Equal reports whether two specs ask for the same.
 func (s PoolSpec) Equal(other PoolSpec) bool {
-	return s.Module == other.Module && s.Containers == other.Containers && s.Public == other.Public && s.Limits == other.Limits &&
+	return s.Module == other.Module && s.Containers == other.Containers && s.Public == other.Public && s.Limits == other.Limits && s.Retry == other.Retry &&
 		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.SameReach(other) && maps.Equal(s.Config, other.Config)
 }
 
@@ -102,10 +111,15 @@ func (s PoolSpec) SameReach(other PoolSpec) bool {
 // PluginConfig is what a plugin reads with config_get.
 type PluginConfig map[string]string
 
-// Limits bound each callback of a pool. Zero means the default.
+// Limits bound a pool. Zero means the default.
 type Limits struct {
+	// Timeout and Memory are for each callback.
 	Timeout Duration `json:"timeout,omitempty" yaml:"timeout"`
 	Memory  Size     `json:"memory,omitempty" yaml:"memory"`
+	// Storage is for the stored bytes of all containers together. By default there is no limit.
+	Storage Size `json:"storage,omitempty" yaml:"storage"`
+	// Backlog is for the messages that wait in each subscription.
+	Backlog Size `json:"backlog,omitempty" yaml:"backlog"`
 }
 
 // Pool is a pool as it stands.
@@ -122,8 +136,9 @@ type Pool struct {
 	Metrics   map[string]float64 `json:"metrics,omitempty"`
 	// Staged counts the first containers, which run the module's staged version instead.
 	Staged int `json:"staged,omitempty"`
-	// Warnings name containers that still run an older version, and why.
+	// Warnings name containers that still run an older version, deliveries that fail and the like, and why.
 	Warnings []string `json:"warnings,omitempty"`
+	PoolUsage
 }
 
 // Placement says which node owns a container.

@@ -196,4 +196,10 @@ type DeadLetter struct {
 	Payload
 	Reason string    `json:"reason"`
 	Time   time.Time `json:"time"`
+	// Pool is the one whose state the letter is. It is empty for a letter that one node keeps.
+	Pool string `json:"pool,omitempty"`
+	// Attempts counts the times that its callback has failed.
+	Attempts int `json:"attempts,omitempty"`
+	// Gap, if it is not 0, says that the letter has no body, and stands for that many messages which were dropped.
+	Gap int64 `json:"gap,omitempty"`
 }

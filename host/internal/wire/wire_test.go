@@ -74,7 +74,7 @@ func TestPoolSpecAsJSON(t *testing.T) {
 	for want, spec := range map[string]PoolSpec{
 		`{"module":"m","public":false}`: {Module: "m"},
 		`{"module":"m","containers":2,"config":{"a":"1"},"public":true,"limits":{"timeout":"5s","memory":"64MiB"}}`: {
-			Module: "m", Containers: 2, Config: PluginConfig{"a": "1"}, Public: true, Limits: Limits{Duration(5 * time.Second), 64 << 20},
+			Module: "m", Containers: 2, Config: PluginConfig{"a": "1"}, Public: true, Limits: Limits{Timeout: Duration(5 * time.Second), Memory: 64 << 20},
 		},
 	} {
 		if text, err := json.Marshal(spec); err != nil || string(text) != want {
