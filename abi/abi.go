@@ -11,7 +11,7 @@ import (
 // The newest version that this package describes. A minor version only adds.
 const (
 	Major = 1
-	Minor = 0
+	Minor = 1
 )
 
 // ImportModule is the module from which a guest imports every host function.

@@ -17,6 +17,7 @@ func allRecords() []Record {
 		&Number{}, &Pair{}, &Pairs{}, &Page{}, &Route{}, &VersionChange{}, &Node{},
 		&Recovery{}, &Reply{}, &Replies{}, &JobRun{}, &Passage{}, &SummaryRequest{}, &Bullet{},
 		&Summary{}, &DueTimer{}, &Delivery{}, &Outgoing{}, &Publication{}, &HTTPRequest{}, &HTTPResponse{},
+		&RetryAfter{},
 	}
 }
 
@@ -98,6 +99,7 @@ func TestTheManualMatches(t *testing.T) {
 
 func FuzzUnmarshal(f *testing.F) {
 	f.Add(Marshal(&Recovery{Pool: "p", Candidates: []Node{{ID: 2, Labels: []Pair{{Key: "zone"}}}}}))
+	f.Add(Marshal(&RetryAfter{Delay: 1e9, Message: "busy"}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		for i, record := range allRecords() {
 			if again := allRecords()[i]; Unmarshal(data, record) == nil {

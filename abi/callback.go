@@ -53,7 +53,8 @@ func (c Callback) String() string { return callbackNames[c] }
 // Export gives the name under which a guest exports the callback.
 func (c Callback) Export() string { return "meshhost_" + callbackNames[c] }
 
-// Status is what a callback returns. Any other number counts as a trap.
+// Status is what a callback returns. Any other number counts as a trap, and so does
+// a status that is newer than the version which the module declares.
 type Status int32
 
 // The statuses. Only StatusOK and StatusMore commit.
@@ -76,3 +77,12 @@ const (
 	// output is a RetryAfter. Since 1.1.
 	StatusRetryAfter Status = 6
 )
+
+// Has reports whether a module that declares v may return the status.
+func (v Version) Has(status Status) bool {
+	last := StatusRetryAfter
+	if v.Minor == 0 {
+		last = StatusMore
+	}
+	return StatusOK <= status && status <= last
+}

@@ -78,7 +78,7 @@ func TestConformance(t *testing.T) {
 				for name, test := range map[string]func(guest){
 					"state": conformState, "context": conformContext, "limits": conformLimits,
 					"routing": conformRouting, "http": conformHTTP, "secrets": conformSecrets, "messages": conformMessages,
-					"jobs": conformJobs, "journal": conformJournal,
+					"jobs": conformJobs, "journal": conformJournal, "advice": conformAdvice,
 				} {
 					t.Run(name, func(t *testing.T) { test(guest{node{n.Client, n.host, t}, name, wasm}) })
 				}

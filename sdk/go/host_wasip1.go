@@ -58,7 +58,7 @@ func timerSet(name unsafe.Pointer, nameSize int32, due int64, payload unsafe.Poi
 //go:wasmimport meshhost_v1 timer_cancel
 func timerCancel(name unsafe.Pointer, size int32) int32
 
-//go:wasmexport meshhost_abi_1_0
+//go:wasmexport meshhost_abi_1_1
 func exportVersion() {}
 
 //go:wasmexport meshhost_call

@@ -22,6 +22,7 @@ type (
 )
 
 // OnSummarize registers what writes the journal's summaries. It has the pool's config and grants, and no state.
+// A summary that fails is tried again under the pool's retry policy, as in [OnMessage].
 func OnSummarize(f func(*Context, SummaryRequest) (Summary, error)) {
 	callbacks[abi.Summarize] = decoding(func(c *Context, r SummaryRequest) ([]byte, error) {
 		summary, err := f(c, r)

@@ -20,8 +20,9 @@ type Timer struct {
 	Payload []byte
 }
 
-// OnMessage registers what takes messages. Each takes effect once; one that fails is
-// tried 6 times and then becomes a dead letter. A reply goes to whoever made a bus request.
+// OnMessage registers what takes messages. Each takes effect once. One that fails is tried
+// again under the pool's retry policy, and then becomes a dead letter; [Permanent] and [RetryAfter]
+// change that for one failure. A reply goes to whoever made a bus request.
 func OnMessage(f func(*Context, Message) (reply []byte, err error)) {
 	callbacks[abi.Message] = decoding(f)
 }

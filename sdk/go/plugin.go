@@ -102,7 +102,7 @@ func (c *Context) dispatch(callback abi.Callback, input []byte) (abi.Status, []b
 		if checkpoint, ok := errors.AsType[More](err); ok && callback == abi.Job {
 			return abi.StatusMore, checkpoint
 		}
-		return abi.StatusError, []byte(err.Error())
+		return failureStatus(err)
 	}
 	return abi.StatusOK, output
 }

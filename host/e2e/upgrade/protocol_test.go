@@ -3,10 +3,13 @@
 package upgrade
 
 import (
+	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/testkit"
+	"github.com/meshhost/meshhost/host/internal/wasmtest"
 )
 
 // expectOldProtocol checks that an upgraded node does nothing that the released ones could not follow.
@@ -16,12 +19,27 @@ func expectOldProtocol(upgraded *node) {
 	if client.CodeOf(err) != client.Conflict || !strings.Contains(err.Error(), "upgrade") {
 		c.Errorf("adding a group beside released nodes gave %v", err)
 	}
+	_, err = upgraded.PutModule(c.Context(), "newer", signedNewerModule(c))
+	if client.CodeOf(err) != client.Conflict || !strings.Contains(err.Error(), "needs ABI 1.1") {
+		c.Errorf("uploading a module of ABI 1.1 beside released nodes gave %v", err)
+	}
+}
+
+// signedNewerModule gives a module of the newest ABI, signed with the key that the cluster trusts.
+func signedNewerModule(c *cluster) []byte {
+	file := filepath.Join(c.TempDir(), "newer.wasm")
+	testkit.Check(c.T, os.WriteFile(file, wasmtest.Echo(), 0o600))
+	run(c.T, testkit.Command(c.old.built, c.old.program(), "module", "sign", file, "--key", "signer.key"))
+	return must(os.ReadFile(file))(c)
 }
 
 // expectNewProtocol checks that the cluster has switched by itself, and that there is no way back.
 func expectNewProtocol(c *cluster) {
 	c.nodes[0].process.Await("switched to the newest peer protocol")
 	testkit.Check(c.T, c.api.SetDataGroups(c.Context(), allGroups+1))
+	_, err := c.api.PutModule(c.Context(), "newer", signedNewerModule(c))
+	testkit.Check(c.T, err)
+	testkit.Check(c.T, c.api.DeleteModule(c.Context(), "newer"))
 	c.rebalance()
 
 	api, peer, advertise := c.network.Add(len(c.nodes) + 1)

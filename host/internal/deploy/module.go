@@ -26,6 +26,9 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte, stage *w
 		return wire.ModuleVersion{}, err
 	}
 	defer module.Close()
+	if err := s.checkClusterRuns(ctx, module.ABI()); err != nil {
+		return wire.ModuleVersion{}, err
+	}
 	if err := s.tryStart(module); err != nil {
 		return wire.ModuleVersion{}, err
 	}
@@ -54,6 +57,41 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte, stage *w
 		return m.Versions[len(m.Versions)-1], nil
 	}
 	return m.ModuleVersion, nil
+}
+
+// protocolWait is how long an upload waits for the leader to switch a cluster whose nodes are all
+// upgraded. Even a new cluster starts at protocol 1.
+const protocolWait = 5 * time.Second
+
+// checkClusterRuns refuses a version of the ABI that some node may lack. Nodes of peer protocol 1 have only ABI 1.0.
+func (s *Service) checkClusterRuns(ctx context.Context, needed abi.Version) error {
+	if needed.Minor == 0 || s.Control.Catalog().Protocol() > 1 {
+		return nil
+	}
+	// This node's copy of the catalog may be behind.
+	if err := s.Control.Barrier(ctx); err != nil {
+		return err
+	}
+	refusal := wire.Errorf(wire.Conflict, "the module needs ABI %s, so it can't be loaded until every node of the cluster "+
+		"is upgraded; finish the upgrade, or build the plugin with an SDK for ABI 1.0", needed)
+	isOld := func(m *control.Member) bool { return s.Mesh.Version(m.ID) == 1 }
+	limit := time.After(protocolWait)
+	for {
+		catalog := s.Control.Catalog()
+		if catalog.Protocol() > 1 {
+			return nil
+		}
+		if slices.ContainsFunc(catalog.ProtocolSpeakers(), isOld) {
+			return refusal
+		}
+		select {
+		case <-catalog.Replaced():
+		case <-limit:
+			return refusal
+		case <-ctx.Done():
+			return refusal
+		}
+	}
 }
 
 // tryStart refuses a module that fails to start.

@@ -153,8 +153,9 @@ func (in *Instance) InvokeWithin(limit time.Duration, cb abi.Callback, input []b
 		return Result{}, err
 	}
 	status := abi.Status(in.stack[0])
-	if status < abi.StatusOK || status > abi.StatusMore {
-		return Result{}, in.trapped(cb.String(), trapf("it returned the unknown status %d", status))
+	if declared := in.shared.program.version; !declared.Has(status) {
+		fault := trapf("it returned the unknown status %d for a module of ABI %s", status, declared)
+		return Result{}, in.trapped(cb.String(), fault)
 	}
 	return Result{Status: status, Output: in.output}, nil
 }

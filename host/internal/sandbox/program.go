@@ -46,6 +46,7 @@ type compiler func(metered *meter.Module, cacheDir string) (code, error)
 type program struct {
 	code
 	kind      kind
+	version   abi.Version // zero for the other two kinds
 	callbacks [abi.NumCallbacks]bool
 	methods   []string // of the other two kinds, sorted
 	starters  []string // exports to run, in order, in a new instance
@@ -90,6 +91,20 @@ func compileSafely(compile compiler, metered *meter.Module, cacheDir string) (_ 
 	return compile(metered, cacheDir)
 }
 
+// declaredVersion gives the newest of the versions that a valid plugin declares.
+func declaredVersion(m *meter.Module) abi.Version {
+	newest := abi.Version{Major: abi.Major}
+	for _, e := range m.Exports {
+		if v, ok := abi.ParseVersion(e.Name); ok && v.Minor > newest.Minor {
+			newest = v
+		}
+	}
+	return newest
+}
+
+// ABI gives the version that the module declares. It is zero for a command and for an Extism plugin.
+func (m *Module) ABI() abi.Version { return m.shared.program.version }
+
 func describeProgram(m *meter.Module, kind kind) *program {
 	p := &program{kind: kind, minMemory: int64(m.MinPages) * pageSize}
 	if m.Start != "" {
@@ -100,6 +115,7 @@ func describeProgram(m *meter.Module, kind kind) *program {
 		return found && e.Kind == meter.KindFunction && e.Signature == meter.Signature{}
 	}
 	if kind == kindPlugin {
+		p.version = declaredVersion(m)
 		for cb := range abi.NumCallbacks {
 			_, p.callbacks[cb] = findExport(m, cb.Export())
 		}

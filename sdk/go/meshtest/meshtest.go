@@ -1,6 +1,9 @@
 // Package meshtest is a fake host, so that a plugin's own tests run natively
 // with go test. It is one container, with the real host's transactions and its
 // limits on state and output. It does not limit time, memory, logs or metrics.
+//
+// It tries nothing again. A failure that the plugin marked with meshhost.Permanent or
+// meshhost.RetryAfter comes back as a *meshhost.PermanentError or a *meshhost.RetryAfterError.
 package meshtest
 
 import (
@@ -12,6 +15,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/meshhost/meshhost/abi"
 	meshhost "github.com/meshhost/meshhost/sdk/go"
@@ -97,10 +101,18 @@ func (h *Host) run(callback abi.Callback, method, key string, input []byte) (out
 	}()
 	status, output := link.Dispatch(t, callback, input)
 	t.limit("the output", len(output), abi.MaxOutputSize)
-	if status == abi.StatusError {
+	switch status {
+	case abi.StatusError:
 		return nil, true, errors.New(string(output))
-	}
-	if status == abi.StatusReroute {
+	case abi.StatusPermanent:
+		return nil, true, meshhost.Permanent(errors.New(string(output)))
+	case abi.StatusRetryAfter:
+		var retry abi.RetryAfter
+		if err := abi.Unmarshal(output, &retry); err != nil {
+			return nil, true, err
+		}
+		return nil, true, meshhost.RetryAfter(time.Duration(retry.Delay), errors.New(retry.Message))
+	case abi.StatusReroute:
 		var route abi.Route
 		err := abi.Unmarshal(output, &route)
 		return nil, true, cmp.Or(err, error(meshhost.Reroute(route)))

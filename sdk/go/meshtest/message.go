@@ -1,6 +1,7 @@
 package meshtest
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -20,6 +21,7 @@ func (h *Host) Deliver(m meshhost.Message) (string, error) {
 }
 
 // Fire runs the timers that are due by now, earliest first, up to the first that fails.
+// That one stays set, unless its failure is permanent: a node would have made it a dead letter.
 func (h *Host) Fire(now time.Time) error {
 	for _, listed := range slices.SortedFunc(maps.Values(h.Timers), func(a, b meshhost.Timer) int { return a.Due.Compare(b.Due) }) {
 		t, set := h.Timers[listed.Name]
@@ -28,7 +30,9 @@ func (h *Host) Fire(now time.Time) error {
 		}
 		delete(h.Timers, t.Name)
 		if _, err := h.expect(abi.Timer, "", abi.Marshal(&abi.DueTimer{Name: t.Name, Due: t.Due.UnixNano(), Payload: t.Payload})); err != nil {
-			h.Timers[t.Name] = t
+			if _, permanent := errors.AsType[*meshhost.PermanentError](err); !permanent {
+				h.Timers[t.Name] = t
+			}
 			return err
 		}
 	}

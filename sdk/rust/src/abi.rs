@@ -32,6 +32,8 @@ pub enum Status {
     Unhandled,
     Reroute,
     More,
+    Permanent,
+    RetryAfter,
 }
 
 #[derive(Clone, Copy)]

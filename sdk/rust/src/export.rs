@@ -18,7 +18,7 @@ macro_rules! export {
             const MESHHOST_PLUGIN: fn() -> $crate::Plugin = $plugin;
 
             #[unsafe(no_mangle)]
-            extern "C" fn meshhost_abi_1_0() {}
+            extern "C" fn meshhost_abi_1_1() {}
 
             $crate::export!(@callbacks MESHHOST_PLUGIN
                 meshhost_call Call,

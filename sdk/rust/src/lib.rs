@@ -40,6 +40,7 @@ mod json;
 mod message;
 mod plugin;
 mod record;
+mod retry;
 mod state;
 mod summary;
 #[cfg(not(target_family = "wasm"))]
@@ -63,6 +64,7 @@ pub use job::{Job, More};
 pub use journal::Event;
 pub use message::{Message, Outgoing, Publication};
 pub use plugin::{Plugin, VersionChange};
+pub use retry::{Permanent, RetryAfter};
 pub use state::Scan;
 pub use summary::{Bullet, Passage, Summary, SummaryRequest};
 pub use timer::Timer;

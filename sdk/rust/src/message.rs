@@ -120,6 +120,10 @@ impl Plugin {
     /// Registers what takes messages from other containers, and from the topics
     /// and streams to which the pool subscribes. Its output, bytes or text, is the
     /// reply if the message was a bus request, and is otherwise dropped.
+    ///
+    /// One that fails is tried again under the pool's retry policy, and then
+    /// becomes a dead letter. [`Permanent`](crate::Permanent) and
+    /// [`RetryAfter`](crate::RetryAfter) change that for one failure.
     pub fn on_message<R: Into<Vec<u8>>>(
         self,
         f: impl Fn(&Context, Message) -> Result<R> + 'static,

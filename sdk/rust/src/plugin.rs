@@ -2,6 +2,7 @@
 
 use crate::abi::{Callback, Field, MAX_NAME_SIZE, Status};
 use crate::record::{Value, record};
+use crate::retry::failure_status;
 use crate::{Context, More, Reroute, Result};
 
 type Handler = Box<dyn Fn(&Context, &[u8]) -> Result<Vec<u8>>>;
@@ -145,7 +146,7 @@ impl Plugin {
             ) {
                 (Callback::Call, Some(route), _) => (Status::Reroute, route.encode()),
                 (Callback::Job, _, Some(More(checkpoint))) => (Status::More, checkpoint.clone()),
-                _ => (Status::Error, error.to_string().into_bytes()),
+                _ => failure_status(&*error),
             },
         }
     }

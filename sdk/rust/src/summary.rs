@@ -70,7 +70,8 @@ record!(Summary {
 
 impl Plugin {
     /// Registers what writes the journal's summaries. It has the pool's config
-    /// and grants, and no state.
+    /// and grants, and no state. A summary that fails is tried again under the
+    /// pool's retry policy.
     pub fn on_summarize(
         self,
         f: impl Fn(&Context, SummaryRequest) -> Result<Summary> + 'static,

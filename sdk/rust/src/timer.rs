@@ -69,6 +69,7 @@ impl Context {
 
 impl Plugin {
     /// Registers what runs when a timer is due. To repeat, it sets the timer again.
+    /// Failures are treated as in [`on_message`](Self::on_message).
     pub fn on_timer(self, f: impl Fn(&Context, Timer) -> Result + 'static) -> Self {
         self.on(Callback::Timer, f)
     }

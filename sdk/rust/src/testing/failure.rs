@@ -1,6 +1,7 @@
 //! How a callback fails on the fake host.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::Reroute;
 
@@ -17,6 +18,16 @@ pub enum Failure {
     Reroute(Reroute),
     /// There is no such method. The text lists those that exist.
     NoMethod(String),
+}
+
+/// What a callback that ended with [`Failure::Error`] said about trying again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Advice {
+    /// No later attempt can succeed.
+    Permanent,
+    /// The next attempt is to wait at least this long.
+    RetryAfter(Duration),
 }
 
 impl Failure {

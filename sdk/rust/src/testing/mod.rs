@@ -19,12 +19,13 @@ use std::time::{Duration, SystemTime};
 use crate::abi::{Callback, Status};
 use crate::plugin::panic_text;
 use crate::record::{Single, Value, text};
+use crate::retry::RetryRecord;
 use crate::{
     Code, Context, Job, Message, Node, Outgoing, Plugin, Publication, Recovery, Reply, Request,
     Reroute, Response, Summary, SummaryRequest, Timer, VersionChange,
 };
 
-pub use failure::Failure;
+pub use failure::{Advice, Failure};
 use limits::{MAX_CALL_KEY_SIZE, MAX_INPUT_SIZE, MAX_OUTPUT_SIZE};
 pub(crate) use {link::Link, random::Random};
 
@@ -52,6 +53,9 @@ pub struct Host {
     pub refuse_messages: Option<Code>,
     /// The clock, which moves only when the test moves it.
     pub now: SystemTime,
+    /// What the last callback said about a retry, if it failed with
+    /// [`Permanent`](crate::Permanent) or [`RetryAfter`](crate::RetryAfter).
+    pub advice: Option<Advice>,
 
     plugin: Rc<Plugin>,
     server: Box<Server>,
@@ -74,6 +78,7 @@ impl Host {
             timers: BTreeMap::new(),
             refuse_messages: None,
             now: SystemTime::UNIX_EPOCH + Duration::from_secs(1_893_456_000),
+            advice: None,
             plugin: Rc::new(plugin),
             server: Box::new(|_| Err(Code::Denied)),
             random: Random(0),
@@ -122,7 +127,7 @@ impl Host {
 
     /// Fires the timers that are due at [`now`](Self::now), earliest first, and
     /// counts them. Those that they set wait for the next time. It stops at one
-    /// that fails, which stays set.
+    /// that fails, which stays set unless its failure is permanent.
     pub fn fire_timers(&mut self) -> Result<usize, Failure> {
         self.init_once()?;
         let mut due: Vec<_> = self.timers.values().cloned().collect();
@@ -135,7 +140,9 @@ impl Host {
             }
             self.timers.remove(&timer.name);
             if let Err(failure) = self.callback::<()>(Callback::Timer, "", &timer) {
-                self.timers.insert(timer.name.clone(), timer);
+                if self.advice != Some(Advice::Permanent) {
+                    self.timers.insert(timer.name.clone(), timer);
+                }
                 return Err(failure);
             }
             fired += 1;
@@ -269,10 +276,12 @@ impl Host {
             link: Link::begin(host, callback, method, key),
         };
         let ended = catch_unwind(AssertUnwindSafe(|| plugin.dispatch(&c, callback, input)));
+        let advice = ended.as_ref().ok().and_then(advice);
         let mut result = ended
             .map_err(|panic| Failure::Panic(panic_text(&*panic).into()))
             .and_then(outcome);
         *self = c.link.end(&mut result);
+        self.advice = advice;
         result
     }
 }
@@ -285,6 +294,17 @@ fn handled<Out: Value>(result: Result<Vec<u8>, Failure>) -> Result<Option<Out>, 
     }
 }
 
+fn advice((status, output): &(Status, Vec<u8>)) -> Option<Advice> {
+    match status {
+        Status::Permanent => Some(Advice::Permanent),
+        Status::RetryAfter => {
+            let nanoseconds = decode::<RetryRecord>(output).delay;
+            Some(Advice::RetryAfter(Duration::from_nanos(nanoseconds)))
+        }
+        _ => None,
+    }
+}
+
 fn outcome((status, output): (Status, Vec<u8>)) -> Result<(Status, Vec<u8>), Failure> {
     Failure::if_over("the output", output.len(), MAX_OUTPUT_SIZE)?;
     match status {
@@ -293,7 +313,8 @@ fn outcome((status, output): (Status, Vec<u8>)) -> Result<(Status, Vec<u8>), Fai
             Failure::if_over("the checkpoint", output.len(), MAX_CHECKPOINT_SIZE)?;
             Ok((status, output))
         }
-        Status::Error => Err(Failure::Error(text(&output))),
+        Status::Error | Status::Permanent => Err(Failure::Error(text(&output))),
+        Status::RetryAfter => Err(Failure::Error(decode::<RetryRecord>(&output).message)),
         Status::Unhandled => Err(Failure::NoMethod(text(&output))),
         Status::Reroute => Err(Failure::Reroute(decode::<Reroute>(&output))),
     }

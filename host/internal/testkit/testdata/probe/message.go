@@ -24,8 +24,15 @@ func posting(name string, f func(c *meshhost.Context, first, second string, rest
 }
 
 func receive(c *meshhost.Context, body []byte, note string) error {
-	if _, cured := c.Get("cured"); string(body) == "poison" && !cured {
-		return errors.New("poisoned")
+	if _, cured := c.Get("cured"); !cured {
+		switch string(body) {
+		case "poison":
+			return errors.New("poisoned")
+		case "fatal":
+			return meshhost.Permanent(errors.New("beyond repair"))
+		case "later":
+			return meshhost.RetryAfter(300*time.Millisecond, errors.New("not yet"))
+		}
 	}
 	old, _ := c.Get("inbox")
 	c.Put("inbox", fmt.Appendf(old, "%s %s;", note, body))
@@ -57,6 +64,7 @@ func init() {
 		}
 		return err
 	})
+	meshhost.Handle("receive", func(c *meshhost.Context, body []byte) ([]byte, error) { return nil, receive(c, body, "call") })
 	method("cancel", func(c *meshhost.Context, name string) any { c.CancelTimer(name); return "" })
 	meshhost.OnMessage(func(c *meshhost.Context, m meshhost.Message) ([]byte, error) {
 		return append([]byte("got "), m.Body...), receive(c, m.Body, strings.Join([]string{m.Source, m.Topic, m.From, m.Key}, " "))

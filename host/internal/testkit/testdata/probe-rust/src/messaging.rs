@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use meshhost::{Code, Context, Message, Plugin, Result, Timer};
+use meshhost::{Code, Context, Message, Permanent, Plugin, Result, RetryAfter, Timer};
 
 use crate::{extend, text, words};
 
@@ -39,10 +39,15 @@ fn set_timer(c: &Context, body: &[u8]) -> Result<String> {
     reply(c.set_timer(&text(name), due, payload))
 }
 
-/// Notes the heading and the body in the inbox, unless the body is poison.
+/// Notes the heading and the body in the inbox, unless the body asks for a failure.
 fn receive(c: &Context, heading: &[u8], body: &[u8]) -> Result {
-    if body == b"poison" && c.get("cured").is_none() {
-        return Err("poisoned".into());
+    if c.get("cured").is_none() {
+        match body {
+            b"poison" => return Err("poisoned".into()),
+            b"fatal" => return Err(Permanent::new("beyond repair").into()),
+            b"later" => return Err(RetryAfter::new(Duration::from_millis(300), "not yet").into()),
+            _ => {}
+        }
     }
     extend(c, "inbox", &[heading, b" ", body].concat());
     Ok(())
@@ -67,6 +72,7 @@ pub fn register(plugin: Plugin) -> Plugin {
             send(c, body)?;
             Err("failed".into())
         })
+        .method("receive", |c, body| receive(c, b"call", body).map(|()| ""))
         .method("publish", publish)
         .method("timer", set_timer)
         .method("cancel", |c, name| reply(c.cancel_timer(&text(name))))
