@@ -8,13 +8,14 @@ import (
 	"crypto/ed25519"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"log/slog"
 	"maps"
 	"slices"
 	"sync"
 	"time"
 
-	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/metrics"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -53,6 +54,8 @@ type Bus struct {
 	store *MeshStore
 	inbox *feed.Log
 	dead  deadLetters
+	// requests counts those that wait for a reply, by node and topic.
+	requests *fair.Limit
 
 	ctx   context.Context
 	stop  context.CancelFunc
@@ -71,6 +74,8 @@ type waiter struct {
 // Open resumes sending what the outbox holds.
 func Open(config Config) (b *Bus, err error) {
 	b = &Bus{Config: config, senders: map[uint64]*sender{}, waiting: map[string]waiter{}}
+	b.dead = deadLetters{count: fair.New(maxLetters), size: fair.New(maxLettersSize)}
+	b.requests = fair.New(maxWaiting)
 	if b.store, err = OpenMeshStore(b.Writer.Store); err != nil {
 		return nil, err
 	}
@@ -115,84 +120,28 @@ func (b *Bus) tidy() {
 // NewID makes a message's id.
 func NewID() string { return rand.Text() }
 
-// Send returns once a message is in the outbox for a node, or in this node's own inbox.
-func (b *Bus) Send(to uint64, m Message) error { return b.spool([]uint64{to}, b.Expiry, m) }
-
-// Publish sends messages to every node, or to none. This node's copies are of the
-// messages' own kind, and the others' are an Echo.
-func (b *Bus) Publish(messages ...Message) error {
-	return b.spool(append(b.Peers(), b.Node), b.Expiry, messages...)
-}
-
-func (b *Bus) check(nodes []uint64, messages []Message) (size int64, err error) {
-	for _, m := range messages {
-		if len(m.Body) > abi.MaxMessageSize {
-			b.Metrics.Refuse("bus", string(errTooLarge))
-			return 0, wire.Errorf(wire.TooLarge, "the body has %d bytes; the limit is %s", len(m.Body), wire.Size(abi.MaxMessageSize))
-		}
-		size, err = size+int64(len(m.Body)+len(m.Topic)+len(m.ID)+itemOverhead), cmp.Or(err, wire.CheckTopic(m.Topic))
-	}
-	if len(nodes) == 1 && nodes[0] != b.Node && !slices.Contains(b.Peers(), nodes[0]) {
-		return 0, wire.Errorf(wire.NotFound, "there is no node %d", nodes[0])
-	}
-	return size, cmp.Or(err, b.Writer.Room())
-}
-
-func (b *Bus) spool(nodes []uint64, expiry time.Duration, messages ...Message) error {
-	size, err := b.check(nodes, messages)
-	if err != nil {
-		return err
-	}
-	return b.Writer.Do(func(t *feed.Turn) error {
-		for _, peer := range nodes {
-			// An empty outbox takes anything, or a small limit would refuse some messages for good.
-			if used := b.store.usage(peer); used.count > 0 && used.size+size > b.OutboxSize {
-				b.Metrics.Refuse("bus", "outbox_full")
-				return wire.Errorf(wire.Overloaded, "the outbox for node %d is full, with %d messages in %s; nothing was sent", peer, used.count, wire.Size(b.OutboxSize))
-			}
-		}
-		// Only this node's own copies can fail, so they go first, and then nothing is sent after a failure.
-		if slices.Contains(nodes, b.Node) {
-			for _, m := range messages {
-				if err := b.accept(t, b.Node, m); err != nil {
-					return err
-				}
-			}
-		}
-		for _, peer := range nodes {
-			if peer == b.Node {
-				continue
-			}
-			for _, m := range messages {
-				if len(nodes) > 1 {
-					m.Kind = Echo
-				}
-				b.store.enqueue(t, item{peer: peer, expires: t.Now.Add(expiry), payload: m.encode(nil)})
-				t.Then(func() { signal(b.sender(peer).wake) })
-			}
-		}
-		b.Metrics.Count("bus", "sent", len(messages))
-		return nil
-	})
-}
-
 // Ask sends a request and waits for the reply of the node that was asked.
 func (b *Bus) Ask(ctx context.Context, to uint64, m Message, timeout time.Duration) (Message, error) {
+	// A dead node or a stuck subscriber holds its requests until they time out, and must leave room for the others.
+	user := fmt.Sprint(to, " ", m.Topic)
+	if !b.requests.TryTake(user, 1) {
+		b.Metrics.Refuse("bus", "requests_full")
+		return Message{}, wire.Errorf(wire.Overloaded, "requests to node %d on this topic have their share of the %d "+
+			"that may wait for replies; nothing was sent", to, maxWaiting)
+	}
+	defer b.requests.Release(user, 1)
+
 	m.Kind = Request
 	w := waiter{to, make(chan Message, 1)}
 	b.mu.Lock()
 	b.waiting[m.ID] = w
-	crowd := len(b.waiting)
 	b.mu.Unlock()
 	defer func() {
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		delete(b.waiting, m.ID)
 	}()
-	if crowd > maxWaiting {
-		return Message{}, wire.Errorf(wire.Overloaded, "%d requests are already waiting for replies", maxWaiting)
-	}
-	if err := b.spool([]uint64{to}, timeout, m); err != nil {
+	if err := b.sendWithin(to, timeout, m); err != nil {
 		return Message{}, err
 	}
 	select {
@@ -216,7 +165,7 @@ func (b *Bus) Answer(id string, body []byte) error {
 	} else if len(found) == 0 || found[0].ID != id || found[0].Kind != Request {
 		return wire.Errorf(wire.NotFound, "message %s is no request, or is past retention", id)
 	}
-	return b.spool([]uint64{found[0].From}, MaxTimeout, Message{ID: NewID(), Kind: Reply, Topic: found[0].Topic, Answers: id, Body: body})
+	return b.sendWithin(found[0].From, MaxTimeout, Message{ID: NewID(), Kind: Reply, Topic: found[0].Topic, Answers: id, Body: body})
 }
 
 func signal(c chan struct{}) {

@@ -271,7 +271,7 @@ func TestOnlyTheNodeThatWasAskedCanReply(t *testing.T) {
 
 func TestAFullOutboxRefusesAndWhatExpiresCanBeSentAgain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		m, big := newMesh(t), string(make([]byte, 40_000))
+		m, big := newMesh(t), string(make([]byte, 30_000))
 		m.setCarry(func(from, to uint64, frame []byte) []time.Duration { // only receipts are lost
 			if from == 1 {
 				return online(from, to, frame)
@@ -298,7 +298,7 @@ func TestAFullOutboxRefusesAndWhatExpiresCanBeSentAgain(t *testing.T) {
 			t.Fatalf("%d dead letters, %v", len(letters), err)
 		}
 		testkit.Check(t, errors.Join(b.Send(2, letters[0].Message), b.Discard(letters[0])))
-		if time.Sleep(time.Minute); len(m.inbox(2)) != 2 || b.dead.count.Load() != 1 {
+		if time.Sleep(time.Minute); len(m.inbox(2)) != 2 || b.dead.count.Total() != 1 {
 			t.Errorf("the peer has %d messages", len(m.inbox(2)))
 		}
 	})
@@ -316,7 +316,7 @@ func TestExpiryAndRetentionGoByTheNodesTime(t *testing.T) {
 			time.Sleep(12 * time.Minute)
 			letters, err := b.Letters("", 9)
 			testkit.Check(t, err)
-			got := fmt.Sprint(len(m.inbox(1)), b.store.usage(2).count, len(letters), b.dead.count.Load())
+			got := fmt.Sprint(len(m.inbox(1)), b.store.usage(2).count, len(letters), b.dead.count.Total())
 			if want := fmt.Sprint(inbox, outbox, dead, dead); got != want {
 				t.Errorf("the inbox, the outbox, the dead letters and their count are %s, want %s", got, want)
 			}

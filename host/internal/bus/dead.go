@@ -5,11 +5,11 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
-	"sync/atomic"
 	"time"
 
 	"lukechampine.com/blake3"
 
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -31,6 +31,9 @@ type Letter struct {
 	Parcel []byte
 	Reason string
 	Time   time.Time
+	// Gap, if it is not 0, says that the letter has no message. It stands for that many copies of
+	// publications that were dropped for the Peer, the last of them at Time.
+	Gap int64 `json:",omitempty"`
 }
 
 // Name is the same each time that a message fails for one recipient.
@@ -39,17 +42,69 @@ func (l Letter) Name() string {
 	return hex.EncodeToString(sum[:8])
 }
 
-type deadLetters struct{ count, size atomic.Int64 }
+// deadLetters is the room in the list, which is divided among those that letterHeader.user names.
+type deadLetters struct{ count, size *fair.Limit }
+
+func (d deadLetters) tryTake(user string, data []byte) bool {
+	if !d.count.TryTake(user, 1) {
+		return false
+	}
+	if !d.size.TryTake(user, int64(len(data))) {
+		d.count.Release(user, 1)
+		return false
+	}
+	return true
+}
+
+func (d deadLetters) charge(data []byte) {
+	user := headerOf(data).user()
+	d.count.Charge(user, 1)
+	d.size.Charge(user, int64(len(data)))
+}
+
+func (d deadLetters) release(data []byte) {
+	user := headerOf(data).user()
+	d.count.Release(user, 1)
+	d.size.Release(user, int64(len(data)))
+}
+
+// letterHeader is the fields of a Letter that the list itself needs.
+type letterHeader struct {
+	Kind Kind
+	Pool string
+	Time time.Time
+}
+
+// headerOf gives a zero header for a letter that is damaged. Letters reports that.
+func headerOf(data []byte) letterHeader {
+	var header letterHeader
+	if json.Unmarshal(data, &header) != nil {
+		return letterHeader{}
+	}
+	return header
+}
+
+func (h letterHeader) user() string {
+	switch {
+	case h.Pool != "":
+		return "pool " + h.Pool
+	case h.Kind == Echo:
+		return "publications"
+	}
+	return "direct messages"
+}
 
 func (b *Bus) countDead() error {
-	var count, size int64
-	err := b.Writer.Store.Scan(keyDead, store.PrefixEnd(keyDead), func(it store.Item) bool {
-		count, size = count+1, size+int64(len(it.Value))
+	return b.Writer.Store.Scan(keyDead, store.PrefixEnd(keyDead), func(it store.Item) bool {
+		b.dead.charge(it.Value)
 		return true
 	})
-	b.dead.count.Store(count)
-	b.dead.size.Store(size)
-	return err
+}
+
+// pastRetention is never true of a pool's letter, which stays until it has moved into the pool's own state.
+func (b *Bus) pastRetention(data []byte) bool {
+	header := headerOf(data)
+	return header.Pool == "" && !header.Time.IsZero() && b.Writer.Clock.Passed(header.Time.Add(letterRetention))
 }
 
 // sweepDead discards the letters that are past retention. A letter is the last copy of its message, so
@@ -57,8 +112,7 @@ func (b *Bus) countDead() error {
 func (b *Bus) sweepDead() error {
 	var due []string
 	err := b.Writer.Store.Scan(keyDead, store.PrefixEnd(keyDead), func(it store.Item) bool {
-		var letter struct{ Time time.Time }
-		if json.Unmarshal(it.Value, &letter) == nil && b.Writer.Clock.Passed(letter.Time.Add(letterRetention)) {
+		if b.pastRetention(it.Value) {
 			due = append(due, it.Key)
 		}
 		return true
@@ -66,19 +120,24 @@ func (b *Bus) sweepDead() error {
 	if err != nil {
 		return err
 	}
-	err = b.Writer.Do(func(t *feed.Turn) error {
+	return b.Writer.Do(func(t *feed.Turn) error {
 		for _, key := range due {
-			t.Delete(key)
+			// Since the scan, the letter may have been discarded or written anew.
+			data, found, err := t.Reader.Get(key)
+			if err != nil {
+				return err
+			}
+			if found && b.pastRetention(data) {
+				b.dead.release(data)
+				t.Delete(key)
+			}
 		}
 		return nil
 	})
-	if err != nil {
-		return err
-	}
-	return b.countDead()
 }
 
-// Bury keeps a letter. When the list is full it refuses, and the message stays where it is.
+// Bury keeps a letter. When its kind or its pool has its share of the list it refuses,
+// and the message stays where it is.
 func (b *Bus) Bury(letter Letter) error {
 	return b.Writer.Do(func(t *feed.Turn) error { return b.bury(t, letter) })
 }
@@ -93,12 +152,11 @@ func (b *Bus) bury(t *feed.Turn, letter Letter) error {
 	if err = cmp.Or(err, b.Writer.Room()); err != nil {
 		return err
 	}
-	if b.dead.count.Load() >= maxLetters || b.dead.size.Load() >= maxLettersSize {
+	user := letterHeader{Kind: letter.Kind, Pool: letter.Pool}.user()
+	if !b.dead.tryTake(user, data) {
 		b.Metrics.Refuse("bus", "dead_letters_full")
-		return wire.Errorf(wire.Overloaded, "the list of dead letters is full")
+		return wire.Errorf(wire.Overloaded, "this node's list of dead letters has no more room for %s; retry or discard some", user)
 	}
-	b.dead.count.Add(1)
-	b.dead.size.Add(int64(len(data)))
 	b.Metrics.Count("bus", "dead_letter", 1)
 	t.Put(key, data)
 	return nil
@@ -130,8 +188,7 @@ func (b *Bus) Discard(letter Letter) error {
 	return b.Writer.Do(func(t *feed.Turn) error {
 		data, found, err := t.Reader.Get(keyDead + letter.Name())
 		if found {
-			b.dead.count.Add(-1)
-			b.dead.size.Add(-int64(len(data)))
+			b.dead.release(data)
 			t.Delete(keyDead + letter.Name())
 		}
 		return err

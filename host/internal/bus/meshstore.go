@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/codec"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/store"
 )
@@ -43,6 +44,13 @@ type MeshStore struct {
 
 	mu       sync.Mutex
 	outboxes map[uint64]usage
+	held     map[share]int64 // bytes
+}
+
+// share is one user's part of the outbox for one peer. Message.user names the users.
+type share struct {
+	peer uint64
+	user string
 }
 
 // usage is one peer's outbox. Every item is past after, which saves a scan from walking over deleted ones.
@@ -71,6 +79,7 @@ func number(key string) uint64 { return binary.BigEndian.Uint64([]byte(key)) }
 // OpenMeshStore reads what a store holds.
 func OpenMeshStore(db store.Reader) (*MeshStore, error) {
 	s := &MeshStore{db: db, nonces: map[nonce]bool{}, marks: map[uint64]uint64{}, outboxes: map[uint64]usage{}}
+	s.held = map[share]int64{}
 	each := func(prefix string, visit func(store.Item)) error {
 		return store.Prefixed{Prefix: prefix, Base: db}.Scan("", "", func(it store.Item) bool { visit(it); return true })
 	}
@@ -126,6 +135,19 @@ func (s *MeshStore) count(it item, sign int) {
 	u := s.outboxes[it.peer]
 	u.count, u.size = u.count+sign, u.size+int64(sign)*it.size()
 	s.outboxes[it.peer] = u
+
+	part := share{it.peer, it.message().user()}
+	s.held[part] += int64(sign) * it.size()
+	if s.held[part] == 0 {
+		delete(s.held, part)
+	}
+}
+
+// admits reports whether a share may grow by size, in an outbox of that capacity.
+func (s *MeshStore) admits(part share, size, capacity int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return fair.Admits(s.held[part], size, capacity-s.outboxes[part.peer].size)
 }
 
 func (s *MeshStore) enqueue(t *feed.Turn, it item) {

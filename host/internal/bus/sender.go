@@ -16,6 +16,9 @@ const (
 	receiptTimeout        = 3 * time.Second
 	minBackoff            = 50 * time.Millisecond
 	maxBackoff            = 5 * time.Second
+	// silenceLimit is how long a peer may confirm nothing before publications stop waiting for it.
+	// It is long enough for a restart.
+	silenceLimit = 10 * time.Second
 )
 
 // sender is the one goroutine that sends to a peer, a frame at a time. So sequences
@@ -25,6 +28,14 @@ type sender struct {
 	peer                 uint64
 	wake, hurry, receipt chan struct{}
 	stored               atomic.Uint64 // the last sequence that the peer has confirmed
+	// failingSince is when the first of the attempts began that have failed in a row. It is nil if there are none.
+	failingSince atomic.Pointer[time.Time]
+}
+
+// silent reports whether the peer counts as one that does not answer.
+func (s *sender) silent() bool {
+	since := s.failingSince.Load()
+	return since != nil && time.Since(*since) >= silenceLimit
 }
 
 func (b *Bus) sender(peer uint64) *sender {
@@ -56,6 +67,9 @@ func (b *Bus) Hurry() {
 func (s *sender) run() {
 	for s.ctx.Err() == nil {
 		items, err := s.store.oldest(s.peer, frameCount, frameSize)
+		if len(items) == 0 && err == nil {
+			s.failingSince.Store(nil) // with nothing to send, its return would go unnoticed
+		}
 		var pause <-chan time.Time
 		wake := s.wake
 		if len(items) > 0 && err == nil {
@@ -97,7 +111,13 @@ func (s *sender) attempt(items []item) (backoff time.Duration, err error) {
 	}); err != nil {
 		return 0, err
 	}
+	began := time.Now()
 	stored := s.transmit(items, sequences)
+	if stored > 0 {
+		s.failingSince.Store(nil)
+	} else {
+		s.failingSince.CompareAndSwap(nil, &began)
+	}
 	err = s.Writer.Do(func(t *feed.Turn) error {
 		for _, it := range items[:stored] {
 			s.store.remove(t, it, true)
@@ -136,21 +156,38 @@ func (s *sender) transmit(items []item, sequences []uint64) int {
 	}
 }
 
-// expire counts the items that it takes out. A request or a reply is of no use any
-// more, and any other message becomes a dead letter if there is room for one.
+// expire takes out the items whose time is up, and counts them.
 func (s *sender) expire(items []item) (expired int, err error) {
 	err = s.Writer.Do(func(t *feed.Turn) error {
 		for i, it := range items {
-			m := it.message()
-			letter := Letter{Peer: it.peer, Message: m, Reason: "it expired in the outbox"}
-			if t.Now.After(it.expires) && (m.Kind == Request || m.Kind == Reply || s.bury(t, letter) == nil) {
-				s.store.remove(t, it, i == expired)
-				expired++
+			if !t.Now.After(it.expires) {
+				continue
 			}
+			if err := s.recordExpiry(t, it.message()); err != nil {
+				continue // it stays in the outbox, and may yet be delivered
+			}
+			s.store.remove(t, it, i == expired)
+			expired++
 		}
 		return nil
 	})
 	return expired, err
+}
+
+// recordExpiry leaves what an operator is to see of a message that has expired.
+func (s *sender) recordExpiry(t *feed.Turn, m Message) error {
+	if m.Kind == Request || m.Kind == Reply {
+		return nil // nobody waits for it any more
+	}
+	// A pool's subscribers have had the message, and its copies can be far too many to keep.
+	if m.Kind == Echo && m.user() != userAPI {
+		return s.widenGap(t, s.peer, 1)
+	}
+	err := s.bury(t, Letter{Peer: s.peer, Message: m, Reason: "it expired in the outbox"})
+	if err != nil && m.Kind == Echo {
+		return s.widenGap(t, s.peer, 1)
+	}
+	return err
 }
 
 // Outbox describes what waits for each peer, with up to limit of its oldest messages.
