@@ -58,11 +58,11 @@ func ask(c *meshhost.Context, messages ...message) (string, error) {
 	body, _ := json.Marshal(map[string]any{"model": model, "messages": messages, "response_format": map[string]string{"type": "json_object"}})
 	response, err := c.Fetch(meshhost.Request{Method: "POST", URL: url, Headers: headers, Body: body})
 	if err != nil {
-		return "", fmt.Errorf("asking %s: %w", cmp.Or(url, "the url that the pool's config lacks"), err)
+		return "", fetchError(cmp.Or(url, "the url that the pool's config lacks"), err)
 	}
 	var reply struct{ Choices []struct{ Message message } }
 	if response.Status != 200 || json.Unmarshal(response.Body, &reply) != nil || len(reply.Choices) == 0 {
-		return "", fmt.Errorf("%s answered %d: %.200s", url, response.Status, response.Body)
+		return "", responseError(url, response)
 	}
 	return reply.Choices[0].Message.Content, nil
 }

@@ -5,6 +5,10 @@ config:
   model: llama3.2
 limits:
   timeout: 2m
+# A summary is set aside once it has failed for this long. A pause that the model's service asks for counts.
+retry:
+  for: 1h
+  max_delay: 1m
 allow:
   http: ["127.0.0.1:11434"]
   # A hosted model needs its key too:

@@ -13,8 +13,6 @@ import (
 )
 
 const (
-	// maxAttempts is how often a node may fail before it is set aside.
-	maxAttempts = 6
 	// openPause spaces the versions of a segment that is still growing.
 	openPause = time.Minute
 	// What a summarizer is given is thinned evenly to maxPassages, and what it gives is cut to the rest.
@@ -30,6 +28,10 @@ type taken struct {
 	// ID is empty if there is none. Later is then when one will be ready, if that is known.
 	ID    string
 	Later time.Time
+	// Resume, with no ID, is the node at which the search has stopped for length. Nodes past it may be ready.
+	Resume string
+	// Failure says why a node that was passed over is waiting for a retry.
+	Failure string
 	// Pool summarizes the passages, whose ids stand for these events.
 	Pool     string
 	Passages []abi.Passage
@@ -44,18 +46,24 @@ type claim struct{ Version, Changes, Events int }
 
 // readyAt gives the time before which a node is not to be summarized.
 func (h head) readyAt(now time.Time) time.Time {
-	switch level := levelOf(h.ID); {
-	case level != levelSegment:
-		return h.End.Add(minimumAge(level))
+	level := levelOf(h.ID)
+	switch {
+	case level != levelSegment && h.Pause == 0:
+		return h.closesAt()
 	case h.Tried.After(now.Add(clock.MaxSkew)):
 		return time.Time{} // the clock has been set back since
+	case h.Pause > 0:
+		return h.Tried.Add(h.Pause)
 	case h.Attempts > 0:
-		return h.Tried.Add(time.Second << h.Attempts / 4)
+		return h.Tried.Add(leastPause(h.Attempts))
 	case h.Tried.Before(h.End.Add(maxGap)):
 		return h.Tried.Add(openPause)
 	}
 	return time.Time{}
 }
+
+// closesAt gives the time from which a period may be rolled up.
+func (h head) closesAt() time.Time { return h.End.Add(minimumAge(levelOf(h.ID))) }
 
 func anyKey(t *system.Txn, prefix, from, to string) (found bool) {
 	t.Scan(prefix, from, func(key string, _ []byte) bool { found = key < to; return false })
@@ -72,24 +80,63 @@ func (h head) waits(t *system.Txn) bool {
 	return anyKey(t, keyDue, from, to) || anyKey(t, keyUncut, h.Start.Format(time.DateOnly), h.End.Format(time.DateOnly))
 }
 
-func runTake(t *system.Txn, w wanted) (out taken, _ error) {
-	var h head
+// earlier takes a zero time for none.
+func earlier(a, b time.Time) time.Time {
+	if a.IsZero() || !b.IsZero() && b.Before(a) {
+		return b
+	}
+	return a
+}
+
+// findReady sets the ID of the first node that is ready, and gives its head. It looks at stepCount nodes
+// at most, so that many which wait for a retry don't keep other calls out of the container.
+func (out *taken) findReady(t *system.Txn, w wanted) (h head) {
+	seen := 0
 	t.Scan(keyDue, max(levelPrefix(w.Level), w.After+"\x00"), func(id string, _ []byte) bool {
 		if levelOf(id) != w.Level {
 			return false
 		}
 		h, _ = loadHead(t, id)
-		if at := h.readyAt(t.Now); !at.After(t.Now) && !h.waits(t) {
+		at := h.readyAt(t.Now)
+		if !at.After(t.Now) && !h.waits(t) {
 			out.ID = id
-		} else if out.Later.IsZero() || at.Before(out.Later) {
-			out.Later = at
+			return false
 		}
-		return out.ID == ""
+		// One that waits only for those below needs no timer, since their change wakes the worker.
+		if at.After(t.Now) {
+			out.Later = earlier(out.Later, at)
+		}
+		if h.Attempts > 0 {
+			out.Failure = id + ": " + h.Error
+		}
+		seen++
+		if seen == stepCount {
+			out.Resume = id
+		}
+		return out.Resume == ""
 	})
+	return h
+}
+
+func runTake(t *system.Txn, w wanted) (out taken, _ error) {
+	var h head
+	all := loadTotals(t)
+	held := all.Hold.lasts(t.Now)
+	if held {
+		out.Later = all.Hold.Until
+	} else {
+		h = out.findReady(t, w)
+	}
 	if out.ID == "" {
+		if w.Level != levelSegment && out.Resume == "" {
+			unfinished := endRollup(t, w.Level)
+			if unfinished && held {
+				out.Failure = all.Hold.describe()
+			}
+		}
 		return out, nil
 	}
-	out.Pool, out.Sources, out.claim = loadTotals(t).Pool, map[string][]string{}, claim{Version: h.Version, Changes: h.Changes}
+	out.Pool, out.Sources, out.claim = all.Pool, map[string][]string{}, claim{Version: h.Version, Changes: h.Changes}
 	if w.Level == levelSegment {
 		out.Events = h.Events
 		out.readEvents(t, h.Span)
@@ -162,27 +209,26 @@ type result struct {
 	claim
 	Summary wire.Summary
 	Error   string
+	failure
 }
 
 // runFinish is the checkpoint of one node: with its version, it leaves the outbox.
-func runFinish(t *system.Txn, r result) (none system.None, _ error) {
+func runFinish(t *system.Txn, r result) (finished, error) {
 	h, found := loadHead(t, r.ID)
 	if !found || h.Version != r.Version || h.Built == h.Changes { // another worker came first
-		return none, nil
+		return finished{}, nil
 	}
-	if h.Tried, h.Error = t.Now, r.Error; r.Error != "" {
-		if h.State, h.Attempts = wire.TOCFailed, h.Attempts+1; h.Attempts >= maxAttempts {
-			t.Delete(keyDue + h.ID)
-			t.Put(keyAside+h.ID, nil)
-		}
-		h.save(t)
-		return none, nil
+	h.Tried, h.Error = t.Now, r.Error
+	if r.Error != "" {
+		return h.fail(t, r.failure), nil
 	}
 	if r.Summary.Title == "" {
 		r.Summary.Title = h.summary(t, 1).Title
 	}
 	h.append(t, r.Summary)
-	if h.State, h.Attempts, h.Built = wire.TOCComplete, 0, r.Changes; h.Built == h.Changes {
+	h.forgetFailures()
+	h.State, h.Built = wire.TOCComplete, r.Changes
+	if h.Built == h.Changes {
 		t.Delete(keyDue + h.ID)
 		t.Delete(keyAside + h.ID)
 	}
@@ -193,5 +239,5 @@ func runFinish(t *system.Txn, r result) (none system.None, _ error) {
 	h.save(t)
 	outdatePeriods(t, h.Start, above[levelOf(h.ID)])
 	change{Nodes: []string{h.ID}}.log(t)
-	return none, nil
+	return finished{}, nil
 }

@@ -69,26 +69,6 @@ func decodeEvent(t *system.Txn, value []byte) (e wire.Event) {
 	return e
 }
 
-// Ingest stores events that have passed document.CheckEvent, in their order. An error says how far it came.
-func (s *Service) Ingest(ctx context.Context, events []wire.Event) (all wire.Ingested, err error) {
-	var batch []entry
-	size := 0
-	for i, e := range events {
-		next, err := newEntry(e)
-		if batch, size = append(batch, next), size+len(next.Value); err == nil && (len(batch) == stepCount || size >= stepSize || i == len(events)-1) {
-			var done wire.Ingested
-			done, err = s.ingest(ctx, batch)
-			all.Stored, all.Duplicates, batch, size = all.Stored+done.Stored, all.Duplicates+done.Duplicates, nil, 0
-		}
-		if done := all.Stored + all.Duplicates; err != nil && done > 0 {
-			return all, wire.Errorf(wire.OutcomeUnknown, "the first %d events are stored, and sending all again is safe: %v", done, err)
-		} else if err != nil {
-			return all, err
-		}
-	}
-	return all, nil
-}
-
 func runIngest(t *system.Txn, batch []entry) (out wire.Ingested, _ error) {
 	count, days := loadTotals(t).Events, map[string]span{}
 	var added change

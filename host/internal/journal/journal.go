@@ -10,6 +10,7 @@ import (
 	"crypto/rand"
 
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -25,7 +26,7 @@ const (
 	keyNode    = "n" // + node id: a head
 	keyVersion = "v" // + node id + a zero byte + number: a wire.Summary
 	keyDue     = "b" // + node id: it needs a new version *
-	keyAside   = "p" // + node id: it has failed too often *
+	keyAside   = "p" // + node id: it is set aside, since its retry policy has given up *
 )
 
 type totals struct {
@@ -38,6 +39,10 @@ type totals struct {
 	// Pool summarizes, and Code is what it last ran.
 	Pool string `json:"pool"`
 	Code string `json:"code"`
+	// Hold is the last pause that the summarizer has asked for.
+	Hold hold `json:"hold,omitzero"`
+	// Unfinished has the levels whose last rollup left closed periods behind. The owner goes on with those.
+	Unfinished []string `json:"unfinished,omitempty"`
 }
 
 func loadTotals(t *system.Txn) (all totals) {
@@ -68,14 +73,20 @@ type Service struct {
 
 	searcher searcher
 	// The owner's workers are woken by the methods that leave them work.
-	toIndex, toSummarize chan struct{}
+	toIndex, toCut, toSummarize chan struct{}
+
+	// callbacks counts this node's summarize callbacks that are running, by pool.
+	callbacks *fair.Limit
+	intake    *intake
+	// The two kinds of warning are limited apart, so that a run of failures can't hide that one was the last.
+	retryWarnings, asideWarnings warningLimit
 
 	ingest    system.Func[[]entry, wire.Ingested]
 	events    system.Func[EventQuery, wire.EventPage]
 	event     system.Func[string, wire.Event]
 	cut       system.Func[system.None, bool]
 	take      system.Func[wanted, taken]
-	finish    system.Func[result, system.None]
+	finish    system.Func[result, finished]
 	node      system.Func[nodeQuery, wire.TOCNode]
 	toc       system.Func[TOCQuery, wire.TOC]
 	changes   system.Func[indexPlace, documents]
@@ -89,10 +100,15 @@ type Service struct {
 // Start starts a Service.
 func Start(config Config) *Service {
 	c := config.Container(control.JournalPool)
-	s := &Service{Container: c, toIndex: make(chan struct{}, 1), toSummarize: make(chan struct{}, 1)}
+	s := &Service{
+		Container: c, callbacks: fair.New(maxCallbacks), intake: newIntake(),
+		toIndex: make(chan struct{}, 1), toCut: make(chan struct{}, 1), toSummarize: make(chan struct{}, 1),
+	}
 	s.searcher.dir = config.IndexDir
 	s.ingest, s.events, s.event = system.Method(c, "ingest", waking(s, runIngest)), system.Method(c, "events", runEvents), system.Method(c, "event", runEvent)
-	s.cut, s.take, s.finish = system.Method(c, "cut", waking(s, runCut)), system.Method(c, "take", runTake), system.Method(c, "finish", waking(s, runFinish))
+	s.cut = system.Method(c, "cut", waking(s, runCut))
+	s.take = system.Method(c, "take", waking(s, runTake))
+	s.finish = system.Method(c, "finish", waking(s, runFinish))
 	s.node, s.toc = system.Method(c, "node", runNode), system.Method(c, "toc", runTOC)
 	s.changes, s.describe = system.Method(c, "changes", runChanges), system.Method(c, "describe", runDescribe)
 	s.outbox, s.stats = system.Method(c, "outbox", s.runOutbox), system.Method(c, "stats", runStats)
@@ -103,6 +119,8 @@ func Start(config Config) *Service {
 	})
 	c.WhileOwner(s.keepIndex)
 	c.WhileOwner(s.keepSegments)
+	c.WhileOwner(s.keepSummaries)
+	c.Go(s.releaseIndexed)
 	return s
 }
 
@@ -110,15 +128,19 @@ func Start(config Config) *Service {
 func waking[In, Out any](s *Service, run func(*system.Txn, In) (Out, error)) func(*system.Txn, In) (Out, error) {
 	return func(t *system.Txn, in In) (Out, error) {
 		out, err := run(t, in)
-		for _, worker := range [...]chan struct{}{s.toIndex, s.toSummarize} {
+		for _, worker := range [...]chan struct{}{s.toIndex, s.toCut, s.toSummarize} {
 			if t.Written() > 0 {
-				select {
-				case worker <- struct{}{}:
-				default:
-				}
+				wake(worker)
 			}
 		}
 		return out, err
+	}
+}
+
+func wake(worker chan struct{}) {
+	select {
+	case worker <- struct{}{}:
+	default:
 	}
 }
 

@@ -214,7 +214,7 @@ func TestAPoisonSegmentIsSetAsideAndHoldsUpNothing(t *testing.T) {
 	m := newModel(t)
 	m.ingest(wire.Event{ID: "bad", Time: time.UnixMilli(0), Text: "x"}, wire.Event{ID: "good", Time: time.UnixMilli(9e6), Text: "y"})
 	do(m, runCut, system.None{})
-	for range maxAttempts {
+	for range wire.SixAttempts.Attempts {
 		work := do(m, runTake, wanted{Level: levelSegment})
 		do(m, runFinish, result{ID: work.ID, claim: work.claim, Error: "no"})
 		if work.Passages[0].ID != "bad" || do(m, runTake, wanted{Level: levelSegment}).ID == work.ID {

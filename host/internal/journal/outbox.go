@@ -41,7 +41,7 @@ func (s *Service) runOutbox(t *system.Txn, _ system.None) (entries []wire.Outbox
 	node := func(id string) wire.OutboxEntry {
 		h, _ := loadHead(t, id)
 		state := cmp.Or(map[wire.TOCState]string{wire.TOCBuilding: "processing", wire.TOCFailed: "failed"}[h.State], "pending")
-		if h.Attempts >= maxAttempts {
+		if _, aside := t.Get(keyAside + id); aside {
 			state = "set_aside"
 		}
 		return wire.OutboxEntry{Action: actionTOC, Target: id, State: state, Attempts: h.Attempts, Error: h.Error}
@@ -68,6 +68,7 @@ type statistics struct {
 	wire.JournalStats
 	Pool, Code string
 	Place      indexPlace
+	Unfinished []string
 	// Busy says that there are events to cut, or segments that are ready and have not failed.
 	Busy bool
 }
@@ -89,13 +90,14 @@ func runStats(t *system.Txn, _ system.None) (out statistics, _ error) {
 	}
 	all := loadTotals(t)
 	out.Pool, out.Code, out.Place = all.Pool, all.Code, indexPlace{all.Epoch, all.Logged}
+	out.Unfinished = all.Unfinished
 	out.JournalStats = wire.JournalStats{
 		Events: all.Events, Segments: all.Segments, Unindexed: int(all.Logged - all.Indexed), Summarizer: cmp.Or(all.Pool, "stock"),
 		SetAside: count(keyAside, func(string) {}),
 		Unsummarized: count(keyUncut, func(string) { out.Busy = true }) + count(keyDue+levelPrefix(levelSegment), func(rest string) {
 			if !out.Busy {
 				h, _ := loadHead(t, levelPrefix(levelSegment)+rest)
-				out.Busy = h.Attempts == 0 && !h.readyAt(t.Now).After(t.Now)
+				out.Busy = h.Attempts == 0 && !all.Hold.lasts(t.Now) && !h.readyAt(t.Now).After(t.Now)
 			}
 		}),
 	}
@@ -125,7 +127,7 @@ func (s *Service) UseSummarizer(ctx context.Context, name string) error {
 	} else if name != "" {
 		p, err := s.Router.Pools.FindPool(ctx, name)
 		if err == nil {
-			err = p.CanSummarize()
+			err = s.checkSummarizer(ctx, p)
 		}
 		if err != nil {
 			return err
@@ -144,7 +146,7 @@ func (s *Service) Rebuild(ctx context.Context, what wire.Rebuild) error {
 	return err
 }
 
-// RetryFailed makes the nodes that have failed, or are set aside, pending again.
+// RetryFailed makes the nodes that have failed, or are set aside, pending again. It also ends a hold.
 func (s *Service) RetryFailed(ctx context.Context) error {
 	if err := s.requeueAll(ctx, keyDue); err != nil {
 		return err
@@ -163,10 +165,17 @@ func (s *Service) requeueAll(ctx context.Context, prefix string) (err error) {
 }
 
 func runRequeue(t *system.Txn, r requeueing) (next string, _ error) {
+	if loadTotals(t).Hold.lasts(t.Now) {
+		editTotals(t, func(all *totals) { all.Hold = hold{} })
+	}
 	seen := 0
 	t.Scan(r.Prefix, r.After+"\x00", func(id string, _ []byte) bool {
 		if h, found := loadHead(t, id); found && (h.Attempts > 0 || r.Prefix == keyNode) {
-			h.Attempts, h.Tried = 0, time.Time{}
+			if h.Attempts > 0 && levelOf(id) != levelSegment {
+				markUnfinished(t, levelOf(id), true)
+			}
+			h.forgetFailures()
+			h.Tried = time.Time{}
 			h.outdate(t, "")
 		}
 		if seen++; seen == stepCount {

@@ -30,8 +30,12 @@ type head struct {
 	Changes int `json:"changes"`
 	Built   int `json:"built"`
 
-	Attempts int    `json:"attempts,omitempty"`
-	Error    string `json:"error,omitempty"`
+	// Attempts and Spent are the wire.Tries of the failures since the latest version. Pause is the wait
+	// after the last of them. A head of data format 1 has only Attempts.
+	Attempts int           `json:"attempts,omitempty"`
+	Spent    time.Duration `json:"spent,omitempty"`
+	Pause    time.Duration `json:"pause,omitempty"`
+	Error    string        `json:"error,omitempty"`
 	// Tried is when it last got a version, or failed to.
 	Tried time.Time `json:"tried,omitzero"`
 }
@@ -66,7 +70,7 @@ func (h head) outdate(t *system.Txn, title string) {
 		h.append(t, wire.Summary{Title: title})
 	}
 	if _, aside := t.Get(keyAside + h.ID); aside {
-		h.Attempts = 0
+		h.forgetFailures()
 		t.Delete(keyAside + h.ID)
 	}
 	h.Changes, h.Gone = h.Changes+1, false

@@ -45,11 +45,3 @@ func (p *Pool) Summarize(request *abi.SummaryRequest) (summary abi.Summary, err 
 	}
 	return summary, nil
 }
-
-// CanSummarize offers the plugin no passages, to learn whether it has the callback at all.
-func (p *Pool) CanSummarize() error {
-	if _, err := p.Summarize(&abi.SummaryRequest{Level: "segment"}); wire.CodeOf(err) == wire.Invalid {
-		return err
-	}
-	return nil
-}
