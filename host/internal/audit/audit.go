@@ -59,7 +59,7 @@ func (a *Trail) Begin(actor, source, action string) (finish func(detail string, 
 		if err = a.Router.Isolated(); err == nil {
 			ctx, cancel := context.WithTimeout(context.Background(), patience)
 			defer cancel()
-			e.Seq, err = a.put(ctx, e)
+			e.Seq, err = a.put(system.OnBehalfOf(ctx, actor), e)
 		}
 		return err
 	}

@@ -8,13 +8,15 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/clock"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 const (
-	maxOpenTasks = 1_000_000
+	// maxOpenTasks bounds the unfinished tasks. They are shared by queue, so one skill or agent can have half.
+	maxOpenTasks = 2_000_000
 	// A method goes through up to stepCount tasks, or until they reach stepSize.
 	stepCount, stepSize = 500, 1 << 20
 	queuesPerPage       = 5000
@@ -55,8 +57,12 @@ func idStart(number uint64) string { return fmt.Sprintf("%08x-%04x", number>>16,
 
 func (h *hub) runSubmit(t *system.Txn, spec wire.TaskSpec) (changed, error) {
 	var count tally
-	if t.Load(keyTally, &count); count.Open >= maxOpenTasks {
-		return changed{}, wire.Errorf(wire.Overloaded, "%d tasks are unfinished, which is the limit", count.Open)
+	var head queueHead
+	t.Load(keyTally, &count)
+	t.Load(keyQueue+queueFor(spec), &head)
+	if !fair.Admits(int64(head.Count), 1, int64(maxOpenTasks-count.Open)) {
+		return changed{}, wire.Errorf(wire.Overloaded,
+			"%d tasks wait for this skill or agent, which is its share of the %d that may be unfinished", head.Count, maxOpenTasks)
 	}
 	count.Last++
 	t.Save(keyTally, count)

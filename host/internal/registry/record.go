@@ -65,11 +65,16 @@ func (r record) open() bool { return r.ID != "" && !r.State.Finished() }
 
 // pending gives the task back to whoever may take it.
 func (r record) pending() record {
-	r.State, r.Assignee, r.Holder, r.Again, r.Handed, r.Queue = wire.TaskPending, "", "", 0, 0, skillQueue+r.Skill
-	if r.Target != "" {
-		r.Queue = agentQueue + r.Target
-	}
+	r.State, r.Assignee, r.Holder, r.Again, r.Handed, r.Queue = wire.TaskPending, "", "", 0, 0, queueFor(r.TaskSpec)
 	return r
+}
+
+// queueFor gives the queue in which a task waits while it is pending.
+func queueFor(spec wire.TaskSpec) string {
+	if spec.Target != "" {
+		return agentQueue + spec.Target
+	}
+	return skillQueue + spec.Skill
 }
 
 func (r record) finished(outcome wire.Outcome, collect time.Time) record {

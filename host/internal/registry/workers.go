@@ -14,6 +14,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/route"
+	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -138,7 +139,8 @@ func (s *Service) perform(ctx context.Context, name string, skills []string, tas
 		return
 	}
 	s.hub.Retry(ctx, "finishing a task", func() error {
-		return passing(s.update(ctx, update{ID: task.ID, TaskUpdate: wire.TaskUpdate{Outcome: outcome, AgentID: task.Assignee}}))
+		finished := update{ID: task.ID, TaskUpdate: wire.TaskUpdate{Outcome: outcome, AgentID: task.Assignee}}
+		return passing(s.update(system.OnBehalfOf(ctx, name), finished))
 	})
 }
 

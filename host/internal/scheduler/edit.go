@@ -38,13 +38,13 @@ type edit struct {
 
 func applyEdit(t *system.Txn, e edit) (described wire.Job, err error) {
 	b := openBook(t)
-	defer b.close()
+	if e.Verb != verbGet {
+		defer b.close()
+	}
 	j := b.job(e.Name)
 	switch {
 	case j == nil && e.Verb != verbPut:
 		return described, ErrJobNotFound
-	case j == nil && b.Jobs >= maxJobs:
-		return described, wire.Errorf(wire.TooLarge, "there are already %d jobs, which is the limit; delete one first", maxJobs)
 	case j == nil:
 		j = b.create(e.Name)
 	case !e.Reach.has(j):
@@ -84,7 +84,13 @@ func (b *book) respecify(j *job, spec wire.JobSpec) error {
 	if err != nil {
 		return err
 	}
-	if j.Spec = spec; spec.JobCall != old.JobCall {
+	if spec.Pool != old.Pool {
+		if err := b.changePool(j, spec.Pool); err != nil {
+			return err
+		}
+	}
+	j.Spec = spec
+	if spec.JobCall != old.JobCall {
 		j.Checkpoint = nil
 	}
 	if spec.Cron != old.Cron || spec.Timezone != old.Timezone || spec.Jitter != old.Jitter {
@@ -93,6 +99,26 @@ func (b *book) respecify(j *job, spec wire.JobSpec) error {
 			j.settled().forgetAfter(j.Set)
 		}
 		b.plan(j, schedule, j.settled().next(schedule, j.Set, j.Set))
+	}
+	return nil
+}
+
+// changePool counts a job, which may be new, towards a pool.
+func (b *book) changePool(j *job, pool string) error {
+	if err := b.checkRoom(pool, b.Jobs-1); err != nil {
+		return err
+	}
+	if j.Spec.Pool != "" {
+		b.count(j, -1)
+	}
+	planned := !j.Due.IsZero()
+	if planned {
+		b.dequeue(j)
+	}
+	j.Spec.Pool = pool
+	b.count(j, +1)
+	if planned && j.place() < b.Slots.Unseen {
+		b.enqueue(j)
 	}
 	return nil
 }
@@ -108,14 +134,17 @@ func (b *book) remove(j *job) error {
 	b.Delete(jobPrefix + j.Name)
 	b.Delete(historyPrefix + j.Name)
 	b.Jobs--
+	b.count(j, -1)
 	return nil
 }
 
 func (b *book) runNow(j *job) error {
 	if j.busy() {
 		return ErrAlreadyRunning
-	} else if b.Running >= maxRunning {
-		return wire.Errorf(wire.Overloaded, "%d runs are already under way; try again shortly", maxRunning)
+	}
+	if !b.hasSlot(j.Spec.Pool) {
+		return wire.Errorf(wire.Overloaded, "the job's pool has its share of the %d runs that may be under way; try again shortly",
+			maxRunning)
 	}
 	b.start(j, Run{Scheduled: b.Now.UTC(), Manual: true})
 	return nil
@@ -142,14 +171,29 @@ type query struct {
 	After string
 	Limit int
 	Reach reach
+	// Stepwise lets the method stop early. An entry node of peer protocol 1 can't go on from there.
+	Stepwise bool
 }
 
-func listJobs(t *system.Txn, q query) (wire.JobList, error) {
-	page, size := wire.JobList{Jobs: []wire.Job{}}, 0
-	t.Scan(jobPrefix, q.After+"\x00", func(_ string, value []byte) bool {
+// listing is a page of jobs, or the start of one.
+type listing struct {
+	wire.JobList
+	// Resume, if set, is the After that goes on with the same page.
+	Resume string `json:",omitzero"`
+}
+
+func listJobs(t *system.Txn, q query) (listing, error) {
+	page := listing{JobList: wire.JobList{Jobs: []wire.Job{}}}
+	size, skipped := 0, 0
+	t.Scan(jobPrefix, q.After+"\x00", func(name string, value []byte) bool {
 		var j job
-		if t.Decode(value, &j); !q.Reach.has(&j) {
-			return true
+		t.Decode(value, &j)
+		if !q.Reach.has(&j) {
+			skipped++
+			if q.Stepwise && skipped == jobsPerStep {
+				page.Resume = name
+			}
+			return page.Resume == ""
 		}
 		if len(page.Jobs) == q.Limit || size >= batchSize {
 			page.Next = page.Jobs[len(page.Jobs)-1].Name

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/meshhost/meshhost/host/internal/access"
+	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -17,9 +18,34 @@ func (s *Service) Status(ctx context.Context, who access.Caller, after string, l
 	if err := s.EnsureBuiltins(ctx); err != nil {
 		return wire.JobList{}, err
 	}
-	page, err := s.list(ctx, query{After: after, Limit: cmp.Or(limit, maxPageSize), Reach: who.Pools})
+	q := query{After: after, Limit: cmp.Or(limit, maxPageSize), Reach: who.Pools, Stepwise: true}
+	page, err := s.listPage(system.OnBehalfOf(ctx, who.Name), q)
 	page.Scheduler = s.State()
 	return page, err
+}
+
+// listPage gathers a page in as many calls as it takes to pass over the jobs of other pools.
+func (s *Service) listPage(ctx context.Context, q query) (wire.JobList, error) {
+	page := wire.JobList{Jobs: []wire.Job{}}
+	for size := 0; ; {
+		part, err := s.list(ctx, q)
+		if err != nil {
+			return wire.JobList{}, err
+		}
+		for _, j := range part.Jobs {
+			if len(page.Jobs) == q.Limit || size >= batchSize {
+				page.Next = page.Jobs[len(page.Jobs)-1].Name
+				return page, nil
+			}
+			page.Jobs = append(page.Jobs, j)
+			size += len(j.Input)
+		}
+		if part.Resume == "" {
+			page.Next = part.Next
+			return page, nil
+		}
+		q.After = part.Resume
+	}
 }
 
 // Put makes a job or replaces its spec. It keeps the job's history, and whether it is paused.
@@ -71,7 +97,7 @@ func (s *Service) apply(ctx context.Context, who access.Caller, e edit) (wire.Jo
 		return wire.Job{}, err
 	}
 	e.Reach = who.Pools
-	described, err := s.edit(ctx, e)
+	described, err := s.edit(system.OnBehalfOf(ctx, who.Name), e)
 	// Only an error's code and text come back from another node.
 	switch code := wire.CodeOf(err); {
 	case code == wire.NotFound:

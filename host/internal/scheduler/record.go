@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -18,6 +19,8 @@ const (
 	historyPrefix = "history/" // + name
 	duePrefix     = "due/"     // + job.place; the value is the name
 	runPrefix     = "run/"     // + sortable(run.Serial)
+	queuePrefix   = "queue/"   // + pool + "/" + job.place, for a due job that waits for a run slot
+	countPrefix   = "count/"   // + pool; the value is the number of its jobs
 )
 
 const historyLength = 20
@@ -37,6 +40,9 @@ type tally struct {
 	// Rewinding says that the clock has gone back, and the jobs after the name Rewound are yet to be planned again.
 	Rewinding bool   `json:",omitzero"`
 	Rewound   string `json:",omitzero"`
+
+	Slots  *slots
+	Census census `json:",omitzero"`
 }
 
 // job is the stored form of one.
@@ -79,19 +85,26 @@ type run struct {
 type book struct {
 	*system.Txn
 	tally
-	opened tally
+	stored []byte // the tally as it was loaded
 }
 
 func openBook(t *system.Txn) *book {
 	b := &book{Txn: t}
-	t.Load(tallyKey, &b.tally)
-	b.opened = b.tally
+	if stored, found := t.Get(tallyKey); found {
+		b.stored = stored
+		t.Decode(stored, &b.tally)
+	}
+	if b.Slots == nil {
+		b.rebuildSlots()
+	}
 	return b
 }
 
+// close saves the tally if it has changed.
 func (b *book) close() {
-	if b.tally != b.opened {
-		b.Save(tallyKey, b.tally)
+	encoded, _ := system.Marshal(b.tally) // numbers and text can't fail
+	if !bytes.Equal(encoded, b.stored) {
+		b.Put(tallyKey, encoded)
 	}
 }
 
@@ -104,6 +117,9 @@ func (b *book) job(name string) (j *job) {
 func (b *book) save(j *job) { b.Save(jobPrefix+j.Name, j) }
 
 func (j *job) place() string { return sortable(j.Due.UnixNano()) + j.Name }
+
+// nameAt gives the name of the job at a place.
+func nameAt(place string) string { return place[len(sortable(0)):] }
 
 // plan sets a job's next tick, or with zero leaves it none. Jitter stops short of the tick after that.
 func (b *book) plan(j *job, schedule *cron.Schedule, tick time.Time) {
@@ -118,12 +134,13 @@ func (b *book) plan(j *job, schedule *cron.Schedule, tick time.Time) {
 		j.Due = j.Tick.Add(rand.N(min(time.Duration(j.Spec.Jitter), schedule.Next(j.Tick).Sub(j.Tick).Abs())))
 	}
 	b.Put(duePrefix+j.place(), []byte(j.Name))
-	b.Front = min(b.Front, j.place())
+	b.rescanFrom(j.place())
 }
 
 func (b *book) unplan(j *job) {
 	if !j.Due.IsZero() {
 		b.Delete(duePrefix + j.place())
+		b.dequeue(j)
 	}
 	j.Tick, j.Due = time.Time{}, time.Time{}
 }
@@ -135,7 +152,7 @@ func (j *job) busy() bool {
 
 func (b *book) start(j *job, when Run) {
 	b.Serial++
-	b.Running++
+	b.takeSlot(j.Spec.Pool)
 	r := run{
 		Run: when, Serial: b.Serial, Job: j.Name, ID: fmt.Sprintf("job/%s/%d", j.Incarnation, when.Scheduled.Unix()),
 		Call: j.Spec.JobCall, Timeout: j.Spec.Timeout, Started: b.Now.UTC(), Checkpoint: j.Checkpoint,
@@ -148,7 +165,9 @@ func (b *book) start(j *job, when Run) {
 }
 
 func (b *book) end(j *job, serial int64) {
-	b.Running--
+	var r run
+	b.Load(runPrefix+sortable(serial), &r)
+	b.freeSlot(r.Call.Pool) // the job may have been given another pool since
 	b.Delete(runPrefix + sortable(serial))
 	j.Running = slices.DeleteFunc(j.Running, func(other int64) bool { return other == serial })
 }

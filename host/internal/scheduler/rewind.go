@@ -18,8 +18,6 @@ const (
 	minGap = clock.MaxStep
 	// maxGaps bounds a job's record. To forget a gap is safe, since its ticks then count as settled.
 	maxGaps = 16
-	// rewindStep is how many jobs one method plans again.
-	rewindStep = 1000
 )
 
 // settledTicks is every tick up to Last, except those in Gaps.
@@ -106,7 +104,7 @@ func (b *book) rewind() (more bool) {
 		b.replan(&j)
 		seen++
 		b.Rewound = name
-		more = seen == rewindStep || b.Written() >= batchSize
+		more = seen == jobsPerStep || b.Written() >= batchSize
 		return !more
 	})
 	b.Rewinding = more

@@ -78,7 +78,7 @@ func TestAJobThatAnEarlierReleaseSavedRunsNoTickAgain(t *testing.T) {
 func TestManyJobsArePlannedAgainInSteps(t *testing.T) {
 	r := newRig(t)
 	r.now = epoch.Add(365 * day)
-	const jobs = 2*rewindStep + 1
+	const jobs = 2*jobsPerStep + 1
 	for i := range jobs {
 		r.put(fmt.Sprint("j", i), wire.JobSpec{Cron: "@daily"})
 	}

@@ -32,7 +32,7 @@ type Service struct {
 	wake      chan struct{}
 
 	edit       system.Func[edit, wire.Job]
-	list       system.Func[query, wire.JobList]
+	list       system.Func[query, listing]
 	addMissing system.Func[map[string]wire.JobSpec, system.None]
 	tick       system.Func[tick, agenda]
 	report     system.Func[report, *run]

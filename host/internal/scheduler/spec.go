@@ -14,8 +14,9 @@ import (
 )
 
 const (
-	maxJobs = 100_000
-	// maxRunning bounds the runs under way, and maxConcurrent those of one job.
+	// maxJobs bounds the cluster's jobs. They are shared by pool, so one pool can have half.
+	maxJobs = 200_000
+	// maxRunning bounds the runs under way, which are shared likewise, and maxConcurrent those of one job.
 	maxRunning    = 256
 	maxConcurrent = 16
 	// maxInputSize keeps small the record that each tick writes.
@@ -23,6 +24,8 @@ const (
 	// batchSize is about the most that one method writes or replies.
 	batchSize   = 1 << 20
 	maxPageSize = 1000
+	// jobsPerStep is how many jobs one method goes through before it lets other calls have a turn.
+	jobsPerStep = 1000
 
 	defaultTimeout = wire.Duration(time.Hour)
 	// maxDuration bounds timeout and jitter. A step's receipt is kept for no longer.

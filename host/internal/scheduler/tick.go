@@ -22,6 +22,10 @@ type tick struct {
 	Since time.Time
 	// Known is the serial of the last run that the worker was given.
 	Known int64
+	// NewTerm marks a worker's first tick. The last owner may have been a node of peer protocol 1.
+	NewTerm bool
+	// Upgraded says that the cluster has left that protocol.
+	Upgraded bool
 }
 
 // agenda is the runs that are new to the worker, and how long it can rest unless woken.
@@ -35,9 +39,19 @@ func applyTick(t *system.Txn, in tick) (agenda, error) {
 	b := openBook(t)
 	defer b.close()
 	var out agenda
+	if in.NewTerm {
+		b.rebuildSlots()
+	}
 	rewinding := b.rewind()
 	if !rewinding {
 		out.Rest = b.fireDue(in.Since)
+		b.advanceFront()
+	}
+	if in.Upgraded {
+		counting := b.countSome()
+		if counting {
+			out.Rest = 0
+		}
 	}
 	size := 0
 	b.Scan(runPrefix, sortable(in.Known+1), func(_ string, value []byte) bool {
@@ -51,41 +65,49 @@ func applyTick(t *system.Txn, in tick) (agenda, error) {
 	return out, nil
 }
 
-// fireDue gives the time until it has more to do.
+// fireDue fires the jobs that have waited for a run slot and now get one, and then those that have
+// become due. It gives the time until it has more to do. The end of a run wakes the worker before that.
 func (b *book) fireDue(since time.Time) time.Duration {
-	for {
-		var j *job
-		b.Scan(duePrefix, b.Front, func(_ string, name []byte) bool {
-			j = b.job(string(name))
-			return false
-		})
-		switch {
-		case j == nil || b.Running >= maxRunning: // the end of a run wakes the worker
-			return longestRest
-		case j.Due.After(b.Now):
-			return min(j.Due.Sub(b.Now), longestRest)
-		case b.Written() >= batchSize:
-			return 0
+	for seen := 0; seen < jobsPerStep && b.Written() < batchSize; seen++ {
+		if pool, found := b.nextQueue(); found {
+			j := b.popQueue(pool)
+			if j != nil {
+				b.fire(j, since)
+			}
+			continue
 		}
-		b.Front = j.place()
+		var j *job
+		if place, found := b.firstKey(duePrefix, b.Slots.Unseen); found {
+			j = b.job(nameAt(place))
+		}
+		if j == nil {
+			return longestRest
+		}
+		if j.Due.After(b.Now) {
+			return min(j.Due.Sub(b.Now), longestRest)
+		}
+		b.Slots.Unseen = j.place() + "\x00"
 		b.fire(j, since)
-		b.save(j)
 	}
+	return 0
 }
 
 // fire settles all of a job's ticks that are due. Only the last of them can run.
+// If that needs a run slot and the job's pool has none, the job joins the pool's queue as it is.
 func (b *book) fire(j *job, since time.Time) {
 	settled := j.settled()
 	schedule, err := cron.Parse(j.Spec.Cron, j.Spec.Timezone)
 	if err != nil { // this node lacks a zone that another had
 		b.note(j, wire.JobOutcome{Scheduled: j.Tick, Result: wire.JobFailed, Error: err.Error()})
 		b.unplan(j)
+		b.save(j)
 		return
 	}
 	last := schedule.Latest(j.Tick, b.Now.Add(-j.Due.Sub(j.Tick)))
 	skip := func(tick time.Time, why wire.JobResult) { b.note(j, wire.JobOutcome{Scheduled: tick, Result: why}) }
 	if settled.has(last) { // the clock has come back to a tick that it had reached before
 		b.plan(j, schedule, settled.next(schedule, last, last))
+		b.save(j)
 		return
 	}
 	switch {
@@ -97,6 +119,9 @@ func (b *book) fire(j *job, since time.Time) {
 		skip(last, wire.JobSkippedMissed)
 	case j.busy():
 		skip(last, wire.JobSkippedOverlap)
+	case !b.hasSlot(j.Spec.Pool):
+		b.enqueue(j)
+		return
 	default:
 		if last.After(j.Tick) {
 			skip(j.Tick, wire.JobSkippedMissed)
@@ -105,6 +130,7 @@ func (b *book) fire(j *job, since time.Time) {
 	}
 	settled.add(schedule, last)
 	b.plan(j, schedule, settled.next(schedule, last, last))
+	b.save(j)
 }
 
 // report is how a step ended.

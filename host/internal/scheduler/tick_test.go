@@ -131,12 +131,12 @@ func TestRunsAreBounded(t *testing.T) {
 	if next := do(r, applyReport, report{Serial: runs[0].Serial, More: true}); next != nil || len(runs) != maxConcurrent {
 		t.Errorf("%d runs started, and after the job's end one goes on as %+v", len(runs), next)
 	}
-	for i := range maxRunning + 3 {
+	for i := range maxRunning/2 + 3 {
 		r.put(fmt.Sprint("j", i), wire.JobSpec{Cron: "@hourly", JobCall: wire.JobCall{Input: wire.JobInput(strings.Repeat("x", maxInputSize))}})
 	}
 	runs = r.at(time.Hour)
 	r.end("", runs...)
-	if waited := r.at(time.Hour + time.Minute); len(runs) != maxRunning || len(waited) != 3 {
+	if waited := r.at(time.Hour + time.Minute); len(runs) != maxRunning/2 || len(waited) != 3 {
 		t.Errorf("%d runs started at once, and %d after them", len(runs), len(waited))
 	}
 }

@@ -29,17 +29,21 @@ func (s *Service) work(term context.Context) {
 	defer done()
 	s.container.Retry(ctx, "recording the built-in jobs", func() error { return s.EnsureBuiltins(ctx) })
 	now := s.container.Router.Pools.Now
-	in := tick{Since: now()}
+	in := tick{Since: now(), NewTerm: true}
 	var todo agenda
 	ask := func() (err error) {
 		// After the clock has gone back, every tick would seem to have passed while the scheduler was down.
 		if at := now().Round(0); in.Since.After(at) {
 			in.Since = at
 		}
-		if todo, err = s.tick(ctx, in); err != nil {
+		in.Upgraded = s.container.Control.Catalog().Protocol() > 1
+		todo, err = s.tick(ctx, in)
+		if err != nil {
 			in.Since = now()
+			return err
 		}
-		return err
+		in.NewTerm = false
+		return nil
 	}
 	for ctx.Err() == nil && s.container.Retry(ctx, "starting due jobs", ask) {
 		for _, r := range todo.Runs {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/route"
 	"github.com/meshhost/meshhost/host/internal/store"
@@ -29,6 +30,8 @@ type Container struct {
 	Host
 	name    string
 	methods map[string]func(*Txn, []byte) (any, error)
+	// requests is the calls that this node has under way on behalf of others.
+	requests *fair.Limit
 
 	ctx    context.Context
 	stop   context.CancelFunc
@@ -40,6 +43,7 @@ type Container struct {
 // that must happen before the node starts its part in the cluster.
 func (h Host) Container(name string) *Container {
 	c := &Container{Host: h, name: name, methods: map[string]func(*Txn, []byte) (any, error){}}
+	c.requests = fair.New(maxRequests)
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	h.Router.Pools.Provide(name, c.invoke)
 	return c
@@ -102,6 +106,11 @@ func Method[In, Out any](c *Container, name string, run func(*Txn, In) (Out, err
 		if err != nil {
 			return out, err
 		}
+		done, err := c.admit(ctx)
+		if err != nil {
+			return out, err
+		}
+		defer done()
 		answer, err := c.Router.Call(ctx, p, route.To{}, call)
 		if err == nil {
 			err = json.Unmarshal(answer.Output, &out)
