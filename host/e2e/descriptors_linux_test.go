@@ -207,11 +207,11 @@ func TestPluginsRequestsLeaveRoomForOtherPoolsAndTheStore(t *testing.T) {
 	s.fillMemtables()
 }
 
-func TestPluginsOpenFilesLeaveRoomForClientsAndTheStore(t *testing.T) {
+func TestPluginsOpenFilesLeaveRoomForOtherPoolsClientsAndTheStore(t *testing.T) {
 	folder := t.TempDir()
 	write(t, filepath.Join(folder, "file"), "text")
 	s := startCramped(t, "--folder-roots "+folder)
-	const containers = 5 // with 64 files each
+	const containers = 5 // which would hold 64 files each
 	allow := client.Allow{Folders: map[string]string{"/data": folder}}
 	spec := client.PoolSpec{Module: "probe", Containers: containers, Allow: allow, Limits: patient}
 	_, err := s.PutPool(t.Context(), "reader", spec)
@@ -222,9 +222,14 @@ func TestPluginsOpenFilesLeaveRoomForClientsAndTheStore(t *testing.T) {
 		reply, err := s.Call(t.Context(), call)
 		testkit.Check(t, err)
 		text := string(reply.Body)
-		if !strings.Contains(text, "Too many open files") || i == 0 && !strings.HasPrefix(text, "64 ") {
+		if !strings.Contains(text, "Too many open files") || i == 0 && !strings.HasPrefix(text, "32 ") {
 			t.Errorf("container %d holds %s", i, text)
 		}
+	}
+	_, err = s.PutPool(t.Context(), "modest", spec)
+	testkit.Check(t, err)
+	if got, err := s.call("modest", "hold_files", "/data/file"); !strings.HasPrefix(got, "16 ") {
+		t.Errorf("another pool holds %q, %v", got, err)
 	}
 	if got := s.statusOf("/v1/status"); got != http.StatusUnauthorized {
 		t.Errorf("a new client got %d", got)

@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"strconv"
-	"sync/atomic"
 
 	"github.com/labstack/echo/v4"
 
@@ -24,7 +23,7 @@ func (s *Server) batch(c echo.Context) error {
 	} else if r.URL.RawQuery != "" {
 		return wire.Errorf(wire.Invalid, "a batch takes no query; each call goes by its own key")
 	}
-	return s.withBody(c, "the batch", s.MaxBody, func(text []byte) error {
+	return s.withBodyFor(c, poolUser(p.Name()), "the batch", s.MaxBody, func(text []byte) error {
 		if err := p.Arrive(); err != nil {
 			return err
 		}
@@ -32,12 +31,15 @@ func (s *Server) batch(c echo.Context) error {
 		if err != nil {
 			return err
 		}
+		collector, err := s.Router.Collect(p, "a batch", len(calls), wire.MaxBatchOutput)
+		if err != nil {
+			return err
+		}
+		defer collector.Release()
 		results := make([]wire.BatchResult, len(calls))
-		var size atomic.Int64
 		s.Router.Batch(r.Context(), p, r.Header.Get("Traceparent"), calls, func(i int, answer route.Answer, err error) {
-			if n := int64(len(answer.Output)); n > 0 && size.Add(n) > wire.MaxBatchOutput {
-				size.Add(-n)
-				err = wire.Errorf(wire.TooLarge, "the call ran, but its output was dropped: a batch returns %s at most", wire.Size(wire.MaxBatchOutput))
+			if err == nil {
+				err = collector.Add(answer.Output)
 			}
 			result := wire.Result{Container: answer.Container, Node: answer.Node}
 			if err != nil {

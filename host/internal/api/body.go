@@ -9,19 +9,54 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"github.com/meshhost/meshhost/host/internal/access"
 	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 const (
-	// bodyBudget bounds the large request bodies that are in memory at once.
+	// bodyBudget bounds the large request bodies that are in memory at once. It is shared among
+	// the pools that calls are for, and the tokens that make any other requests.
 	bodyBudget = 512 << 20
 	// smallBody is the most that is read without a share of the budget.
 	smallBody = 16 << 10
 )
 
+// bodyUser is whose share of the budget a body counts towards. It reads well in an error.
+type bodyUser string
+
+func poolUser(name string) bodyUser { return bodyUser("pool " + name) }
+
+// callerUser takes the zero Caller for one that has shown no token.
+func callerUser(who access.Caller) bodyUser {
+	if who.Credential == nil {
+		return "the public"
+	}
+	return bodyUser("the token " + who.Name)
+}
+
+func (s *Server) reserveBody(user bodyUser, size int64) error {
+	if s.bodies.TryTake(string(user), size) {
+		return nil
+	}
+	return wire.Errorf(wire.Overloaded, "%s has its share of the %s of request bodies that the node holds; try again shortly",
+		user, wire.Size(bodyBudget))
+}
+
+// limitBodyTime keeps a sender that stalls from holding its share for good.
+func (s *Server) limitBodyTime(w http.ResponseWriter) {
+	// An embedder's ResponseWriter may have no deadlines.
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(s.BodyTimeout))
+}
+
 // withBody reads the request's body, of at most limit bytes, and passes it to use.
 func (s *Server) withBody(c echo.Context, what string, limit int64, use func([]byte) error) error {
+	who, _ := c.Get(callerKey).(access.Caller) // an open route has none
+	return s.withBodyFor(c, callerUser(who), what, limit, use)
+}
+
+// withBodyFor is withBody for a body that does not count as its caller's.
+func (s *Server) withBodyFor(c echo.Context, user bodyUser, what string, limit int64, use func([]byte) error) error {
 	r := c.Request()
 	size := r.ContentLength
 	if size > limit {
@@ -32,12 +67,11 @@ func (s *Server) withBody(c echo.Context, what string, limit int64, use func([]b
 		if size < 0 {
 			share = limit
 		}
-		if !s.bodies.TryAcquire(share) {
-			return wire.Errorf(wire.Overloaded, "the node is already holding %s of request bodies; try again shortly", wire.Size(bodyBudget))
+		if err := s.reserveBody(user, share); err != nil {
+			return err
 		}
-		defer s.bodies.Release(share)
-		// An embedder's ResponseWriter may have no deadlines.
-		_ = http.NewResponseController(c.Response().Writer).SetReadDeadline(time.Now().Add(s.BodyTimeout))
+		defer s.bodies.Release(string(user), share)
+		s.limitBodyTime(c.Response().Writer)
 	}
 	var body []byte
 	var err error

@@ -49,9 +49,10 @@ func (s *Server) call(c echo.Context) error {
 	if call.Key, to, err = callQuery(r.URL.RawQuery); err != nil {
 		return err
 	}
-	return s.withBody(c, "the body", s.MaxBody, func(body []byte) error {
+	return s.withBodyFor(c, poolUser(p.Name()), "the body", s.MaxBody, func(body []byte) error {
 		call.Input = body
 		answer, err := s.Router.Call(r.Context(), p, to, call)
+		defer answer.Release()
 		w := c.Response()
 		header := w.Header()
 		if header[wire.HeaderNode] = s.node; answer.Node != s.Router.Node && answer.Node != 0 {

@@ -7,6 +7,7 @@ import (
 	"github.com/labstack/echo/v4"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
+	"github.com/meshhost/meshhost/host/internal/access"
 	"github.com/meshhost/meshhost/host/internal/limits"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -75,22 +76,35 @@ func (s *Server) beginWait(c echo.Context) (ctx context.Context, done func(), er
 		ctx, done = s.untilDraining(c)
 		return ctx, done, nil
 	}
-	if err := limits.Waiters.Take(1); err != nil {
+	release, err := takeDescriptors(c, limits.Waiters, 1)
+	if err != nil {
 		c.Response().Header().Set("Connection", "close") // or it would keep the descriptor all the same
 		return nil, nil, s.shortOfDescriptors(err)
 	}
 	ctx, stop := s.untilDraining(c)
 	return ctx, func() {
 		stop()
-		limits.Waiters.Release(1)
+		release()
 	}, nil
 }
 
 // beginPeerQuery admits a request for which this node opens a connection to each of the others.
-func (s *Server) beginPeerQuery() (done func(), err error) {
+func (s *Server) beginPeerQuery(c echo.Context) (done func(), err error) {
 	peers := max(len(s.Deploy.Control.Catalog().Present())-1, 0)
-	if err := limits.PeerQueries.Take(peers); err != nil {
+	done, err = takeDescriptors(c, limits.PeerQueries, peers)
+	if err != nil {
 		return nil, s.shortOfDescriptors(err)
 	}
-	return func() { limits.PeerQueries.Release(peers) }, nil
+	return done, nil
+}
+
+// takeDescriptors gives a request some of a share. A token that is tied to pools reaches only routes that
+// name a pool, and gets only that pool's part. Operators and agents may use all of the share.
+func takeDescriptors(c echo.Context, share *limits.Share, n int) (release func(), err error) {
+	who, known := c.Get(callerKey).(access.Caller)
+	if !known || !who.Tied() {
+		return func() { share.Release(n) }, share.Take(n)
+	}
+	pool := c.Param("name")
+	return func() { share.ReleaseFor(pool, n) }, share.TakeFor(pool, n)
 }

@@ -51,6 +51,7 @@ type admission struct {
 	request *http.Request
 	who     access.Caller
 	refusal error
+	buffers *rpcBuffers
 }
 
 type admissionKey struct{}
@@ -66,13 +67,26 @@ func (s *Server) serveGRPC(w http.ResponseWriter, r *http.Request) {
 	if a.refusal == nil && len(n.scopes) > 0 {
 		a.who, a.refusal = s.admit(n, r, nil)
 	}
+	body := r.Body
 	// Health and reflection go on through a stop, and don't hold it up.
-	if strings.HasPrefix(r.URL.Path, "/"+rpc.Meshhost_ServiceDesc.ServiceName+"/") && a.refusal == nil {
-		if a.refusal = s.begin(); a.refusal == nil {
+	if strings.HasPrefix(r.URL.Path, "/"+rpc.Meshhost_ServiceDesc.ServiceName+"/") {
+		a.buffers = &rpcBuffers{server: s}
+		defer a.buffers.release()
+		if a.refusal == nil {
+			body, a.refusal = a.buffers.admitMessage(w, r)
+		}
+		if a.refusal == nil {
+			a.refusal = s.begin()
+		}
+		if a.refusal == nil {
 			defer s.end()
+		} else {
+			body = emptyMessage(r)
 		}
 	}
-	s.grpc.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), admissionKey{}, a)))
+	r = r.WithContext(context.WithValue(r.Context(), admissionKey{}, a))
+	r.Body = body
+	s.grpc.ServeHTTP(w, r)
 }
 
 func rpcError(ctx context.Context, err error) error {
@@ -85,7 +99,7 @@ func rpcError(ctx context.Context, err error) error {
 
 func (s *Server) newGRPC() *grpc.Server {
 	server := grpc.NewServer(
-		grpc.MaxRecvMsgSize(int(s.MaxBody)+smallBody),
+		grpc.MaxRecvMsgSize(int(s.maxRPCMessage())),
 		grpc.UnaryInterceptor(func(ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (reply any, err error) {
 			if err = admitted(ctx).refusal; err == nil {
 				reply, err = handle(ctx, request)

@@ -25,7 +25,7 @@ type rpcService struct {
 }
 
 func (r rpcService) Call(ctx context.Context, in *rpc.CallRequest) (*rpc.CallReply, error) {
-	request := admitted(ctx).request
+	request, buffers := admitted(ctx).request, admitted(ctx).buffers
 	p, err := r.s.callable(request, in.GetPool())
 	to, malformed := route.Parse(in.GetTo())
 	if err = cmp.Or(err, malformed); err != nil {
@@ -33,8 +33,12 @@ func (r rpcService) Call(ctx context.Context, in *rpc.CallRequest) (*rpc.CallRep
 	} else if int64(len(in.GetBody())) > r.s.MaxBody {
 		return nil, wire.Errorf(wire.TooLarge, "the body has %d bytes; the limit is %s", len(in.GetBody()), wire.Size(r.s.MaxBody))
 	}
+	if err := buffers.reserve(poolUser(p.Name()), int64(len(in.GetBody()))); err != nil {
+		return nil, err
+	}
 	call := pool.Call{Method: in.GetMethod(), Key: in.GetKey(), ID: in.GetIdempotencyKey(), Input: in.GetBody(), Trace: request.Header.Get(tracing.Header)}
 	answer, err := r.s.Router.Call(ctx, p, to, call)
+	buffers.keep(answer)
 	out := &rpc.CallReply{Body: answer.Output, Node: answer.Node, Container: uint32(answer.Container), Replayed: answer.Replayed}
 	for _, each := range answer.Results {
 		out.Results = append(out.Results, &rpc.CallResult{

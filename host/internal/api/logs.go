@@ -41,7 +41,7 @@ func (s *Server) logs(c echo.Context) error {
 		defer done()
 	}
 	if c.QueryParams().Has("cursor") {
-		done, err := s.beginPeerQuery()
+		done, err := s.beginPeerQuery(c)
 		if err != nil {
 			return err
 		}

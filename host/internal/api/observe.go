@@ -37,7 +37,7 @@ func profile(c echo.Context) error {
 }
 
 func (s *Server) activity(c echo.Context) error {
-	done, err := s.beginPeerQuery()
+	done, err := s.beginPeerQuery(c)
 	if err != nil {
 		return err
 	}

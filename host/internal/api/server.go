@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"github.com/labstack/echo/v4"
-	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
 
 	"github.com/meshhost/meshhost/host/internal/access"
@@ -23,6 +22,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/cluster"
 	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/deploy"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/journal"
 	"github.com/meshhost/meshhost/host/internal/metrics"
 	"github.com/meshhost/meshhost/host/internal/observe"
@@ -63,7 +63,7 @@ type Server struct {
 	grpc      *grpc.Server
 	endpoints []endpoint
 	followers atomic.Int64
-	bodies    *semaphore.Weighted
+	bodies    *fair.Limit
 	// Header values that every reply shares.
 	generation, node []string
 
@@ -77,7 +77,7 @@ type Server struct {
 func New(config Config) *Server {
 	s := &Server{
 		Config: config, echo: echo.New(),
-		bodies:     semaphore.NewWeighted(bodyBudget),
+		bodies:     fair.New(bodyBudget),
 		generation: []string{strconv.FormatUint(config.Generation, 10)},
 		node:       []string{strconv.FormatUint(config.Router.Node, 10)},
 	}

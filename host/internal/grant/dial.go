@@ -13,14 +13,14 @@ import (
 	"github.com/meshhost/meshhost/host/internal/limits"
 )
 
-// dial opens a connection within the plugins' share of the process's descriptors.
+// dial opens a connection within the pool's share of the process's descriptors.
 func (f *fetcher) dial(ctx context.Context, network, address string) (net.Conn, error) {
 	// Resolving a name and connecting each try IPv4 and IPv6 at once.
 	const whileDialing = 2
-	err := f.takeDescriptors(whileDialing)
+	err := limits.Plugins.TakeFor(f.pool, whileDialing)
 	if err != nil {
 		f.client.CloseIdleConnections()
-		err = f.takeDescriptors(whileDialing)
+		err = limits.Plugins.TakeFor(f.pool, whileDialing)
 	}
 	if err != nil {
 		return nil, err
@@ -28,11 +28,11 @@ func (f *fetcher) dial(ctx context.Context, network, address string) (net.Conn, 
 	dialer := net.Dialer{Timeout: 30 * time.Second, Control: f.checkSocket}
 	conn, err := dialer.DialContext(ctx, network, address)
 	if err != nil {
-		f.releaseDescriptors(whileDialing)
+		limits.Plugins.ReleaseFor(f.pool, whileDialing)
 		return nil, err
 	}
-	f.releaseDescriptors(whileDialing - 1)
-	return &countedConn{Conn: conn, fetcher: f}, nil
+	limits.Plugins.ReleaseFor(f.pool, whileDialing-1)
+	return &countedConn{Conn: conn, pool: f.pool}, nil
 }
 
 // checkSocket sees the very address that is dialled, so a name can't resolve differently after the check.
@@ -43,35 +43,15 @@ func (f *fetcher) checkSocket(_, address string, socket syscall.RawConn) error {
 	return limits.PluginCeiling.Check(socket)
 }
 
-// takeDescriptors admits a pool while it holds no more than are left, so that one pool can't take them all.
-func (f *fetcher) takeDescriptors(n int) error {
-	held := int(f.descriptors.Add(int64(n))) - n
-	if held > limits.Fetches.Free() {
-		f.descriptors.Add(-int64(n))
-		return fmt.Errorf("the pool has its share of connections, under the node's limit of %d open files",
-			limits.Descriptors())
-	}
-	if err := limits.Fetches.Take(n); err != nil {
-		f.descriptors.Add(-int64(n))
-		return err
-	}
-	return nil
-}
-
-func (f *fetcher) releaseDescriptors(n int) {
-	f.descriptors.Add(-int64(n))
-	limits.Fetches.Release(n)
-}
-
 // countedConn gives its descriptor back to the share as it closes.
 type countedConn struct {
 	net.Conn
-	fetcher *fetcher
+	pool    string
 	release sync.Once
 }
 
 func (c *countedConn) Close() error {
 	err := c.Conn.Close()
-	c.release.Do(func() { c.fetcher.releaseDescriptors(1) })
+	c.release.Do(func() { limits.Plugins.ReleaseFor(c.pool, 1) })
 	return err
 }

@@ -13,7 +13,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -29,14 +28,13 @@ const (
 
 // fetcher has connections of its own, so that it never reuses one that another pool was allowed.
 type fetcher struct {
+	pool   string
 	rules  rules
 	client http.Client
-	// descriptors counts its part of limits.Fetches.
-	descriptors atomic.Int64
 }
 
-func newFetcher(all rules) *fetcher {
-	f := &fetcher{rules: all}
+func newFetcher(pool string, all rules) *fetcher {
+	f := &fetcher{pool: pool, rules: all}
 	f.client.Transport = &http.Transport{
 		DialContext: f.dial, ForceAttemptHTTP2: true, TLSHandshakeTimeout: 30 * time.Second,
 		MaxIdleConns: 64, MaxIdleConnsPerHost: 16, IdleConnTimeout: time.Minute, MaxResponseHeaderBytes: maxHeaderSize,

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/meshhost/meshhost/host/internal/limits"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -35,10 +36,13 @@ func New(pool string, allow wire.Allow, roots []string) *Set {
 		s.Environment = append(s.Environment, key+"="+allow.Env[key])
 	}
 	for _, name := range slices.Sorted(maps.Keys(allow.Folders)) {
-		s.Folders = append(s.Folders, folder(path.Clean(name), allow.Folders[name], roots))
+		granted := folder(path.Clean(name), allow.Folders[name], roots)
+		granted.Reserve = func() error { return limits.Plugins.TakeFor(pool, 1) }
+		granted.Release = func() { limits.Plugins.ReleaseFor(pool, 1) }
+		s.Folders = append(s.Folders, granted)
 	}
 	if rules, _ := parseRules(allow.HTTP); len(rules) > 0 {
-		s.fetcher = newFetcher(rules)
+		s.fetcher = newFetcher(pool, rules)
 		s.Fetch = s.fetcher.fetch
 	}
 	var hidden, pairs []string

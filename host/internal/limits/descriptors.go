@@ -11,15 +11,20 @@ package limits
 
 import (
 	"fmt"
-	"sync/atomic"
+	"sync"
 	"syscall"
+
+	"github.com/meshhost/meshhost/host/internal/fair"
 )
 
 // Share bounds how many descriptors one kind of use holds at a time.
 type Share struct {
 	what string
 	size func(limit int) int
-	held atomic.Int64
+
+	mu     sync.Mutex
+	held   int
+	byPool map[string]int // the part of held that TakeFor gave
 }
 
 // The shares of the process.
@@ -30,8 +35,8 @@ var (
 	Waiters = &Share{what: "waiting clients", size: func(limit int) int { return limit / 8 * 3 }}
 	// PeerQueries is for the connections that this node opens to its peers to answer a client.
 	PeerQueries = &Share{what: "queries to other nodes", size: func(limit int) int { return limit / 32 }}
-	// Fetches is for the connections of plugins' HTTP requests.
-	Fetches = &Share{what: "HTTP connections of plugins", size: func(limit int) int { return limit / 4 }}
+	// Plugins is for the files that plugins open, and the connections of their HTTP requests.
+	Plugins = &Share{what: "connections and files of plugins", size: func(limit int) int { return limit / 4 }}
 )
 
 // SpareConnections gives the number of API connections that are accepted beyond Connections, to answer health checks
@@ -45,24 +50,57 @@ func Handshakes() int { return min(max(Descriptors()/16, 16), 1024) }
 // so that no single use is impossible.
 func (s *Share) Take(n int) error {
 	limit := Descriptors()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.take(n, limit)
+}
+
+func (s *Share) take(n, limit int) error {
 	size := s.size(limit)
-	for {
-		held := s.held.Load()
-		if held > 0 && int(held)+n > size {
-			return &shortage{fmt.Sprintf("the node has room for %d %s, under its limit of %d open files",
-				size, s.what, limit)}
-		}
-		if s.held.CompareAndSwap(held, held+int64(n)) {
-			return nil
-		}
+	if s.held > 0 && s.held+n > size {
+		return &shortage{fmt.Sprintf("the node has room for %d %s, under its limit of %d open files", size, s.what, limit)}
 	}
+	s.held += n
+	return nil
 }
 
 // Release gives back what Take took.
-func (s *Share) Release(n int) { s.held.Add(-int64(n)) }
+func (s *Share) Release(n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.held -= n
+}
 
-// Free gives the number of descriptors that are left in the share.
-func (s *Share) Free() int { return max(s.size(Descriptors())-int(s.held.Load()), 0) }
+// TakeFor is Take for a pool, which gets only its fair share. It applies the rule itself, because the
+// capacity of a fair.Limit can't follow the process's limit.
+func (s *Share) TakeFor(pool string, n int) error {
+	limit := Descriptors()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !fair.Admits(int64(s.byPool[pool]), int64(n), int64(s.size(limit)-s.held)) {
+		return &shortage{fmt.Sprintf("the pool has its share of the %d %s, under the node's limit of %d open files",
+			s.size(limit), s.what, limit)}
+	}
+	if err := s.take(n, limit); err != nil {
+		return err
+	}
+	if s.byPool == nil {
+		s.byPool = map[string]int{}
+	}
+	s.byPool[pool] += n
+	return nil
+}
+
+// ReleaseFor gives back what TakeFor took.
+func (s *Share) ReleaseFor(pool string, n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.held -= n
+	s.byPool[pool] -= n
+	if s.byPool[pool] == 0 {
+		delete(s.byPool, pool)
+	}
+}
 
 // Ceiling is the descriptor number, in sixteenths of the limit, from which on a kind of use may keep none.
 type Ceiling int

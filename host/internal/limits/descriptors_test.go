@@ -24,11 +24,31 @@ func TestAShareAdmitsExactlyItsSize(t *testing.T) {
 		})
 	}
 	takers.Wait()
-	if admitted.Load() != size || share.Free() != 0 {
-		t.Fatalf("%d were admitted, and %d are free", admitted.Load(), share.Free())
+	if admitted.Load() != size {
+		t.Fatalf("%d were admitted", admitted.Load())
 	}
 	share.Release(size)
 	if err := share.Take(2 * size); err != nil {
 		t.Errorf("an empty share refused one large use: %v", err)
+	}
+}
+
+func TestAPoolGetsHalfOfTheDescriptorsThatAreLeft(t *testing.T) {
+	share := &Share{what: "tests", size: func(int) int { return 64 }}
+	for _, want := range []struct {
+		pool  string
+		count int
+	}{{"first", 32}, {"second", 16}} {
+		got := 0
+		for share.TakeFor(want.pool, 1) == nil {
+			got++
+		}
+		if got != want.count {
+			t.Errorf("the %s pool got %d", want.pool, got)
+		}
+	}
+	share.ReleaseFor("first", 32)
+	if err := share.TakeFor("second", 16); err != nil {
+		t.Errorf("what one pool gave back is not free: %v", err)
 	}
 }

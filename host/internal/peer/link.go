@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/meshhost/meshhost/host/internal/fair"
 )
 
 const (
@@ -20,6 +22,10 @@ const (
 	maxRedial   = time.Second
 	// maxQueued bounds the bytes that wait for one link.
 	maxQueued = 64 << 20
+	// maxHeld bounds the bytes that SendOrHold keeps for one link besides.
+	maxHeld = 128 << 20
+	// relayed is the user of the calls and replies that are passed on for other nodes. No pool has this name.
+	relayed = "(relayed)"
 	// maxSpare is the largest buffer that a link keeps for reuse.
 	maxSpare = 1 << 20
 )
@@ -42,65 +48,81 @@ type link struct {
 	reach atomic.Pointer[nodeSet] // the nodes to which the receiver can pass messages on
 
 	mu       sync.Mutex
-	queued   []byte // frames for the present connection
+	queued   []byte         // frames for the present connection
+	queuedBy map[string]int // the bytes of its messages, by user
 	held     []heldMessage
-	heldSize int
+	heldRoom *fair.Limit
 }
 
 type heldMessage struct {
+	user    string
 	message []byte
 	expires time.Time
 }
 
 // Send queues a message, and never blocks.
 func (m *Mesh) Send(to uint64, lane Lane, message []byte) error {
-	err := m.node(to).links[lane].send(0, 0, message)
+	return m.SendFor("", to, lane, message)
+}
+
+// SendFor is Send for a user, such as a pool, which gets only its fair share of the link's queue.
+// The user "" may fill it.
+func (m *Mesh) SendFor(user string, to uint64, lane Lane, message []byte) error {
+	err := m.node(to).links[lane].send(user, 0, 0, message)
 	if errors.Is(err, ErrDown) {
-		return m.relay(to, lane, message)
+		return m.relay(user, to, lane, message)
 	}
 	return err
 }
 
-// SendOrHold is Send, except that a message waits up to HoldFor for a connection.
-func (m *Mesh) SendOrHold(to uint64, lane Lane, message []byte) error {
-	if m.Send(to, lane, message) == nil {
+// SendOrHold is SendFor, except that a message waits up to HoldFor for a connection, or for room.
+func (m *Mesh) SendOrHold(user string, to uint64, lane Lane, message []byte) error {
+	if m.SendFor(user, to, lane, message) == nil {
 		return nil
 	}
 	l := &m.node(to).links[lane]
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.heldSize+len(message) > maxQueued {
+	if !l.heldRoom.TryTake(user, int64(len(message))) {
 		return ErrFull
 	}
-	l.held = append(l.held, heldMessage{message, time.Now().Add(m.config.HoldFor)})
-	l.heldSize += len(message)
+	l.held = append(l.held, heldMessage{user, message, time.Now().Add(m.config.HoldFor)})
 	return nil
 }
 
-func (l *link) send(to, from byte, message []byte) error {
+func (l *link) send(user string, to, from byte, message []byte) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.enqueue(to, from, message)
+	return l.enqueue(user, to, from, message)
 }
 
-func (l *link) enqueue(to, from byte, message []byte) error {
+func (l *link) enqueue(user string, to, from byte, message []byte) error {
 	switch {
 	case !l.up.Load():
 		return ErrDown
-	case len(l.queued)+len(message) > maxQueued:
+	case !l.hasRoom(user, len(message)):
 		return ErrFull
 	}
 	l.queued = append(append(binary.BigEndian.AppendUint32(l.queued, uint32(envelopeSize+len(message))), to, from), message...)
+	l.queuedBy[user] += len(message)
 	signal(l.wake)
 	return nil
+}
+
+func (l *link) hasRoom(user string, size int) bool {
+	free := maxQueued - len(l.queued)
+	if user == "" {
+		return size <= free
+	}
+	return fair.Admits(int64(l.queuedBy[user]), int64(size), int64(free))
 }
 
 // releaseHeld queues the held messages for which there is room, and drops those that expired.
 func (l *link) releaseHeld() {
 	l.held = slices.DeleteFunc(l.held, func(h heldMessage) bool {
-		gone := time.Now().After(h.expires) || l.enqueue(0, 0, h.message) == nil
+		gone := time.Now().After(h.expires) || l.enqueue(h.user, 0, 0, h.message) == nil
 		if gone {
-			l.heldSize -= len(h.message)
+			l.heldRoom.Release(h.user, int64(len(h.message)))
 		}
 		return gone
 	})
@@ -111,6 +133,7 @@ func (l *link) setUp(up bool) {
 	defer l.mu.Unlock()
 	l.up.Store(up)
 	l.queued = nil
+	clear(l.queuedBy)
 	l.releaseHeld()
 }
 
@@ -169,13 +192,14 @@ func (l *link) pump(c *Conn) {
 				runtime.Gosched() // so that other runnable callers join this write
 			}
 		case <-ticker.C:
-			_ = l.send(0, 0, nil) // a full link needs no keeping alive
+			_ = l.send("", 0, 0, nil) // a full link needs no keeping alive
 		}
 		if cap(frames) > maxSpare {
 			frames = nil
 		}
 		l.mu.Lock()
 		frames, l.queued = l.queued, frames[:0]
+		clear(l.queuedBy)
 		l.releaseHeld()
 		l.mu.Unlock()
 		if _, err := c.tls.Write(frames); err != nil {

@@ -6,6 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/meshhost/meshhost/host/internal/fair"
 )
 
 // node is this node's connections with one other.
@@ -42,7 +44,10 @@ func (m *Mesh) node(id uint64) *node {
 		n.ctx, n.cancel = context.WithCancel(m.ctx)
 		for lane := range linkLanes {
 			n.receiving[lane] = make(chan struct{}, 1)
-			n.links[lane] = link{mesh: m, node: n, lane: lane, wake: make(chan struct{}, 1), retry: make(chan struct{}, 1)}
+			n.links[lane] = link{
+				mesh: m, node: n, lane: lane, wake: make(chan struct{}, 1), retry: make(chan struct{}, 1),
+				queuedBy: map[string]int{}, heldRoom: fair.New(maxHeld),
+			}
 		}
 		m.nodes[id] = n
 	}

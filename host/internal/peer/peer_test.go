@@ -84,10 +84,10 @@ func TestRepliesWaitForAConnectionUntilTheyExpire(t *testing.T) {
 		t.Errorf("without a link: %v", err)
 	}
 	b.config.HoldFor = -time.Second
-	testkit.Check(t, b.SendOrHold(1, Calls, []byte("expired")))
+	testkit.Check(t, b.SendOrHold("pool", 1, Calls, []byte("expired")))
 	b.config.HoldFor = time.Minute
-	testkit.Check(t, b.SendOrHold(1, Calls, []byte("held")))
-	if err := b.SendOrHold(1, Calls, make([]byte, maxQueued)); !errors.Is(err, ErrFull) {
+	testkit.Check(t, b.SendOrHold("pool", 1, Calls, []byte("held")))
+	if err := b.SendOrHold("pool", 1, Calls, make([]byte, maxHeld)); !errors.Is(err, ErrFull) {
 		t.Errorf("past the bound: %v", err)
 	}
 	broken := b.Broken(1)
@@ -97,6 +97,27 @@ func TestRepliesWaitForAConnectionUntilTheyExpire(t *testing.T) {
 	}
 	testkit.Check(t, a.Close())
 	<-broken
+}
+
+func TestOnePoolsMessagesLeaveRoomOnALink(t *testing.T) {
+	a := start(t, member(1), nil)
+	b := start(t, member(2), nil, a.Self())
+	b.Connect(1)
+	testkit.Eventually(t, "the lane is up", func() bool { return b.Send(1, Calls, []byte("unread")) == nil })
+	// Nobody reads a's inbox, so the queue and then the held messages fill up, to the last kilobyte.
+	for _, size := range []int{1 << 20, 1 << 10} {
+		bulk := make([]byte, size)
+		for b.SendOrHold("greedy", 1, Calls, bulk) == nil {
+		}
+	}
+	for range 100 {
+		testkit.Check(t, b.SendFor("good", 1, Calls, make([]byte, 64<<10)))
+	}
+	testkit.Check(t, a.Close())
+	testkit.Eventually(t, "the link is down", func() bool { return errors.Is(b.Send(1, Calls, nil), ErrDown) })
+	for range 100 {
+		testkit.Check(t, b.SendOrHold("good", 1, Calls, make([]byte, 64<<10)))
+	}
 }
 
 func TestPeersAgreeOnAVersion(t *testing.T) {

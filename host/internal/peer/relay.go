@@ -40,7 +40,7 @@ func (l *link) noteReach(frame []byte) {
 	}
 }
 
-func (m *Mesh) relay(to uint64, lane Lane, message []byte) error {
+func (m *Mesh) relay(user string, to uint64, lane Lane, message []byte) error {
 	if lane == Probes {
 		return ErrDown
 	}
@@ -56,7 +56,7 @@ func (m *Mesh) relay(to uint64, lane Lane, message []byte) error {
 	if via == nil {
 		return ErrDown
 	}
-	return via.links[lane].send(byte(to), 0, message)
+	return via.links[lane].send(user, byte(to), 0, message)
 }
 
 // deliver hands a link's frame to its handler, or passes it on, once.
@@ -68,7 +68,11 @@ func (m *Mesh) deliver(sender uint64, lane Lane, frame []byte) error {
 	case len(message) == 0: // it keeps the link alive
 		return nil
 	case to != 0:
-		_ = m.node(to).links[lane].send(0, byte(sender), message) // the sender learns of a loss from reach
+		user := ""
+		if lane == Calls {
+			user = relayed
+		}
+		_ = m.node(to).links[lane].send(user, 0, byte(sender), message) // the sender learns of a loss from reach
 		return nil
 	case from != 0:
 		return m.onMessage[lane](from, message)

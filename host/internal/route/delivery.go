@@ -42,10 +42,12 @@ func (d *delivery) run(ctx context.Context, sent *attempt) (answer Answer, err e
 		}
 		if deadline.IsZero() {
 			deadline = time.Now().Add(d.patience)
-			defer d.retrying.Add(-1)
-			if d.retrying.Add(1) > int64(d.RetryQueue) {
-				return answer, d.verdict(wire.Errorf(wire.Overloaded, "%d calls are already waiting for their containers' nodes; try again shortly", d.RetryQueue))
+			if !d.retrying.TryTake(d.pool.Name(), 1) {
+				return answer, d.verdict(wire.Errorf(wire.Overloaded,
+					"pool %s has its share of the %d calls that may wait for their containers' nodes; try again shortly",
+					d.pool.Name(), d.RetryQueue))
 			}
+			defer d.retrying.Release(d.pool.Name(), 1)
 		}
 		if d.gaveUp = !time.Now().Before(deadline); d.gaveUp || ctx.Err() != nil {
 			return answer, d.verdict(wire.Errorf(wire.Unavailable, "container %d of pool %s found no owner to serve it in time: %v", d.container, d.pool.Name(), err))
@@ -143,7 +145,7 @@ func (r *Router) forward(p *pool.Pool, call pool.Call, containers []int) []*atte
 		}
 	}
 	r.mu.Unlock()
-	if err := r.Mesh.Send(node, peer.Calls, message.encode()); err != nil {
+	if err := r.Mesh.SendFor(p.Name(), node, peer.Calls, message.encode()); err != nil {
 		for _, a := range attempts {
 			if a != nil {
 				a.err = wire.Errorf(wire.Unavailable, "node %d: %v", node, err)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/replica"
@@ -14,7 +15,7 @@ import (
 
 const (
 	// inboundBudget bounds the calls from other nodes that are under way, each
-	// counted as its body and callOverhead.
+	// counted as its body and callOverhead. It is shared by pool.
 	inboundBudget = 512 << 20
 	callOverhead  = 16 << 10
 	// maxIdleWorkers is how many goroutines, with their grown stacks, wait for another call.
@@ -30,9 +31,9 @@ type inbound struct {
 	jobs    chan func()
 	idle    chan struct{} // a token per idle worker
 	running sync.WaitGroup
+	budget  *fair.Limit
 
 	mu     sync.Mutex
-	size   int
 	closed bool
 	// latest has the last attempt of each call, so that a repeat never overtakes it.
 	latest map[callName]chan struct{}
@@ -43,17 +44,19 @@ type inbound struct {
 type callName struct {
 	id        string
 	container int
-	pool      control.PoolID
+	pool      string
+	poolID    control.PoolID
 }
 
 func (in *inbound) open() {
 	in.ctx, in.cancel = context.WithCancel(context.Background())
 	in.jobs, in.idle, in.latest = make(chan func()), make(chan struct{}, maxIdleWorkers), map[callName]chan struct{}{}
 	in.reached = map[uint64]position{}
+	in.budget = fair.New(inboundBudget)
 }
 
 // start runs a call on a worker, after any earlier attempt of it. It refuses an attempt that is out of order.
-func (in *inbound) start(from uint64, runs generations, serial uint64, name callName, size int, run func()) error {
+func (in *inbound) start(from uint64, runs generations, serial uint64, name callName, size int64, run func()) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	at := position{generation: runs.entry, serial: serial}
@@ -64,12 +67,13 @@ func (in *inbound) start(from uint64, runs generations, serial uint64, name call
 	if in.closed {
 		return replica.ErrStopped
 	}
-	if in.size+size > inboundBudget {
-		return wire.Errorf(wire.Overloaded, "the container's node has too many calls under way; try again shortly")
+	if !in.budget.TryTake(name.pool, size) {
+		return wire.Errorf(wire.Overloaded,
+			"pool %s has its share of the %s of calls that its container's node takes from others; try again shortly",
+			name.pool, wire.Size(inboundBudget))
 	}
 	earlier, done := in.latest[name], make(chan struct{})
 	in.latest[name] = done
-	in.size += size
 	in.running.Add(1)
 	job := func() {
 		defer in.running.Done()
@@ -78,9 +82,10 @@ func (in *inbound) start(from uint64, runs generations, serial uint64, name call
 		}
 		run()
 		close(done)
+		in.budget.Release(name.pool, size)
 		in.mu.Lock()
 		defer in.mu.Unlock()
-		if in.size -= size; in.latest[name] == done {
+		if in.latest[name] == done {
 			delete(in.latest, name)
 		}
 	}
@@ -144,14 +149,14 @@ func (r *Router) receive(from uint64, message []byte) error {
 	for _, t := range q.targets {
 		respond := func(reply pool.Reply, err error) {
 			// If even the queue of replies is full, the entry node's own time limit ends the call.
-			_ = r.Mesh.SendOrHold(from, peer.Calls, response{q.generations, t.serial, reply, err}.encode())
+			_ = r.Mesh.SendOrHold(q.pool, from, peer.Calls, response{q.generations, t.serial, reply, err}.encode())
 		}
 		if !q.generations.fromProtocol1() && q.generations.owner < uint32(r.Generation) {
 			respond(pool.Reply{}, errOvertaken)
 			continue
 		}
-		name := callName{q.call.ID, t.container, q.poolID}
-		size := len(q.call.Input)/len(q.targets) + callOverhead
+		name := callName{q.call.ID, t.container, q.pool, q.poolID}
+		size := int64(len(q.call.Input)/len(q.targets) + callOverhead)
 		if err := r.inbound.start(from, q.generations, t.serial, name, size, func() { respond(r.serve(q, t, arrived)) }); err != nil {
 			respond(pool.Reply{}, err)
 		}

@@ -15,6 +15,7 @@ import (
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/address"
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/tracing"
@@ -50,8 +51,9 @@ type Config struct {
 // Router is one node's end of calls, both those that enter here and those sent to it.
 type Router struct {
 	Config
-	retrying atomic.Int64
-	started  time.Time // against which only the monotonic clock is read
+	retrying *fair.Limit // the retry queue
+	outputs  *fair.Limit // the bytes that Collectors hold
+	started  time.Time   // against which only the monotonic clock is read
 
 	// sendMu is held from giving attempts their serials until they are queued, which keeps them in order.
 	sendMu sync.Mutex
@@ -66,6 +68,8 @@ type Router struct {
 // New makes a Router, which takes the Mesh's Calls lane.
 func New(config Config) *Router {
 	r := &Router{Config: config, started: time.Now(), waiting: map[uint64]chan<- response{}}
+	r.retrying = fair.New(int64(config.RetryQueue))
+	r.outputs = fair.New(outputBudget)
 	r.inbound.open()
 	config.Mesh.OnMessage(peer.Calls, r.receive)
 	return r
@@ -81,6 +85,15 @@ type Answer struct {
 	// the plugin folded them into Output.
 	FanOut  bool
 	Results []abi.Reply
+
+	collector *Collector // of Results
+}
+
+// Release must follow a call that may have been a fan-out, once its Results are no longer needed.
+func (a Answer) Release() {
+	if a.collector != nil {
+		a.collector.Release()
+	}
 }
 
 func layoutOf(p *pool.Pool) layout {
@@ -127,7 +140,7 @@ func (r *Router) confirmDeleted(ctx context.Context, p *pool.Pool) error {
 }
 
 // Retrying counts the calls that wait for their container's node.
-func (r *Router) Retrying() int64 { return r.retrying.Load() }
+func (r *Router) Retrying() int64 { return r.retrying.Total() }
 
 func (r *Router) route(ctx context.Context, p *pool.Pool, to To, call pool.Call) (Answer, error) {
 	for range 1 + maxReroutes {
@@ -166,9 +179,12 @@ func (r *Router) route(ctx context.Context, p *pool.Pool, to To, call pool.Call)
 // fanOut sends one message per neighbourhood. From then on each container's call
 // is on its own, and is retried alone.
 func (r *Router) fanOut(ctx context.Context, p *pool.Pool, s span, call pool.Call) (Answer, error) {
+	collector, err := r.Collect(p, "a fan-out", s.count, maxFanOutSize)
+	if err != nil {
+		return Answer{}, err
+	}
 	r.identify(&call)
 	results := make([]abi.Reply, s.count)
-	var size atomic.Int64
 	var stalled atomic.Bool // one call has waited its full time, so the rest wait no more
 	var chunks errgroup.Group
 	chunks.SetLimit(chunksAtOnce)
@@ -184,8 +200,8 @@ func (r *Router) fanOut(ctx context.Context, p *pool.Pool, s span, call pool.Cal
 					}
 					answer, err := d.run(ctx, attempts[i])
 					stalled.CompareAndSwap(false, d.gaveUp)
-					if err == nil && size.Add(int64(len(answer.Output))) > maxFanOutSize {
-						err = wire.Errorf(wire.TooLarge, "the call ran, but its output was dropped: a fan-out returns %s at most", wire.Size(maxFanOutSize))
+					if err == nil {
+						err = collector.Add(answer.Output)
 					}
 					results[number-s.first] = describe(answer, err)
 				})
@@ -196,10 +212,13 @@ func (r *Router) fanOut(ctx context.Context, p *pool.Pool, s span, call pool.Cal
 	}
 	_ = chunks.Wait() // errors are in the results
 	output, folded, err := p.Aggregate(call, results)
-	if folded {
-		results = nil
+	answer := Answer{Reply: pool.Reply{Output: output}, Node: r.Node, FanOut: true}
+	if folded || err != nil {
+		collector.Release()
+		return answer, err
 	}
-	return Answer{Reply: pool.Reply{Output: output}, Node: r.Node, FanOut: true, Results: results}, err
+	answer.Results, answer.collector = results, collector
+	return answer, nil
 }
 
 func describe(answer Answer, err error) abi.Reply {

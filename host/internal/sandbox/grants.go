@@ -27,6 +27,9 @@ type Folder struct {
 	Name string
 	// Open is called for each use, so that an idle instance holds no descriptor.
 	Open func() (*os.Root, error)
+	// Reserve is called before a file in it is opened for the guest, and Release once that is closed.
+	Reserve func() error
+	Release func()
 }
 
 func (in *Instance) config(key []byte) (string, bool) {

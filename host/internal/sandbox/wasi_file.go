@@ -47,7 +47,20 @@ func (in *Instance) grantFolders() {
 func (d *descriptor) close() {
 	if d != nil && d.file != nil {
 		_ = d.file.Close() // it was only read
+		d.folder.Release()
 	}
+}
+
+// openFile opens the file that a descriptor names, within its pool's share of open files.
+func (d *descriptor) openFile() (errno int64) {
+	if err := d.folder.Reserve(); err != nil {
+		return errnoOf(err)
+	}
+	d.file, errno = within(d, d.path, openForReading)
+	if errno != errnoSuccess {
+		d.folder.Release()
+	}
+	return errno
 }
 
 func (in *Instance) descriptor(fd uint32) *descriptor {
@@ -163,7 +176,7 @@ func (in *Instance) pathOpen(d *descriptor, a arguments) int64 {
 	case !info.Mode().IsRegular():
 		errno = errnoAccess
 	default:
-		opened.file, errno = within(d, name, openForReading)
+		errno = opened.openFile()
 	}
 	if errno == errnoSuccess {
 		if slot == len(in.files) {

@@ -34,7 +34,7 @@ func New(endpoint string, percent int, node uint64, logger *slog.Logger) (*Trace
 		return nil, err
 	}
 	provider := sdk.NewTracerProvider(
-		sdk.WithBatcher(logged{exporter, logger}), sdk.WithSampler(sdk.ParentBased(sdk.TraceIDRatioBased(float64(percent)/100))),
+		sdk.WithSpanProcessor(newSharedQueue(logged{exporter, logger})), sdk.WithSampler(sdk.ParentBased(sdk.TraceIDRatioBased(float64(percent)/100))),
 		sdk.WithResource(resource.NewSchemaless(attribute.String("service.name", "meshhost"), attribute.Int64("meshhost.node", int64(node)))))
 	return &Tracer{provider, provider.Tracer("meshhost")}, nil
 }
@@ -58,7 +58,7 @@ func (t *Tracer) Close(ctx context.Context) error { return t.provider.Shutdown(c
 // Start begins a span, and gives the traceparent for its children. container is -1 if there is none yet.
 func (t *Tracer) Start(parent, step, pool, method string, container int) (child string, end func(error)) {
 	carrier := propagation.MapCarrier{Header: parent}
-	kind, attributes := trace.SpanKindServer, []attribute.KeyValue{attribute.String("meshhost.pool", pool), attribute.String("meshhost.method", method)}
+	kind, attributes := trace.SpanKindServer, []attribute.KeyValue{poolKey.String(pool), attribute.String("meshhost.method", method)}
 	if container >= 0 {
 		kind, attributes = trace.SpanKindInternal, append(attributes, attribute.Int("meshhost.container", container))
 	}
