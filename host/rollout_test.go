@@ -38,8 +38,9 @@ func TestAStagedVersionIsPromotedOrRolledBack(t *testing.T) {
 			m, _ = n.Module(t.Context(), "probe")
 			return string(m.Rollout.State) == state
 		})
-		_, err := n.Promote(t.Context(), "probe") // which also waits for the change to be through
+		_, err := n.Promote(t.Context(), "probe")
 		refused(t, err, client.Conflict, "no staged version")
+		n.pool("p", client.PoolSpec{Module: "probe", Containers: 4}) // which changes nothing, and waits for the pool to load
 		return m
 	}
 	_, err := n.StageModule(t.Context(), "probe", testkit.Probe(t), client.Stage{Percent: 50})

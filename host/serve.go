@@ -77,7 +77,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	n.onClose("subscriptions", func() error { carrier.Close(); return nil })
 	pools.SetCarrier(carrier.Carry)
 	tokens := access.New(access.Config{
-		Control: m.control, Token: n.Token(), Secret: m.secret, Spread: func(ctx context.Context) { members.Spread(ctx, nil) },
+		Control: m.control, Token: n.Token(), Secret: m.secret, Spread: func(ctx context.Context) { members.Spread(ctx, nil, nil) },
 		Clock: n.platform.Clock,
 	})
 	served := api.Config{Router: router, Cluster: members, Courier: carrier, Metrics: counters, Access: tokens, Secret: m.secret, Logger: config.Logger}
@@ -115,14 +115,17 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	server := api.New(served)
 	n.api.Store(server)
 	n.onDrain("requests", server.Drain)
-	n.background("rollouts", func(ctx context.Context) {
-		select {
-		case <-members.Ready():
-			served.Deploy.Tidy(ctx)
-			served.Deploy.WatchRollouts(ctx)
-		case <-ctx.Done():
+	onceReady := func(work func(context.Context)) func(context.Context) {
+		return func(ctx context.Context) {
+			select {
+			case <-members.Ready():
+				work(ctx)
+			case <-ctx.Done():
+			}
 		}
-	})
+	}
+	n.background("rollouts", onceReady(served.Deploy.WatchRollouts))
+	n.background("tidying", onceReady(served.Deploy.Tidy))
 	if dir != nil {
 		n.background("the member file", func(ctx context.Context) { n.keepMemberFile(ctx, dir, m) })
 	}

@@ -7,12 +7,14 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/fair"
 )
 
 const (
 	// stuckPause is the least time for which a container that would not move is left alone.
 	stuckPause = 30 * time.Second
-	// Containers move one at a time. But a move that takes over slowMove goes on beside the next, up to maxMoves.
+	// Containers move one at a time. But a move that takes over slowMove goes on beside the next, up to maxMoves,
+	// which are shared by pool.
 	slowMove = time.Second
 	maxMoves = 16
 )
@@ -95,7 +97,18 @@ func (b *balancer) outlook(catalog *control.Catalog) control.Outlook {
 		Calm:        time.Since(b.lastJoin) >= b.RebalanceDelay,
 		Moving:      b.moving,
 		NoMoreMoves: len(b.moving) >= maxMoves || time.Now().Before(b.nextMove),
+		AtShare:     b.poolsAtShare(),
 	}
+}
+
+// poolsAtShare gives those that have their share of maxMoves under way.
+func (b *balancer) poolsAtShare() map[control.PoolID]bool {
+	held, atShare := map[control.PoolID]int64{}, map[control.PoolID]bool{}
+	for _, move := range b.moving {
+		held[move.PoolID]++
+		atShare[move.PoolID] = !fair.Admits(held[move.PoolID], 1, int64(maxMoves-len(b.moving)))
+	}
+	return atShare
 }
 
 // startMove returns when some move has ended, or after slowMove.

@@ -55,7 +55,6 @@ type Service struct {
 	ready    chan struct{} // closed once this start has reported ready
 	stopping atomic.Bool   // set when a stop is announced, while the node still serves
 	leaving  atomic.Bool
-	turn     int                                    // of round-robin placement
 	onDuty   [1 + control.MaxDataGroups]atomic.Bool // by group
 	wiping   chan struct{}                          // lets one wipe at a time compete with the syncs of calls
 
@@ -74,7 +73,8 @@ func New(config Config) *Service {
 	s.Mesh.OnSnapshot(func(c *peer.Conn) error { return s.Groups.ReceiveSnapshot(c.Peer.Node, c) })
 	joinRequest.Handle(s.Mesh, s.admit)
 	greetRequest.Handle(s.Mesh, s.answerGreeting)
-	refreshRequest.Handle(s.Mesh, s.refresh)
+	loadRequest.Handle(s.Mesh, s.answerLoad)
+	refreshRequest.Handle(s.Mesh, s.answerRefresh)
 	migrateRequest.Handle(s.Mesh, func(ctx context.Context, _ peer.Identity, m migration) (none, error) {
 		return none{}, s.migrateOwn(ctx, m)
 	})
@@ -95,7 +95,7 @@ func (s *Service) Start() {
 	s.tasks.Go(s.logLostQuorums)
 	s.tasks.Go(func() { s.repeat(s.upgrade) })
 	s.tasks.Go(func() { s.repeat(s.accuse) })
-	s.tasks.Go(func() { s.repeat(s.reconcile) })
+	s.tasks.Go(s.keepRecovering)
 }
 
 // Close ends the Service's work.

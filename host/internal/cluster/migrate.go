@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
@@ -15,7 +14,6 @@ import (
 )
 
 const (
-	refreshRequest = peer.Request[[]string, none]("refresh") // the pools to upgrade
 	migrateRequest = peer.Request[migration, none]("migrate")
 
 	// migrateTimeout covers the wait for the container's turn and the commits, beside its drain.
@@ -26,40 +24,6 @@ type migration struct {
 	Pool      string `json:"pool"`
 	Container int    `json:"container"`
 	To        uint64 `json:"to"`
-}
-
-// refresh brings this node's pools up to date, and runs some pools' upgrade callbacks.
-func (s *Service) refresh(ctx context.Context, _ peer.Identity, upgrading []string) (none, error) {
-	if err := s.Pools.Refresh(ctx); err != nil {
-		return none{}, err
-	}
-	for _, name := range upgrading {
-		if p, err := s.Pools.Pool(name); err == nil {
-			p.Upgrade(ctx)
-		}
-	}
-	return none{}, nil
-}
-
-// Spread returns once this node and every other that answers runs the pools as
-// committed. A node that does not answer follows by itself when it can.
-func (s *Service) Spread(ctx context.Context, upgrading []string) {
-	var asking sync.WaitGroup
-	for _, m := range s.Control.Catalog().Present() {
-		asking.Go(func() {
-			if err := s.refreshOn(ctx, m.ID, upgrading); err != nil && m.Live() {
-				s.Logger.Warn("a node is left to load a change later", "node", m.ID, "error", err)
-			}
-		})
-	}
-	asking.Wait()
-}
-
-func (s *Service) refreshOn(ctx context.Context, node uint64, upgrading []string) error {
-	return s.whileHeard(ctx, node, func(ctx context.Context) error {
-		_, err := refreshRequest.Ask(ctx, s.Mesh, node, upgrading)
-		return err
-	})
 }
 
 // whileHeard runs ask with a context that ends if the node is found dead.
@@ -116,7 +80,7 @@ func (s *Service) migrate(ctx context.Context, m migration) (wire.Placement, err
 	ctx, cancel := context.WithTimeout(ctx, migrateTimeout+s.DrainTimeout)
 	defer cancel()
 	for moved := false; ; {
-		if err := s.Pools.Refresh(ctx); err != nil && !moved {
+		if err := s.Pools.RefreshPools(ctx); err != nil && !moved {
 			return wire.Placement{}, err
 		}
 		at, err := locate(s.Control.Catalog(), m)
@@ -149,7 +113,7 @@ func locate(catalog *control.Catalog, m migration) (control.Address, error) {
 // migrateOwn is the source's part: plug, drain, migrate, change of address, unregister.
 // Only the change of address decides who owns the container, and it is one commit.
 func (s *Service) migrateOwn(ctx context.Context, m migration) error {
-	if err := s.Pools.Refresh(ctx); err != nil {
+	if err := s.Pools.RefreshPools(ctx, m.Pool); err != nil {
 		return err
 	}
 	_, err := locate(s.Control.Catalog(), m)
@@ -158,7 +122,7 @@ func (s *Service) migrateOwn(ctx context.Context, m migration) error {
 		return err
 	}
 	// The destination has its code compiled before any call has to wait.
-	if err := s.refreshOn(ctx, m.To, nil); err != nil {
+	if err := s.loadOn(ctx, m.To, load{Pools: []string{m.Pool}}); err != nil {
 		return wire.Errorf(wire.Conflict, "node %d is dead or can't be reached, so nothing moved: %v", m.To, err)
 	}
 	plug, err := p.Plug(ctx, m.Container)

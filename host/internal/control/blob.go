@@ -84,13 +84,12 @@ func (g Group) Blob(digest string) ([]byte, error) {
 	return wasm, nil
 }
 
-// SweepBlobs removes the bytes that no version names: those of dropped versions
-// and of uploads that were cut short. An upload that is under way on
-// another node then gets ErrOvertaken.
-func (g Group) SweepBlobs(ctx context.Context) (err error) {
+// SweepBlobs removes, among some digests, the bytes that no version names: those of dropped
+// versions and of uploads that were cut short. An upload that is under way then gets ErrOvertaken.
+func (g Group) SweepBlobs(ctx context.Context, among func(digest string) bool) (err error) {
 	used := g.Catalog().digests()
 	scanErr := store.Prefixed{Prefix: blobPrefix, Base: g}.Scan("", "", func(item store.Item) bool {
-		if !used[item.Key] {
+		if !used[item.Key] && among(item.Key) {
 			_, err = g.Propose(ctx, append([]byte{commandDropBlob}, item.Key...))
 		}
 		return err == nil

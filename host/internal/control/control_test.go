@@ -65,7 +65,7 @@ func TestCatalogAndBlobsSurviveACrash(t *testing.T) {
 	if err := g.Commit(t.Context(), change); wire.CodeOf(err) != wire.Conflict {
 		t.Errorf("a change planned on an old revision gave %v", err)
 	}
-	testkit.Check(t, g.SweepBlobs(t.Context()))
+	testkit.Check(t, g.SweepBlobs(t.Context(), func(string) bool { return true }))
 	if got, err := g.Blob(Digest(kept)); !bytes.Equal(got, kept) {
 		t.Errorf("the module came back with %d bytes, %v", len(got), err)
 	}

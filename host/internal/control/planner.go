@@ -17,6 +17,8 @@ type Outlook struct {
 	// Moving is the migrations that are under way, and NoMoreMoves says that no further one can start now.
 	Moving      []Move
 	NoMoreMoves bool
+	// AtShare has the pools that may start no further move now, though others may.
+	AtShare map[PoolID]bool
 }
 
 // Step is the next thing to do towards a sound and even cluster. One of its fields is set, or none.

@@ -24,6 +24,9 @@ func (p *planner) evict(must func(Address) bool) (Step, bool) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(p.Pools)) {
 		pool := p.Pools[name]
+		if p.AtShare[pool.ID] {
+			continue
+		}
 		for number, at := range pool.Containers {
 			if !must(at) || !p.Member(at.Node).Live() {
 				continue
@@ -59,7 +62,7 @@ func (p *planner) grantWish() (Step, bool) {
 		switch h := p.Layout.Groups[at.Group]; {
 		case !stands || !p.Member(w.To).Open() || p.Stuck(w):
 			return Step{Edit: Edit{Kind: Unwish, Wish: w}}, true
-		case h.Holds(w.To) && p.Member(at.Node).Live() && !p.NoMoreMoves && !p.moving(w):
+		case h.Holds(w.To) && p.Member(at.Node).Live() && !p.NoMoreMoves && !p.AtShare[w.PoolID] && !p.moving(w):
 			return Step{Move: w}, true
 		case !slices.Contains(h.Want, w.To) && !h.Stale(w.To):
 			return p.change(AddHolder, int(at.Group), w.To)

@@ -26,6 +26,20 @@ func (c *Catalog) StagedOf(p *Pool) (code Code, containers int) {
 	return code, (len(p.Containers)*m.Rollout.Percent + 99) / 100
 }
 
+// Program is all the code that a node loads for a pool.
+type Program struct {
+	Code, Placer Code
+	// Staged is for the first StagedContainers.
+	Staged           Code
+	StagedContainers int
+}
+
+// ProgramOf gives that of a pool of this catalog.
+func (c *Catalog) ProgramOf(p *Pool) Program {
+	staged, containers := c.StagedOf(p)
+	return Program{Code: c.CodeOf(p), Placer: c.PlacerOf(p), Staged: staged, StagedContainers: containers}
+}
+
 // StageVersion plans an upload that only some containers run at first.
 func (c *Catalog) StageVersion(name string, v Version, stage wire.Stage) (Change, error) {
 	old, err := c.Module(name)

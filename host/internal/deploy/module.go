@@ -21,7 +21,7 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte, stage *w
 	if err := s.admitUpload(ctx, wasm); err != nil {
 		return wire.ModuleVersion{}, err
 	}
-	module, err := s.Engine.Compile(ctx, wasm, "")
+	module, err := s.Engine.Compile(sandbox.ForModule(ctx, name), wasm, "")
 	if err != nil {
 		return wire.ModuleVersion{}, err
 	}
@@ -40,7 +40,7 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte, stage *w
 				change, err := c.Rollback(name)
 				return edit{Change: change}, err
 			}
-			return edit{}, nil
+			return edit{repeats: c.Users(name)}, nil
 		}
 		version := control.Version{Digest: digest, Size: len(wasm), Uploaded: time.Now().UTC()}
 		change, err := c.AddVersion(name, version)

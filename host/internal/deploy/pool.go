@@ -20,7 +20,7 @@ func (s *Service) PutPool(ctx context.Context, name string, spec wire.PoolSpec) 
 		}
 		change, err := c.PutPool(name, spec)
 		if old := c.Pools[name]; err == nil && old != nil && old.Spec.Equal(change.Pools[name].Spec) {
-			return edit{}, nil
+			return edit{repeats: []string{name}}, nil
 		}
 		return edit{Change: change}, err
 	})
@@ -38,13 +38,22 @@ func (s *Service) checkSpec(spec wire.PoolSpec, old *control.Pool) (_ wire.PoolS
 	return spec, cmp.Or(sandbox.CheckEngine(cmp.Or(spec.Engine, sandbox.Wazero)), grant.Check(spec, s.FolderRoots))
 }
 
-// DeletePool removes a pool and erases its state.
+// DeletePool removes a pool, and waits a while for Tidy to erase its state.
 func (s *Service) DeletePool(ctx context.Context, name string) error {
+	var id control.PoolID
 	_, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
 		change, err := c.DeletePool(name)
-		return edit{Change: change, frees: true}, err
+		if err != nil {
+			return edit{}, err
+		}
+		id = c.Pools[name].ID
+		return edit{Change: change, frees: true}, nil
 	})
-	return err
+	if err != nil {
+		return err
+	}
+	s.awaitErased(ctx, id)
+	return nil
 }
 
 // Pool describes one pool, with its placement.

@@ -42,7 +42,7 @@ func (s *Service) erase(ctx context.Context, id control.PoolID) error {
 	return nil
 }
 
-func (s *Service) eraseHere(ctx context.Context, _ peer.Identity, e erasure) (_ struct{}, err error) {
+func (s *Service) answerErase(ctx context.Context, _ peer.Identity, e erasure) (_ struct{}, err error) {
 	for i := 0; i < len(e.Groups) && err == nil; i++ {
 		err = s.Pools.Erase(ctx, e.Pool, e.Groups[i])
 	}
@@ -55,32 +55,28 @@ type rehearsal struct {
 	Groups []uint32
 }
 
-// rehearseElsewhere tries the upgrades of containers whose groups this node lacks. The code must be stored by then.
-func (s *Service) rehearseElsewhere(ctx context.Context, before, after *control.Catalog, upgrading []string) ([]string, error) {
-	for name, record := range after.Pools {
-		code, changes := changeOf(before, after, name)
-		if !changes || before.Pools[name] == nil || before.CodeOf(before.Pools[name]).Digest == code.Digest {
+// askToRehearse has other nodes try a pool's containers in the groups that this node lacks.
+func (s *Service) askToRehearse(ctx context.Context, c *control.Catalog, record *control.Pool, code control.Code) (upgrades bool, err error) {
+	for node, groups := range heldBy(c, s.Node) {
+		inGroups := func(at control.Address) bool { return slices.Contains(groups, at.Group) }
+		if node == s.Node || !slices.ContainsFunc(record.Containers, inGroups) {
 			continue
 		}
-		for node, groups := range heldBy(after, s.Node) {
-			if node == s.Node || !slices.ContainsFunc(record.Containers, func(at control.Address) bool { return slices.Contains(groups, at.Group) }) {
-				continue
-			}
-			upgrades, err := rehearseRequest.Ask(ctx, s.Mesh, node, rehearsal{record, code, groups})
-			if wire.CodeOf(err) == wire.OutcomeUnknown {
-				err = wire.Errorf(wire.Unavailable, "nothing changed, since the rehearsal was cut short: %v", err)
-			}
-			if err != nil {
-				return nil, err
-			} else if upgrades && !slices.Contains(upgrading, name) {
-				upgrading = append(upgrading, name)
-			}
+		there, err := rehearseRequest.Ask(ctx, s.Mesh, node, rehearsal{record, code, groups})
+		switch {
+		case wire.CodeOf(err) == wire.OutcomeUnknown:
+			return false, wire.Errorf(wire.Unavailable, "nothing changed, since the rehearsal was cut short: %v", err)
+		case wire.CodeOf(err) == wire.NotFound: // a sweep has taken the module's bytes, and the next try stores them again
+			return false, control.ErrOvertaken
+		case err != nil:
+			return false, err
 		}
+		upgrades = upgrades || there
 	}
-	return upgrading, nil
+	return upgrades, nil
 }
 
-func (s *Service) rehearseHere(ctx context.Context, _ peer.Identity, r rehearsal) (bool, error) {
+func (s *Service) answerRehearse(ctx context.Context, _ peer.Identity, r rehearsal) (bool, error) {
 	if err := s.Control.Barrier(ctx); err != nil {
 		return false, err
 	}
@@ -88,7 +84,7 @@ func (s *Service) rehearseHere(ctx context.Context, _ peer.Identity, r rehearsal
 	if err != nil {
 		return false, err
 	}
-	module, err := s.Engine.Compile(ctx, wasm, sandbox.Available(r.Pool.Spec.Engine))
+	module, err := s.Engine.Compile(sandbox.ForModule(ctx, r.Code.Module), wasm, sandbox.Available(r.Pool.Spec.Engine))
 	if err != nil {
 		return false, err
 	}

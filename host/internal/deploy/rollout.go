@@ -3,6 +3,7 @@ package deploy
 import (
 	"context"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
@@ -29,37 +30,79 @@ func verdict(r wire.Rollout, t pool.Trial, age time.Duration) (wire.RolloutState
 	return wire.RolloutRunning, ""
 }
 
-// sighting is when, on the monotonic clock, this node first reviewed the rollout that started at some time of day.
-type sighting struct{ started, at time.Time }
-
-// WatchRollouts ends each rollout as its counts say, whenever this node leads, until ctx ends.
+// WatchRollouts ends each rollout as its counts say, whenever this node leads, until ctx ends. Each has a
+// goroutine of its own, because a promotion runs plugins' callbacks.
 func (s *Service) WatchRollouts(ctx context.Context) {
-	firstSeen := map[string]sighting{} // by module
+	var reviews sync.WaitGroup
+	defer reviews.Wait()
+	// A module that is deleted and loaded again counts its versions anew, so the start tells rollouts apart too.
+	type identity struct {
+		code    control.Code
+		started int64
+	}
+	watched := map[identity]context.CancelFunc{}
 	for ctx.Err() == nil {
-		catalog := s.Control.Catalog()
-		var again <-chan time.Time
+		catalog, kept := s.Control.Catalog(), map[identity]context.CancelFunc{}
 		for _, m := range catalog.Modules {
-			if code, running := m.Staged(); running && catalog.Leader() == s.Node {
-				again = time.After(reviewPause)
-				if !firstSeen[m.Name].started.Equal(m.Rollout.Started) {
-					firstSeen[m.Name] = sighting{started: m.Rollout.Started, at: time.Now()}
-				}
-				// Started is in the future if the clock has been set back since.
-				age := max(s.Pools.Now().Sub(m.Rollout.Started), time.Since(firstSeen[m.Name].at))
-				if state, reason := verdict(*m.Rollout, s.Trial(ctx, code), age); state != wire.RolloutRunning {
-					finish := s.Audit("rollout", "", fmt.Sprintf("%s %s", code, state))
-					_, err := s.endRollout(ctx, m.Name, code.Version, state, reason)
-					if finish(reason, err); wire.CodeOf(err) == wire.BadModule || wire.CodeOf(err) == wire.Denied { // it can't go to the other containers
-						_, _ = s.endRollout(ctx, m.Name, code.Version, wire.RolloutRolledBack, err.Error()) // there is a next review
-					}
-				}
+			code, running := m.Staged()
+			if !running || catalog.Leader() != s.Node {
+				continue
 			}
+			id := identity{code, m.Rollout.Started.UnixNano()}
+			stop := watched[id]
+			if stop == nil {
+				var watching context.Context
+				watching, stop = context.WithCancel(ctx)
+				reviews.Go(func() { s.watchRollout(watching, code, *m.Rollout) })
+			}
+			kept[id] = stop
+			delete(watched, id)
 		}
+		for _, stop := range watched {
+			stop()
+		}
+		watched = kept
 		select {
-		case <-again:
 		case <-catalog.Replaced():
 		case <-ctx.Done():
 		}
+	}
+}
+
+// watchRollout reviews one rollout until ctx ends.
+func (s *Service) watchRollout(ctx context.Context, code control.Code, rollout wire.Rollout) {
+	firstSeen := time.Now()
+	for ctx.Err() == nil {
+		// Started is in the future if the clock has been set back since.
+		age := max(s.Pools.Now().Sub(rollout.Started), time.Since(firstSeen))
+		trial := s.countTrial(ctx, code)
+		state, reason := verdict(rollout, trial, age)
+		if state != wire.RolloutRunning && ctx.Err() == nil {
+			s.conclude(ctx, code, state, reason)
+		}
+		select {
+		case <-time.After(reviewPause):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// countTrial asks for one rollout's counts at a time, since that takes a connection to every node.
+func (s *Service) countTrial(ctx context.Context, code control.Code) pool.Trial {
+	if err := s.counting.Take(ctx, code.Module, 1); err != nil {
+		return pool.Trial{}
+	}
+	defer s.counting.Release(code.Module, 1)
+	return s.Trial(ctx, code)
+}
+
+// conclude ends a rollout. If that fails, the next review tries again.
+func (s *Service) conclude(ctx context.Context, code control.Code, state wire.RolloutState, reason string) {
+	finish := s.Audit("rollout", "", fmt.Sprintf("%s %s", code, state))
+	_, err := s.endRollout(ctx, code.Module, code.Version, state, reason)
+	finish(reason, err)
+	if wire.CodeOf(err) == wire.BadModule || wire.CodeOf(err) == wire.Denied { // it can't go to the other containers
+		_, _ = s.endRollout(ctx, code.Module, code.Version, wire.RolloutRolledBack, err.Error())
 	}
 }
 

@@ -95,7 +95,7 @@ func (c *container) replaceGuest(ctx context.Context) error {
 	// The last owner may have run code that this node is still compiling, and the
 	// state must not be taken back to the version before.
 	if rel := c.pool.slotOf(c.number).Load(); last != nil && last.Epoch != c.address.Epoch && rel != nil && last.Code != rel.code {
-		if err := c.pool.runtime.Refresh(ctx); err != nil {
+		if err := c.pool.runtime.RefreshPools(ctx, c.pool.name); err != nil {
 			return err
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/address"
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/replica"
 	"github.com/meshhost/meshhost/host/internal/sandbox"
 	"github.com/meshhost/meshhost/host/internal/tracing"
@@ -115,7 +116,10 @@ type Runtime struct {
 	calls      atomic.Uint64
 	underWay   atomic.Int64
 
-	syncing     chan struct{}
+	loadMu               sync.Mutex
+	loaders              map[string]*loader // by pool
+	reads, wakes, claims *fair.Limit
+
 	trusted     atomic.Bool // the catalog has caught up
 	current     chan struct{}
 	markCurrent func()
@@ -131,7 +135,8 @@ type Runtime struct {
 func New(config Config) *Runtime {
 	r := &Runtime{
 		config: config, started: time.Now(), callPrefix: rand.Text()[:16] + "-",
-		syncing: make(chan struct{}, 1), current: make(chan struct{}),
+		current: make(chan struct{}), loaders: map[string]*loader{},
+		reads: fair.New(maxReads), wakes: fair.New(maxWakes), claims: fair.New(maxClaims),
 	}
 	r.markCurrent = sync.OnceFunc(func() { close(r.current) })
 	r.ctx, r.stop = context.WithCancel(context.Background())
@@ -168,11 +173,11 @@ func (r *Runtime) FindPool(ctx context.Context, name string) (*Pool, error) {
 	if p, err := r.Pool(name); err == nil {
 		return p, nil
 	}
-	if err := r.config.Control.Barrier(ctx); err != nil {
+	if err := r.catchUp(ctx); err != nil {
 		return nil, err
 	}
 	if r.config.Control.Catalog().Pools[name] != nil {
-		if err := r.Refresh(ctx); err != nil {
+		if err := r.SyncPools(ctx, name); err != nil {
 			return nil, err
 		}
 	}
@@ -199,7 +204,6 @@ func (r *Runtime) Close() {
 	r.stop()
 	r.spawnMu.Unlock()
 	r.tasks.Wait()
-	r.syncing <- struct{}{} // for good
 	for _, p := range *r.pools.Load() {
 		p.close()
 	}

@@ -130,7 +130,7 @@ func isGone(p *pool.Pool, err error) bool {
 // confirmDeleted gives the error for a call whose pool turned out to be gone. This node may have
 // missed that the pool was then made again, in which case the caller must be told to repeat the call.
 func (r *Router) confirmDeleted(ctx context.Context, p *pool.Pool) error {
-	if err := r.Pools.Refresh(ctx); err != nil {
+	if err := r.Pools.RefreshPools(ctx, p.Name()); err != nil {
 		return err
 	}
 	if _, err := r.Pools.Pool(p.Name()); err != nil {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -59,8 +60,8 @@ type Options struct {
 type Engine struct {
 	preferred string
 	clock     func() time.Time
-	cache     *diskCache    // nil without a CacheDir
-	slots     chan struct{} // one for each compilation that is running
+	cache     *diskCache  // nil without a CacheDir
+	slots     *fair.Limit // one for each compilation that is running, by the module's name
 	compiling sync.WaitGroup
 
 	mu     sync.Mutex
@@ -93,12 +94,22 @@ const largeModule = 1 << 20
 
 var errClosed = wire.Errorf(wire.Unavailable, "the sandbox is closed")
 
+// compileSlots leaves one core for calls. But there are at least two slots, because a compilation can't be
+// interrupted, and one module must not hold the only one.
+func compileSlots() int64 { return int64(max(2, runtime.GOMAXPROCS(0)-1)) }
+
+type moduleNameKey struct{}
+
+// ForModule gives a context in which Compile counts towards a named module's share of the compiler.
+func ForModule(ctx context.Context, name string) context.Context {
+	return context.WithValue(ctx, moduleNameKey{}, name)
+}
+
 // NewEngine makes an engine. A CacheDir that cannot be written is not an error:
 // modules then load without the cache.
 func NewEngine(options Options) (*Engine, error) {
 	e := &Engine{
-		// One core is left for calls.
-		slots:     make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1)),
+		slots:     fair.New(compileSlots()),
 		preferred: cmp.Or(options.Engine, Wazero),
 		shared:    map[sharedKey]*shared{},
 		clock:     options.Clock,
@@ -141,7 +152,8 @@ func (e *Engine) Compile(ctx context.Context, wasm []byte, engine string) (*Modu
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	s, err := e.share(wasm, engine)
+	name, _ := ctx.Value(moduleNameKey{}).(string)
+	s, err := e.share(name, wasm, engine)
 	if err != nil {
 		return nil, err
 	}
@@ -159,7 +171,7 @@ func (e *Engine) Compile(ctx context.Context, wasm []byte, engine string) (*Modu
 }
 
 // share gives a reference to the compilation of wasm, starting it if need be.
-func (e *Engine) share(wasm []byte, engine string) (*shared, error) {
+func (e *Engine) share(name string, wasm []byte, engine string) (*shared, error) {
 	key := sharedKey{sha256.Sum256(wasm), engine}
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -170,17 +182,17 @@ func (e *Engine) share(wasm []byte, engine string) (*shared, error) {
 	if s == nil {
 		s = &shared{engine: e, key: key, references: 1, done: make(chan struct{})}
 		e.shared[key] = s
-		e.compiling.Go(func() { s.compile(wasm) })
+		e.compiling.Go(func() { s.compile(name, wasm) })
 	}
 	s.references++
 	return s, nil
 }
 
-func (s *shared) compile(wasm []byte) {
+func (s *shared) compile(name string, wasm []byte) {
 	e := s.engine
 	large := len(wasm) >= largeModule
-	e.slots <- struct{}{}
-	defer func() { <-e.slots }()
+	_ = e.slots.Take(context.Background(), name, 1) // it fails only with its context
+	defer e.slots.Release(name, 1)
 	if s.abandon() {
 		s.err = errClosed
 		close(s.done)

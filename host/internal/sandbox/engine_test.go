@@ -78,9 +78,7 @@ func TestCodeIsSharedUntilItsLastUserCloses(t *testing.T) {
 func TestAWaitingCompilationBlocksNothing(t *testing.T) {
 	e := newEngine(t, "")
 	mustCompile(t, e, wt.Echo())
-	for range cap(e.slots) {
-		e.slots <- struct{}{}
-	}
+	e.slots.Charge("others", compileSlots())
 	ctx, cancel := context.WithTimeout(t.Context(), hasty.Timeout)
 	defer cancel()
 	if _, err := e.Compile(ctx, wt.Recursion(), ""); !errors.Is(err, context.DeadlineExceeded) {
@@ -89,12 +87,33 @@ func TestAWaitingCompilationBlocksNothing(t *testing.T) {
 	if ask(t, mustInstantiate(t, mustCompile(t, e, wt.Echo()), patient, nil), "x") != "x" {
 		t.Error("a loaded module did not answer")
 	}
-	<-e.slots
+	e.slots.Release("others", 1)
 	if err := e.Close(); err != nil || len(e.shared) != 1 {
 		t.Errorf("%d modules are left, %v", len(e.shared), err)
 	}
 	_, err := e.Compile(t.Context(), wt.Echo(), "")
 	wantError(t, err, wire.Unavailable, "closed")
+}
+
+func TestOneModuleLeavesCompileSlotsToOthers(t *testing.T) {
+	e := newEngine(t, "")
+	held := int64(0)
+	for e.slots.TryTake("greedy", 1) { // compilations that go on and on
+		held++
+	}
+	defer e.slots.Release("greedy", held)
+	ctx, cancel := context.WithTimeout(ForModule(t.Context(), "greedy"), hasty.Timeout)
+	defer cancel()
+	if _, err := e.Compile(ctx, wt.Recursion(), ""); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("past the module's share: %v", err)
+	}
+	for rounds := range int32(5) {
+		m, err := e.Compile(ForModule(t.Context(), "good"), wt.Busy(rounds), "")
+		if err != nil {
+			t.Fatal(err)
+		}
+		m.Close()
+	}
 }
 
 func BenchmarkInvoke(b *testing.B) {

@@ -179,7 +179,7 @@ func (c *Container) startTerm(work func(context.Context)) (resign func()) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		if c.Retry(ctx, "catching up", func() error { return c.Router.Pools.Refresh(ctx) }) {
+		if c.Retry(ctx, "catching up", func() error { return c.Router.Pools.RefreshPools(ctx, c.name) }) {
 			work(ctx)
 		}
 	}()
