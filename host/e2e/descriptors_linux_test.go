@@ -108,6 +108,32 @@ func TestWaitingClientsLeaveRoomForCallsAndTheStore(t *testing.T) {
 	s.wantServing()
 }
 
+func TestOnePoolsLogReadersLeaveRoomForOthers(t *testing.T) {
+	s := startCramped(t, "")
+	_, err := s.PutPool(t.Context(), "greedy", client.PoolSpec{Module: "probe", Containers: 1})
+	testkit.Check(t, err)
+	token, err := s.CreateToken(t.Context(), client.TokenSpec{Name: "greedy", Scopes: []client.Scope{"read"}, Pools: []string{"greedy"}})
+	testkit.Check(t, err)
+	const waiters = 256 / 8 * 3
+	refusals := make(chan string, waiters)
+	for range waiters {
+		go func() {
+			reader, _ := client.New(client.Options{URL: s.url, Token: token.Secret, RetryFor: -1}) // the options are sound
+			_, err := reader.Logs(t.Context(), "greedy", 1<<62, 1, 30*time.Second)
+			refusals <- fmt.Sprint(err)
+		}()
+	}
+	for range waiters / 2 {
+		if refusal := <-refusals; !strings.Contains(refusal, "the pool has its share") {
+			t.Fatalf("a reader past the share got %s", refusal)
+		}
+	}
+	for range 20 {
+		_, err := s.Logs(t.Context(), "probe", 0, 1, time.Millisecond)
+		testkit.Check(t, err)
+	}
+}
+
 func TestHealthChecksAndTheOperatorGetPastSilentClients(t *testing.T) {
 	s := startCramped(t, "--client-timeout 10m")
 	// The node keeps a connection that has carried a request for far longer than one that has not.
