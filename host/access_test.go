@@ -23,7 +23,7 @@ var policy = [][2]string{
 	{`^POST /api/hub/tasks$`, "call agent"},
 	{`^GET /api/(registry|hub)`, "deploy read agent"},
 	{`^\w+ /api/(registry|hub|token|config|pairing/generate-code)`, "agent"},
-	{`/api/|/debug/|/v1/(tokens|audit|backup)|/secret|/migrate|^(POST|DELETE) /v1/(cluster|bus/(outbox|dead))|^PUT /v1/trust|/rebuild`, ""},
+	{`/api/|/debug/|/v1/(tokens|audit|backup)|/secret|/migrate|^(POST|DELETE) /v1/(cluster|bus/(outbox|dead))|^DELETE /v1/streams|^PUT /v1/trust|/rebuild`, ""},
 	{`^GET `, "deploy read"},
 	{`/call/|/batch|^POST /v1/(bus|streams|journal/events)`, "call"},
 	{`/v1/(modules|pools|jobs|journal)`, "deploy"},

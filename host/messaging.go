@@ -27,6 +27,14 @@ type Streams struct {
 	Size      Size     `yaml:"size" help:"the most that it keeps of one stream"`
 }
 
+// minAllowance is the least by which a log may pass its size while a subscriber has yet to take its oldest message.
+const minAllowance = 64 << 20
+
+// retention lets a log grow to twice its size for a subscriber, or by minAllowance if that is more.
+func retention(age Duration, size Size) feed.Retention {
+	return feed.Retention{Age: time.Duration(age), Size: int64(size), Allowance: max(int64(size), minAllowance)}
+}
+
 // openMessaging starts the parts that need no quorum, and gives a courier's Config with them.
 func (n *Node) openMessaging(db store.Store, m membership, counters *metrics.Set) (parts courier.Config, err error) {
 	config, writer := n.config, feed.NewWriter(db, n.clock, n.fail)
@@ -46,7 +54,7 @@ func (n *Node) openMessaging(db store.Store, m membership, counters *metrics.Set
 	parts.Bus, err = bus.Open(bus.Config{
 		Node: m.Node, Cluster: m.Cluster, Key: ed25519.NewKeyFromSeed(m.Seed), Writer: writer, Peers: peers, Transmit: sendOn(peer.Bus),
 		KeyOf:      func(id uint64) ed25519.PublicKey { return m.mesh.Lookup(id).Key },
-		Inbox:      feed.Retention{Age: time.Duration(config.Bus.Retention), Size: int64(config.Bus.InboxSize)},
+		Inbox:      retention(config.Bus.Retention, config.Bus.InboxSize),
 		OutboxSize: int64(config.Bus.OutboxSize), Expiry: time.Duration(config.Bus.Expiry), Metrics: counters, Logger: config.Logger,
 	})
 	if err != nil {
@@ -55,7 +63,8 @@ func (n *Node) openMessaging(db store.Store, m membership, counters *metrics.Set
 	n.onClose("bus", func() error { parts.Bus.Close(); return nil })
 	parts.Streams, err = stream.Open(stream.Config{
 		Node: m.Node, Writer: writer, Peers: peers, Send: sendOn(peer.Streams), Metrics: counters, Logger: config.Logger,
-		Retention: feed.Retention{Age: time.Duration(config.Streams.Retention), Size: int64(config.Streams.Size)},
+		Protocol:  func() int { return m.control.Catalog().Protocol() },
+		Retention: retention(config.Streams.Retention, config.Streams.Size), Capacity: stream.Capacity,
 	})
 	if err != nil {
 		return parts, err

@@ -59,6 +59,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 		Node: m.Node, Generation: m.Generation, Control: m.control, Table: table, Groups: m.groups, Engine: engine,
 		MailboxSize: config.MailboxSize, MaxCalls: config.MaxCalls, IdleTimeout: time.Duration(config.IdleTimeout), RetryTimeout: time.Duration(config.RetryTimeout),
 		FolderRoots: config.FolderRoots, InstanceMemory: int64(config.InstanceMemory), Clock: n.platform.Clock, Tracer: tracer, Logger: config.Logger,
+		AdmitStream: func(pool control.PoolID, name string) error { return messaging.Streams.Admit(pool.String(), name) },
 	})
 	n.onClose("pools", func() error { pools.Close(); return nil })
 	members := cluster.New(cluster.Config{

@@ -13,9 +13,13 @@ import (
 func streamCommand() *cobra.Command {
 	read := addReadFlags(remote("read NAME", "Print a stream's messages, each after its parents", cobra.ExactArgs(1), readStream))
 	read.Flags().Bool("ordered", false, "by Lamport time and id, which is the same on every node")
-	return group("stream", "Append to and read causal streams", read,
+	list := remote("list", "List the streams that have messages", cobra.NoArgs, listStreams)
+	list.Flags().String("prefix", "", "only those whose names start so")
+	return group("stream", "Append to, read and delete causal streams", read, list,
 		addBodyFlag(remote("append NAME [BODY]", "Add a message", cobra.RangeArgs(1, 2), appendToStream)),
-		remote("list", "List the streams", cobra.NoArgs, listStreams))
+		remote("delete NAME", "Erase a stream's messages on all nodes", cobra.ExactArgs(1), func(s session) error {
+			return s.DeleteStream(s.ctx, s.args[0])
+		}))
 }
 
 func appendToStream(s session) error {
@@ -31,9 +35,17 @@ func appendToStream(s session) error {
 }
 
 func listStreams(s session) error {
-	streams, err := s.Streams(s.ctx)
-	if err != nil {
-		return err
+	streams := []client.Stream{}
+	for query := (client.StreamQuery{Prefix: text(s.cmd, "prefix")}); ; {
+		page, err := s.ListStreams(s.ctx, query)
+		if err != nil {
+			return err
+		}
+		streams = append(streams, page.Streams...)
+		if page.Next == "" {
+			break
+		}
+		query.After = page.Next
 	}
 	rows := []row{{"NAME", "MESSAGES", "BYTES"}}
 	for _, stream := range streams {

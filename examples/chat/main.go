@@ -1,6 +1,7 @@
 // Chat keeps rooms on causal streams, so an answer never shows before its question.
 // A room is the stream chat.NAME, and that is the key of each call. People can also
 // append to the stream over HTTP, on any node and without a quorum.
+// A quiet room costs only disk space, and "meshhost stream delete chat.NAME" erases its stream.
 package main
 
 import (

@@ -17,17 +17,15 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// The bodies of the bus's and the streams' routes.
+// The bodies of the bus's routes.
 type (
-	BusMessage    = wire.BusMessage
-	Channels      = wire.Channels
-	DeadLetter    = wire.DeadLetter
-	Outbox        = wire.Outbox
-	Payload       = wire.Payload
-	Spool         = wire.Spool
-	Spooled       = wire.Spooled
-	Stream        = wire.Stream
-	StreamMessage = wire.StreamMessage
+	BusMessage = wire.BusMessage
+	Channels   = wire.Channels
+	DeadLetter = wire.DeadLetter
+	Outbox     = wire.Outbox
+	Payload    = wire.Payload
+	Spool      = wire.Spool
+	Spooled    = wire.Spooled
 )
 
 func post[T any](ctx context.Context, c *Client, path string, value any) (result T, err error) {
@@ -80,8 +78,6 @@ func inboxPath(topic string, r Read) string {
 	return "/v1/bus/messages" + r.query() + "&topic=" + url.QueryEscape(topic)
 }
 
-func streamPath(name string) string { return "/v1/streams/" + url.PathEscape(name) + "/messages" }
-
 // Messages reads what the node has received on a topic, or on all if that is empty.
 func (c *Client) Messages(ctx context.Context, topic string, r Read) ([]BusMessage, error) {
 	page, err := fetch[wire.Page[BusMessage]](ctx, c, http.MethodGet, inboxPath(topic, r), nil)
@@ -111,32 +107,10 @@ func (c *Client) DiscardLetter(ctx context.Context, name string) error {
 	return err
 }
 
-// Append adds a message to a stream, and returns once it is durable on the node.
-func (c *Client) Append(ctx context.Context, stream string, body []byte) (StreamMessage, error) {
-	return post[StreamMessage](ctx, c, streamPath(stream), wire.NewPayload(body))
-}
-
-// Streams lists the node's streams.
-func (c *Client) Streams(ctx context.Context) ([]Stream, error) {
-	list, err := fetch[wire.StreamList](ctx, c, http.MethodGet, "/v1/streams", nil)
-	return list.Streams, err
-}
-
-// ReadStream reads the node's copy of a stream.
-func (c *Client) ReadStream(ctx context.Context, stream string, r Read) ([]StreamMessage, error) {
-	page, err := fetch[wire.Page[StreamMessage]](ctx, c, http.MethodGet, streamPath(stream)+r.query(), nil)
-	return page.Messages, err
-}
-
 // FollowMessages passes visit what the node has received past an id, and then each
 // message as it comes, until ctx ends, there is an error, or the node goes.
 func (c *Client) FollowMessages(ctx context.Context, topic, after string, visit func(BusMessage) error) error {
 	return follow(ctx, c, inboxPath(topic, Read{After: after}), visit)
-}
-
-// FollowStream is FollowMessages for a stream.
-func (c *Client) FollowStream(ctx context.Context, stream, after string, visit func(StreamMessage) error) error {
-	return follow(ctx, c, streamPath(stream)+Read{After: after}.query(), visit)
 }
 
 func follow[T any](ctx context.Context, c *Client, path string, visit func(T) error) error {

@@ -335,6 +335,17 @@ func (c *cluster) streams(b browser) {
 	b.sees(".card", "The latest 100 of 130 messages")
 	b.sees(".dag button:first-child", "line 129.")
 	b.sees(".dag button:last-child", "line 30.")
+
+	for i := range 60 {
+		say(1, fmt.Sprintf("cart.%02d", i), "x")
+	}
+	b.sees(".hint", "The first 50 by name")
+	b.fill("prefix", "cart.59")
+	b.click(".tabs a", "cart.59")
+	b.sees(".card h2", "cart.59")
+	b.click(".card header button", "Delete")
+	b.submit("Stream cart.59 is deleted")
+	b.sees(".empty", "no messages in cart.59")
 }
 
 func (c *cluster) death(b browser) {

@@ -86,7 +86,8 @@ func (s *Server) messageRoutes() []endpoint {
 		{"POST /v1/bus/outbox/retry", "End the backoff for every node", admin, s.hurryOutbox, nil, nil},
 		{"POST /v1/bus/dead/:name/retry", "Deliver a dead letter again", admin, s.settleLetter, nil, nil},
 		{"DELETE /v1/bus/dead/:name", "Discard a dead letter", admin, s.settleLetter, nil, nil},
-		{"GET /v1/streams", "List the streams", reads, s.listStreams, nil, wire.StreamList{}},
+		{"GET /v1/streams?prefix&after&limit", "List the streams that have messages", reads, s.listStreams, nil, wire.StreamList{}},
+		{"DELETE /v1/streams/:name", "Erase a stream on all nodes", admin, s.deleteStream, nil, nil},
 		{"POST /v1/streams/:name/messages", "Append to a stream", calls, s.appendMessage, wire.Payload{}, wire.StreamMessage{}},
 		{"GET /v1/streams/:name/messages?after&limit&order", "Read a stream", reads, s.streamMessages, nil, oneOf{wire.Page[wire.StreamMessage]{}, events}},
 	}

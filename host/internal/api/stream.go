@@ -5,9 +5,13 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/stream"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
+
+// The default page of streams has as many as a node of the first release could hold, since its clients read one page.
+const defaultStreamPage, maxStreamPage = 2000, 10_000
 
 func describeMessage(m stream.Delivered) wire.StreamMessage {
 	out := wire.StreamMessage{
@@ -21,12 +25,28 @@ func describeMessage(m stream.Delivered) wire.StreamMessage {
 }
 
 func (s *Server) listStreams(c echo.Context) error {
-	return reply(c, wire.StreamList{Streams: s.Courier.Streams.List()}, nil)
+	limit, err := count(c, "limit")
+	if err != nil {
+		return err
+	}
+	if limit == 0 {
+		limit = defaultStreamPage
+	}
+	prefix, after := c.QueryParam("prefix"), c.QueryParam("after")
+	if max(len(prefix), len(after)) > abi.MaxNameSize {
+		return wire.Errorf(wire.Invalid, "prefix and after can have up to %d bytes, as a stream's name can", abi.MaxNameSize)
+	}
+	list, err := s.Courier.Streams.List(prefix, after, min(limit, maxStreamPage))
+	return reply(c, list, err)
+}
+
+func (s *Server) deleteStream(c echo.Context) error {
+	return noContent(c, s.Courier.Streams.Delete(c.Request().Context(), c.Param("name")))
 }
 
 func (s *Server) appendMessage(c echo.Context) error {
 	return withMessage(s, c, "stream", func(payload wire.Payload) error {
-		m, err := s.Courier.Streams.Append(c.Param("name"), payload.Bytes())
+		m, err := s.Courier.Streams.Append(c.Request().Context(), c.Param("name"), payload.Bytes())
 		if err != nil {
 			return err
 		}
@@ -37,35 +57,24 @@ func (s *Server) appendMessage(c echo.Context) error {
 // streamMessages takes a stream that this node has not heard of for an empty one.
 func (s *Server) streamMessages(c echo.Context) error {
 	name, order, streams := c.Param("name"), cmp.Or(c.QueryParam("order"), "delivery"), s.Courier.Streams
-	read := map[string]func(*stream.Stream, uint64, int) ([]stream.Delivered, error){"delivery": (*stream.Stream).Read, "lamport": (*stream.Stream).ReadOrdered}[order]
 	if err := wire.CheckStream(name); err != nil {
 		return err
-	} else if read == nil || order != "delivery" && wantsEvents(c) {
+	}
+	read := streams.Read
+	if order == "lamport" && !wantsEvents(c) {
+		read = streams.ReadOrdered
+	} else if order != "delivery" {
 		return wire.Errorf(wire.Invalid, "order is %.40q; it must be delivery, or lamport for a read that is not live", order)
 	}
 	return serveSource(s, c, source[wire.StreamMessage]{
 		part:     "stream",
 		describe: func(m wire.StreamMessage) (string, int) { return m.ID, len(m.Bytes()) },
-		position: func(id string) (uint64, error) {
-			if found := streams.Directory().Streams[name]; found != nil {
-				return found.Position(id)
-			}
-			return 0, wire.Errorf(wire.NotFound, "this node has no messages in stream %s", name)
-		},
-		grown: func() <-chan struct{} {
-			directory := streams.Directory()
-			if found := directory.Streams[name]; found != nil {
-				return found.Tip().Grown
-			}
-			return directory.Grown
-		},
+		position: func(id string) (uint64, error) { return streams.Position(name, id) },
+		grown:    func() <-chan struct{} { return streams.Grown(name) },
 		read: func(after uint64, limit int) (page []wire.StreamMessage, next uint64, err error) {
-			var messages []stream.Delivered
-			if found := streams.Directory().Streams[name]; found != nil {
-				messages, err = read(found, after, limit)
-			}
-			for i := 0; i < len(messages) && err == nil; i++ {
-				page, after = append(page, describeMessage(messages[i])), messages[i].Position
+			messages, err := read(name, after, limit)
+			for _, m := range messages {
+				page, after = append(page, describeMessage(m)), m.Position
 			}
 			return page, after, err
 		},

@@ -52,7 +52,7 @@ type Config struct {
 type Bus struct {
 	Config
 	store *MeshStore
-	inbox *feed.Log
+	inbox *inbox
 	dead  deadLetters
 	// requests counts those that wait for a reply, by node and topic.
 	requests *fair.Limit
@@ -79,7 +79,7 @@ func Open(config Config) (b *Bus, err error) {
 	if b.store, err = OpenMeshStore(b.Writer.Store); err != nil {
 		return nil, err
 	}
-	b.inbox, err = feed.Open(b.Writer.Store, keyInbox)
+	b.inbox, err = openInbox(b.Writer.Store)
 	if err := cmp.Or(err, b.countDead()); err != nil {
 		return nil, err
 	}
@@ -107,7 +107,7 @@ func (b *Bus) tidy() {
 			return
 		case <-ticker.C:
 		}
-		err := b.inbox.Trim(b.Writer, b.Inbox, func(*feed.Turn, feed.Entry) {})
+		err := b.trimInbox()
 		if err == nil && round%600 == 0 {
 			err = b.sweepDead()
 		}

@@ -156,6 +156,7 @@ func (m *mesh) restart(id uint64) {
 		},
 	})
 	testkit.Check(m.t, err)
+	b.SetSubscribers(func(string) feed.Subscribers { return feed.Subscribers{Complete: true} })
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.buses[id] = b

@@ -115,13 +115,33 @@ func (b *Bus) Position(id string) (uint64, error) {
 
 // Read gives a page of the inbox past a position.
 func (b *Bus) Read(after uint64, limit int) ([]Received, error) {
-	entries, err := b.inbox.Read(after, limit)
+	entries, err := b.inbox.Read(after, limit, feed.PageSize)
+	if err != nil {
+		return nil, err
+	}
 	messages := make([]Received, len(entries))
 	for i, e := range entries {
-		d := &codec.Decoder{Rest: e.Value}
-		messages[i] = Received{From: d.Uint(), Position: e.Position, Time: e.Time}
-		messages[i].Message = decodeMessage(d)
-		err = cmp.Or(err, d.Err)
+		messages[i], err = decodeReceived(e)
+		if err != nil {
+			return nil, err
+		}
 	}
-	return messages, err
+	return messages, nil
+}
+
+// At gives the message at a position of the inbox, if it is still there.
+func (b *Bus) At(position uint64) (m Received, found bool, err error) {
+	e, found, err := b.inbox.Get(position)
+	if err != nil || !found {
+		return Received{}, false, err
+	}
+	m, err = decodeReceived(e)
+	return m, err == nil, err
+}
+
+func decodeReceived(e feed.Entry) (Received, error) {
+	d := &codec.Decoder{Rest: e.Value}
+	m := Received{From: d.Uint(), Position: e.Position, Time: e.Time}
+	m.Message = decodeMessage(d)
+	return m, d.Err
 }

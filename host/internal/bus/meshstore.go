@@ -19,6 +19,7 @@ const (
 	keyMark    = "bh" // + peer
 	keyOutbox  = "bo" // + peer + number
 	keyInbox   = "bi"
+	keyGaps    = "bg" // the prefix of the inbox's feed.Gaps
 	keySeen    = "bs" // + message id: its position in the inbox
 	keyDead    = "bd" // + letter id
 )

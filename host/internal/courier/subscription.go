@@ -1,156 +1,126 @@
 package courier
 
 import (
-	"cmp"
 	"context"
-	"fmt"
-	"strconv"
-	"time"
+	"slices"
+	"sync/atomic"
 
-	"github.com/meshhost/meshhost/abi"
-	"github.com/meshhost/meshhost/host/internal/bus"
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/feed"
-	"github.com/meshhost/meshhost/host/internal/pool"
-	"github.com/meshhost/meshhost/host/internal/stream"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-const pageCount = 256
-
-// subscription is a pool's to one of this node's logs. The cursors are the containers',
-// so it always starts from the oldest message and passes over those that they have taken.
-type subscription struct {
-	pool string
-	id   control.PoolID
-	tip  func() *feed.Tip
-	// read gives the parcels of a page past a position, and the page's last position.
-	read func(after uint64) ([]pool.Parcel, uint64, error)
-	// answer, if set, is given each parcel's output.
-	answer func(pool.Parcel, []byte)
+// subscriptions has this node's readers, and tells the bus and the streams who still needs their messages.
+//
+// Every node reads its own inbox for each pool that subscribes to topics. A stream is read by the node that owns
+// the subscribing container. The cursors are the containers', so a reader may offer a message any number of times.
+type subscriptions struct {
+	service *Service
+	readers atomic.Pointer[map[control.PoolID]*poolReaders]
 }
 
-// followSubscriptions keeps a goroutine on each that this node serves: every pool's to
-// its inbox, and those to streams whose container it owns.
+// poolReaders is the readers for one list of subscriptions of one pool.
+type poolReaders struct {
+	channels wire.Channels
+	inbox    *inboxReader
+	streams  *streamReader
+}
+
+func (r *poolReaders) stop() {
+	r.inbox.stop()
+	r.streams.stop()
+}
+
+// followSubscriptions keeps the readers in line with the catalog, until ctx ends.
 func (s *Service) followSubscriptions(ctx context.Context) {
-	running := map[string]context.CancelFunc{}
+	all := &subscriptions{service: s}
+	all.readers.Store(&map[control.PoolID]*poolReaders{})
+	s.Streams.SetSubscriptions(all)
+	s.Bus.SetSubscribers(all.ofTopic)
 	for ctx.Err() == nil {
-		catalog, directory, wanted := s.Control.Catalog(), s.Streams.Directory(), map[string]subscription{}
-		for _, record := range catalog.Pools {
-			if record.Spec.Subscribe.HasTopics() {
-				wanted[fmt.Sprintf("%s %q", record.ID, record.Spec.Subscribe)] = s.toInbox(record)
-			}
-			for name, stream := range directory.Streams {
-				if record.Spec.Subscribe.Has(wire.SourceStream, name) && record.Containers[record.ContainerOf(name)].Node == s.Router.Node {
-					wanted[fmt.Sprintf("%s %s", record.ID, name)] = toStream(record, stream)
-				}
-			}
-		}
-		for key, stop := range running {
-			if _, still := wanted[key]; !still {
-				stop()
-				delete(running, key)
-			}
-		}
-		for key, sub := range wanted {
-			if running[key] == nil {
-				subCtx, stop := context.WithCancel(ctx)
-				running[key] = stop
-				s.tasks.Go(func() { s.serve(subCtx, sub) })
-			}
-		}
+		catalog := s.Control.Catalog()
+		all.follow(ctx, catalog)
 		select {
 		case <-catalog.Replaced():
-		case <-directory.Grown:
 		case <-ctx.Done():
 		}
 	}
-}
-
-func (s *Service) toInbox(record *control.Pool) subscription {
-	sub := subscription{pool: record.Name, id: record.ID, tip: s.Bus.Tip}
-	sub.read = func(after uint64) (parcels []pool.Parcel, last uint64, err error) {
-		messages, err := s.Bus.Read(after, pageCount)
-		for _, m := range messages {
-			if last = m.Position; m.Kind != bus.Echo && record.Spec.Subscribe.Has(wire.SourceTopic, m.Topic) {
-				parcels = append(parcels, newParcel(fmt.Sprintf("%s%d %s", pool.LaneBus, s.Router.Node, m.Topic), m.Position, abi.Delivery{
-					Source: wire.SourceTopic, Topic: m.Topic, ID: m.ID, From: strconv.FormatUint(m.From, 10), Key: m.Topic, Body: m.Body,
-				}))
-			}
-		}
-		return parcels, last, err
+	for _, readers := range *all.readers.Load() {
+		readers.stop()
 	}
-	sub.answer = func(parcel pool.Parcel, output []byte) {
-		if err := s.Bus.Answer(parcel.ID, output); err != nil && wire.CodeOf(err) != wire.NotFound {
-			s.Logger.Warn("a pool's reply to a request was not sent", "pool", record.Name, "error", err)
+}
+
+func (all *subscriptions) follow(ctx context.Context, catalog *control.Catalog) {
+	old, next := *all.readers.Load(), map[control.PoolID]*poolReaders{}
+	for _, record := range catalog.Pools {
+		channels := record.Spec.Subscribe
+		if len(channels) == 0 {
+			continue
+		}
+		readers := old[record.ID]
+		if readers == nil || !slices.Equal(readers.channels, channels) {
+			readers = &poolReaders{
+				channels: channels,
+				inbox:    startInboxReader(ctx, all.service, record),
+				streams:  newStreamReader(ctx, all.service, record),
+			}
+		}
+		next[record.ID] = readers
+	}
+	all.readers.Store(&next)
+	for id, readers := range old {
+		if next[id] != readers {
+			readers.stop()
 		}
 	}
-	return sub
-}
-
-func toStream(record *control.Pool, from *stream.Stream) subscription {
-	return subscription{pool: record.Name, id: record.ID, tip: from.Tip, read: func(after uint64) (parcels []pool.Parcel, last uint64, err error) {
-		messages, err := from.Read(after, pageCount)
-		for i := 0; i < len(messages) && err == nil; i++ {
-			m := messages[i]
-			last, parcels = m.Position, append(parcels, newParcel(pool.LaneStream+m.Author+" "+from.Name, m.Lamport, abi.Delivery{
-				Source: wire.SourceStream, Topic: from.Name, ID: m.ID.String(), From: cmp.Or(m.Origin, m.Author), Key: from.Name, Body: m.Body,
-			}))
-		}
-		return parcels, last, err
-	}}
-}
-
-func (s *Service) serve(ctx context.Context, sub subscription) {
-	for after, failures := uint64(0), 0; ctx.Err() == nil; {
-		tip := sub.tip()
-		var pause <-chan time.Time
-		if after < tip.Last {
-			parcels, last, err := sub.read(after)
-			progress := false
-			if err == nil {
-				progress, err = s.deliver(ctx, sub, parcels)
-			}
-			if progress || err == nil {
-				failures = 0
-			}
-			if err == nil {
-				after = cmp.Or(last, tip.Last)
-				continue
-			}
-			if failures++; failures == 10 && ctx.Err() == nil {
-				s.Logger.Warn("a subscription is held up", "pool", sub.pool, "error", err)
-			}
-			pause, tip = time.After(pool.Backoff(failures)), &feed.Tip{}
-		}
-		select {
-		case <-tip.Grown:
-		case <-pause:
-		case <-ctx.Done():
+	// This comes after the readers are published, so a stream that grows is either reported to them or found by their pass.
+	for _, record := range catalog.Pools {
+		if readers := next[record.ID]; readers != nil {
+			readers.streams.setOwners(record.Containers)
 		}
 	}
 }
 
-// deliver hands each container its parcels. A failing message holds up only those for its own container.
-func (s *Service) deliver(ctx context.Context, sub subscription, parcels []pool.Parcel) (progress bool, err error) {
-	p, err := s.Router.Pools.Pool(sub.pool)
-	if err != nil || p.ID() != sub.id {
-		return false, control.NoPool(sub.pool)
-	}
-	due := map[int][]pool.Parcel{}
-	for _, parcel := range parcels {
-		if container := p.ContainerOf(parcel.Key); parcel.Seq > p.Cursor(container, parcel.Lane) {
-			due[container] = append(due[container], parcel)
+// StreamGrew implements stream.Subscriptions.
+func (all *subscriptions) StreamGrew(name string) {
+	for _, readers := range *all.readers.Load() {
+		if readers.channels.Has(wire.SourceStream, name) {
+			readers.streams.enqueue(name)
 		}
 	}
-	for container, parcels := range due {
-		outputs, failure := s.offer(ctx, p, container, parcels)
-		for i, output := range outputs {
-			if len(output) > 0 && sub.answer != nil {
-				sub.answer(parcels[i], output)
-			}
+}
+
+// OfStream implements stream.Subscriptions. Every node that holds a subscriber's group keeps its
+// messages, since that node may become the owner.
+func (all *subscriptions) OfStream(name string) feed.Subscribers {
+	s := all.service
+	subscribers := feed.Subscribers{Complete: s.Router.Pools.Current()}
+	catalog := s.Control.Catalog()
+	for _, record := range catalog.Pools {
+		if !record.Spec.Subscribe.Has(wire.SourceStream, name) {
+			continue
 		}
-		progress, err = progress || len(outputs) > 0, cmp.Or(err, failure)
+		group := record.Containers[record.ContainerOf(name)].Group
+		if catalog.Layout.Groups[group].Involves(s.Router.Node) {
+			subscribers.List = append(subscribers.List, s.streamSubscriber(record, name))
+		}
 	}
-	return progress, err
+	return subscribers
+}
+
+// ofTopic gives the pools that are offered a topic's messages from this node's inbox.
+func (all *subscriptions) ofTopic(topic string) feed.Subscribers {
+	s := all.service
+	subscribers := feed.Subscribers{Complete: s.Router.Pools.Current()}
+	for _, record := range s.Control.Catalog().Pools {
+		if !record.Spec.Subscribe.Has(wire.SourceTopic, topic) {
+			continue
+		}
+		cursor := func(topic string) uint64 { return s.cursor(record, topic, s.busLane(topic)) }
+		if readers := (*all.readers.Load())[record.ID]; readers != nil && readers.channels.Has(wire.SourceTopic, topic) {
+			cursor = readers.inbox.cursor
+		}
+		subscribers.List = append(subscribers.List, feed.Subscriber{ID: record.ID.String(), Cursor: cursor})
+	}
+	return subscribers
 }

@@ -1,13 +1,14 @@
 package courier
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/dag"
 	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/stream"
 )
 
 // plan is a stream shipment's memo. It fixes the parents and times of messages up to
@@ -42,35 +43,80 @@ func decodePlan(memo []byte) (p plan, err error) {
 func (s *Service) toStream(ctx context.Context, shipment *pool.Shipment) (int, error) {
 	name, others := shipment.To.Name, len(s.Control.Voters())/2
 	p, err := decodePlan(shipment.Memo)
-	heads, lamport, headsErr := s.Streams.Heads(name, author(shipment))
-	if err = cmp.Or(err, headsErr); err != nil {
+	if err != nil {
 		return 0, err
 	}
-	if p.upTo == 0 {
-		if len(p.parents) > 0 && !slices.Contains(heads, p.parents[0]) {
-			heads, lamport = append(heads, p.parents[0]), max(lamport, p.parents[0].Lamport+1)
-		}
-		p = plan{shipment.Messages[len(shipment.Messages)-1].Seq, s.Router.Node, lamport, heads}
-		if err := s.Streams.Secure(ctx, name, heads, others); err != nil {
-			return 0, err
-		}
-		if shipment.Memo = p.encode(); shipment.Save(ctx) != nil {
-			return 0, pool.ErrMoved // the next shipment shows which memo stands
+	// They may have been appended on another node, or so long ago that the stream has been freed.
+	if err := s.Streams.Fetch(ctx, name, p.parents, others); err != nil {
+		return 0, undeliverable(err)
+	}
+	// A plan that ends before the shipment is done with, or its messages were parked.
+	if p.upTo < shipment.Messages[0].Seq {
+		p, err = s.commitPlan(ctx, shipment, p.parents, others)
+		if err != nil {
+			return 0, undeliverable(err)
 		}
 	}
-	var messages []*dag.Message
+	messages := p.seal(shipment)
+	stored, refusal := s.Streams.Insert(ctx, name, messages)
+	if stored == 0 {
+		return 0, undeliverable(refusal)
+	}
+	last := []dag.Ref{messages[stored-1].Ref}
+	if err := s.Streams.Secure(ctx, name, last, others); err != nil {
+		return 0, err
+	}
+	shipment.Memo = plan{parents: last}.encode()
+	if stored < len(messages) {
+		// The rest may be on other nodes already, so they must be made the same way again.
+		shipment.Memo = plan{upTo: p.upTo, sender: p.sender, lamport: last[0].Lamport + 1, parents: last}.encode()
+	}
+	return stored, undeliverable(refusal)
+}
+
+// commitPlan plans all of a shipment's messages, to follow the stream's heads. secured are messages
+// that are on enough nodes already, and that those must come after.
+func (s *Service) commitPlan(ctx context.Context, shipment *pool.Shipment, secured []dag.Ref, others int) (plan, error) {
+	heads, lamport, err := s.Streams.Heads(ctx, shipment.To.Name, author(shipment))
+	if err != nil {
+		return plan{}, err
+	}
+	for _, earlier := range secured {
+		lamport = max(lamport, earlier.Lamport+1)
+	}
+	unsecured := slices.DeleteFunc(slices.Clone(heads), func(head dag.Ref) bool { return slices.Contains(secured, head) })
+	if err := s.Streams.Secure(ctx, shipment.To.Name, unsecured, others); err != nil {
+		return plan{}, err
+	}
+	p := plan{upTo: shipment.Messages[len(shipment.Messages)-1].Seq, sender: s.Router.Node, lamport: lamport, parents: heads}
+	shipment.Memo = p.encode()
+	if err := shipment.Save(ctx); err != nil {
+		return plan{}, pool.ErrMoved // the next shipment shows which memo stands
+	}
+	return p, nil
+}
+
+// seal makes those of a shipment's messages that the plan covers.
+func (p plan) seal(shipment *pool.Shipment) (messages []*dag.Message) {
+	parents, lamport := p.parents, p.lamport
 	for _, posted := range shipment.Messages {
-		if posted.Seq <= p.upTo {
-			m := &dag.Message{Ref: dag.Ref{Author: author(shipment), Lamport: p.lamport}, Stream: name, Sender: p.sender, Origin: origin(shipment), Parents: p.parents, Body: posted.Payload}
-			messages, p.parents, p.lamport = append(messages, m.Seal()), []dag.Ref{m.Ref}, p.lamport+1
+		if posted.Seq > p.upTo {
+			break
 		}
+		m := &dag.Message{
+			Ref:    dag.Ref{Author: author(shipment), Lamport: lamport},
+			Stream: shipment.To.Name, Sender: p.sender, Origin: origin(shipment), Parents: parents, Body: posted.Payload,
+		}
+		messages = append(messages, m.Seal())
+		parents, lamport = []dag.Ref{m.Ref}, lamport+1
 	}
-	if err := s.Streams.Insert(name, messages); err != nil {
-		return 0, err
+	return messages
+}
+
+// undeliverable has a message parked if its stream will never take it.
+func undeliverable(err error) error {
+	if refusal, final := errors.AsType[stream.Unstorable](err); final {
+		return pool.Undeliverable{Reason: refusal.Reason}
 	}
-	if err := s.Streams.Secure(ctx, name, p.parents, others); err != nil {
-		return 0, err
-	}
-	shipment.Memo = plan{parents: p.parents}.encode()
-	return len(messages), nil
+	return err
 }

@@ -111,13 +111,12 @@ func (g *Graph) Add(m *Message) error {
 	}
 	n := &node{Message: m}
 	missing := slices.DeleteFunc(slices.Clone(m.Parents), func(parent Ref) bool { return g.State(parent) == Delivered })
-	_, known := g.authors[m.Author]
 	switch {
 	case g.State(m.Ref) != Unknown:
 		return ErrDuplicate
 	case m.Lamport > g.clock+maxLeap:
 		return ErrLamport
-	case !known && len(g.authors) >= g.limits.Authors:
+	case !g.HasRoomFor(m.Author):
 		return ErrAuthors
 	case len(missing) > 0 && (g.Orphans() >= g.limits.Orphans || g.heldSize+n.size() > g.limits.OrphanSize):
 		return ErrOrphans
@@ -220,14 +219,50 @@ func (g *Graph) Heads(author string) []Ref {
 // Skip counts an author's messages up to last as delivered, because nobody keeps
 // them any more. It reports whether that is news.
 func (g *Graph) Skip(last Ref) bool {
-	_, known := g.authors[last.Author]
-	if last.Lamport <= g.authors[last.Author].Last.Lamport || last.Lamport >= MaxLamport/2 || !known && len(g.authors) >= g.limits.Authors {
+	if last.Lamport <= g.authors[last.Author].Last.Lamport || !g.canPassOver(last.Author, last.Lamport) {
 		return false
 	}
 	g.setAuthor(Author{Last: last, Head: true})
-	g.rebuild(func(n *node) bool { return n.Lamport > g.authors[n.Author].Last.Lamport })
+	g.dropDelivered()
 	return true
 }
+
+// Erase counts an author's messages up to a Lamport time as delivered, and keeps them from being named as parents.
+// It reports false, and does nothing, if the author or the time is beyond the limits.
+func (g *Graph) Erase(author string, lamport uint64) bool {
+	if !g.canPassOver(author, lamport) {
+		return false
+	}
+	last := g.authors[author].Last
+	if lamport > last.Lamport {
+		last = Ref{Author: author, Lamport: lamport}
+	}
+	if lamport == last.Lamport {
+		g.setAuthor(Author{Last: last})
+		g.dropDelivered()
+	}
+	return true
+}
+
+func (g *Graph) canPassOver(author string, lamport uint64) bool {
+	return lamport > 0 && lamport < MaxClock && validAuthor(author) && g.HasRoomFor(author)
+}
+
+// dropDelivered forgets the held messages that count as delivered, and readies those that waited for such.
+func (g *Graph) dropDelivered() {
+	if len(g.held) > 0 {
+		g.rebuild(func(n *node) bool { return n.Lamport > g.authors[n.Author].Last.Lamport })
+	}
+}
+
+// HasRoomFor reports whether an author is known, or another may be added.
+func (g *Graph) HasRoomFor(author string) bool {
+	_, known := g.authors[author]
+	return known || len(g.authors) < g.limits.Authors
+}
+
+// Witness raises the clock to a Lamport time that was seen elsewhere.
+func (g *Graph) Witness(lamport uint64) { g.clock = max(g.clock, lamport) }
 
 // DropOrphans forgets the pending messages.
 func (g *Graph) DropOrphans() { g.rebuild(func(n *node) bool { return n.waiting == 0 }) }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"slices"
+	"unicode/utf8"
 
 	"lukechampine.com/blake3"
 
@@ -15,7 +16,9 @@ const (
 	MaxBody    = 1 << 20
 	MaxParents = 256
 	// MaxLamport is the first number that JSON can't carry exactly. No message has it.
-	MaxLamport  = 1 << 53
+	MaxLamport = 1 << 53
+	// MaxClock bounds the times that are taken from a peer without their messages, so that room is left for new ones.
+	MaxClock    = MaxLamport / 2
 	maxNameSize = 256
 )
 
@@ -89,9 +92,14 @@ func Decode(data []byte) (*Message, error) {
 	return m, nil
 }
 
+func validAuthor(name string) bool { return len(name) <= maxNameSize && utf8.ValidString(name) }
+
 func (m *Message) check() error {
 	if len(m.Body) > MaxBody || len(m.Parents) > MaxParents || len(m.Author) > maxNameSize || len(m.Origin) > maxNameSize {
 		return ErrTooLarge
+	}
+	if !validAuthor(m.Author) {
+		return ErrMalformed
 	}
 	for i, parent := range m.Parents {
 		switch {

@@ -7,17 +7,15 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/store"
 )
 
 const (
-	// PageSize is where a read stops, however many entries it was asked for.
+	// PageSize is where a read for a client stops, however many entries it was asked for.
 	PageSize = 4 << 20
 	// entryOverhead is about what an entry and its indexes take beside its value.
 	entryOverhead = 256
-	trimStep      = 1000
 	// recentSize bounds the newest entries that are kept in memory, where live readers find them.
 	recentSize = 16 << 10
 )
@@ -32,21 +30,19 @@ type Entry struct {
 	Value    []byte
 }
 
-// Retention bounds a Log. The oldest entries go first.
-type Retention struct {
-	Age  time.Duration
-	Size int64
-}
+func (e Entry) size() int64 { return int64(len(e.Value) + entryOverhead) }
 
 // Tip is a Log as readers see it at one moment.
 type Tip struct {
-	// Trimmed is the last position that is gone, and Last the last that is there.
+	// Every position up to Trimmed is gone, and Last is the last that was given out.
 	Trimmed, Last uint64
-	Size          int64
+	// Count is the number of entries. Some between Trimmed and Last may have been removed.
+	Count uint64
+	Size  int64
 	// Grown closes when there is a later entry.
 	Grown chan struct{}
 
-	recent     []Entry // ending with Last
+	recent     []Entry // without a hole, and ending with Last
 	recentSize int
 }
 
@@ -64,7 +60,12 @@ func Open(db store.Reader, prefix string) (*Log, error) {
 	data, found, err := db.Get(prefix)
 	if found {
 		d := codec.Decoder{Rest: data}
-		l.staged, err = Tip{Trimmed: d.Uint(), Last: d.Uint(), Size: int64(d.Uint())}, d.Err
+		l.staged = Tip{Trimmed: d.Uint(), Last: d.Uint(), Size: int64(d.Uint())}
+		l.staged.Count = l.staged.Last - l.staged.Trimmed
+		if len(d.Rest) > 0 { // data format 1 has no holes, and so no count
+			l.staged.Count = d.Uint()
+		}
+		err = d.Err
 	}
 	l.publish()
 	return l, err
@@ -72,6 +73,9 @@ func Open(db store.Reader, prefix string) (*Log, error) {
 
 // Tip gives what has been synced.
 func (l *Log) Tip() *Tip { return l.tip.Load() }
+
+// Staged gives the log as the Writer has it. It runs on the Writer.
+func (l *Log) Staged() Tip { return l.staged }
 
 func (l *Log) publish() {
 	old, next := l.Tip(), l.staged
@@ -81,21 +85,33 @@ func (l *Log) publish() {
 		return
 	}
 	next.Grown = make(chan struct{})
-	if l.tip.Store(&next); old != nil {
+	l.tip.Store(&next)
+	if old != nil {
 		close(old.Grown)
 	}
 }
 
 func (l *Log) stage(t *Turn) {
-	t.Put(l.prefix, codec.AppendUints(nil, l.staged.Trimmed, l.staged.Last, uint64(l.staged.Size)))
+	t.Put(l.prefix, codec.AppendUints(nil, l.staged.Trimmed, l.staged.Last, uint64(l.staged.Size), l.staged.Count))
 	t.Then(l.publish)
 }
+
+// StartAfter has a log that never had an entry give out positions above one. It runs on the Writer, before Append.
+func (l *Log) StartAfter(position uint64) {
+	if l.staged.Last == 0 {
+		l.staged.Trimmed, l.staged.Last = position, position
+	}
+}
+
+// Free deletes the last key of a log that has no entries.
+func (l *Log) Free(t *Turn) { t.Delete(l.prefix) }
 
 // Append adds an entry and gives its position.
 func (l *Log) Append(t *Turn, value []byte) uint64 {
 	l.staged.Last++
-	l.staged.Size += int64(len(value) + entryOverhead)
 	e := Entry{l.staged.Last, t.Now.UTC(), value}
+	l.staged.Count++
+	l.staged.Size += e.size()
 	t.Put(l.prefix+Number(e.Position), append(codec.AppendUints(make([]byte, 0, 10+len(value)), uint64(e.Time.UnixNano())), value...))
 	l.staged.remember(e)
 	l.stage(t)
@@ -122,19 +138,21 @@ func (l *Log) scan(db store.Reader, after uint64, visit func(Entry) bool) (err e
 	return cmp.Or(scanErr, err)
 }
 
-// Read gives up to limit entries past a position, and stops at the one that reaches PageSize.
-func (l *Log) Read(after uint64, limit int) (entries []Entry, err error) {
-	tip, size := l.Tip(), 0
+// Read gives up to limit entries past a position, and stops at the one that reaches size.
+func (l *Log) Read(after uint64, limit, size int) (entries []Entry, err error) {
+	tip := l.Tip()
+	after = max(after, tip.Trimmed)
 	if after >= tip.Last {
 		return nil, nil
 	}
-	if ahead := tip.Last - max(after, tip.Trimmed); ahead <= uint64(len(tip.recent)) {
+	if ahead := tip.Last - after; ahead <= uint64(len(tip.recent)) {
 		entries = tip.recent[len(tip.recent)-int(ahead):]
 		return slices.Clone(entries[:min(len(entries), limit)]), nil
 	}
-	err = l.scan(l.db, max(after, tip.Trimmed), func(e Entry) bool {
-		entries, size = append(entries, e), size+len(e.Value)
-		return len(entries) < limit && size < PageSize && e.Position < tip.Last
+	err = l.scan(l.db, after, func(e Entry) bool {
+		entries = append(entries, e)
+		size -= len(e.Value)
+		return len(entries) < limit && size > 0 && e.Position < tip.Last
 	})
 	return entries, err
 }
@@ -149,41 +167,4 @@ func (l *Log) Get(position uint64) (Entry, bool, error) {
 	e := Entry{Position: position, Time: time.Unix(0, int64(d.Uint())).UTC()}
 	e.Value = d.Rest
 	return e, true, d.Err
-}
-
-// trim drops some of the entries that retention does not keep, and reports whether more may be due.
-func (l *Log) trim(t *Turn, steady *clock.Steady, keep Retention, dropped func(Entry)) (more bool, err error) {
-	if l.staged.Trimmed == l.staged.Last {
-		return false, nil
-	}
-	var due []Entry
-	size, read := l.staged.Size, 0
-	err = l.scan(t.Reader, l.staged.Trimmed, func(e Entry) bool {
-		if size <= keep.Size && !steady.Passed(e.Time.Add(keep.Age)) {
-			return false
-		}
-		due, size, read = append(due, e), size-int64(len(e.Value)+entryOverhead), read+len(e.Value)
-		more = len(due) == trimStep || read >= PageSize
-		return !more
-	})
-	for _, e := range due {
-		t.Delete(l.prefix + Number(e.Position))
-		l.staged.Trimmed, l.staged.Size = e.Position, size
-		dropped(e)
-	}
-	if len(due) > 0 {
-		l.stage(t)
-	}
-	return more, err
-}
-
-// Trim drops the entries that retention does not keep, in as many turns as it takes.
-func (l *Log) Trim(w *Writer, keep Retention, dropped func(*Turn, Entry)) (err error) {
-	for more := true; more && err == nil; {
-		err = w.Do(func(t *Turn) (err error) {
-			more, err = l.trim(t, w.Clock, keep, func(e Entry) { dropped(t, e) })
-			return err
-		})
-	}
-	return err
 }

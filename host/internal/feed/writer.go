@@ -3,16 +3,23 @@
 package feed
 
 import (
+	"context"
 	"errors"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/clock"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// turnSize is where waiting changes are left for the next sync.
-const turnSize = 4 << 20
+const (
+	// turnSize is where waiting changes are left for the next sync.
+	turnSize = 4 << 20
+	// queueSize bounds the bytes of the changes that wait in DoFor. Each counts as at least minChangeSize.
+	queueSize     = 16 << 20
+	minChangeSize = 16 << 10
+)
 
 // ErrStopped is a change that came after Close.
 var ErrStopped = wire.Errorf(wire.Unavailable, "the node is stopping")
@@ -25,7 +32,18 @@ type Turn struct {
 	// Now is when the turn began.
 	Now  time.Time
 	then []func()
+	// swept is the bytes of the entries that were read to be removed.
+	swept int
+	// failure keeps the turn from being written.
+	failure error
 }
+
+// Fail is for a change that has altered memory and then finds the store unreadable. Nothing of the turn is written,
+// and the Writer stops as it does after a failed write.
+func (t *Turn) Fail(err error) { t.failure = err }
+
+// Full reports whether further work should be left for the next turn.
+func (t *Turn) Full() bool { return t.Size()+t.swept >= turnSize }
 
 // Then runs a function once the turn is synced, before the next begins.
 func (t *Turn) Then(f func()) { t.then = append(t.then, f) }
@@ -42,6 +60,7 @@ type Writer struct {
 	// Clock stamps entries and judges retention.
 	Clock   *clock.Steady
 	fail    func(error)
+	queue   *fair.Limit
 	changes chan change
 	stop    chan struct{}
 	done    chan struct{}
@@ -50,7 +69,7 @@ type Writer struct {
 // NewWriter starts a Writer. fail is told if a write fails, after which it takes no more.
 func NewWriter(db store.Store, steady *clock.Steady, fail func(error)) *Writer {
 	w := &Writer{
-		Store: db, Clock: steady, fail: fail,
+		Store: db, Clock: steady, fail: fail, queue: fair.New(queueSize),
 		changes: make(chan change), stop: make(chan struct{}), done: make(chan struct{}),
 	}
 	go w.run()
@@ -83,6 +102,17 @@ func (w *Writer) Do(apply func(*Turn) error) error {
 	}
 }
 
+// DoFor is Do for a user who may have many changes under way at once, such as a pool. The change writes about size
+// bytes. It waits outside the Writer's queue while the user has its fair share of that, so others pass it.
+func (w *Writer) DoFor(ctx context.Context, user string, size int, apply func(*Turn) error) error {
+	cost := int64(max(size, minChangeSize))
+	if err := w.queue.Take(ctx, user, cost); err != nil {
+		return wire.Errorf(wire.Unavailable, "gave up waiting for the node's disk, and wrote nothing: %v", err)
+	}
+	defer w.queue.Release(user, cost)
+	return w.Do(apply)
+}
+
 func (w *Writer) run() {
 	defer close(w.done)
 	for {
@@ -104,7 +134,8 @@ func (w *Writer) takeTurn(next change) error {
 	results := map[chan error]error{}
 	for more := true; more; {
 		results[next.done] = next.apply(turn)
-		if more = turn.Size() < turnSize && len(results) < 1000; more {
+		more = !turn.Full() && len(results) < 1000
+		if more {
 			select {
 			case next = <-w.changes:
 			default:
@@ -112,7 +143,10 @@ func (w *Writer) takeTurn(next change) error {
 			}
 		}
 	}
-	err := w.write(&turn.Batch)
+	err := turn.failure
+	if err == nil {
+		err = w.write(&turn.Batch)
+	}
 	for i := 0; err == nil && i < len(turn.then); i++ {
 		turn.then[i]()
 	}

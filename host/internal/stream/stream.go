@@ -1,39 +1,28 @@
 package stream
 
 import (
-	"cmp"
-	"errors"
+	"fmt"
 	"maps"
 	"sync"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/dag"
 	"github.com/meshhost/meshhost/host/internal/feed"
+	"github.com/meshhost/meshhost/host/internal/pb"
 	"github.com/meshhost/meshhost/host/internal/store"
-)
-
-// A stream's keys are keyStream, its name, a zero byte and one of the parts.
-// The three indexes hold a position in the log.
-const (
-	keyName   = "dn" // + name: the stream exists
-	keyStream = "ds"
-
-	partLog     = "m"
-	partAuthor  = "a" // + author: its last message, and the last that was trimmed
-	partByID    = "i" // + id
-	partByOrder = "o" // + Lamport time + id
-	partByChain = "c" // + author with its length + Lamport time
 )
 
 var limits = dag.Limits{Orphans: 10_000, OrphanSize: 16 << 20, Authors: 20_000}
 
-// vector has the Lamport time of each author's last message.
+// vector has a Lamport time for each author. An author's messages form a chain, so the
+// time of one stands for it and all before it.
 type vector map[string]uint64
 
-func (v vector) covers(refs []dag.Ref) bool {
+func (v vector) covers(refs ...dag.Ref) bool {
 	for _, r := range refs {
 		if v[r.Author] < r.Lamport {
 			return false
@@ -42,134 +31,177 @@ func (v vector) covers(refs []dag.Ref) bool {
 	return true
 }
 
-// Stream is one node's copy of a named stream.
-type Stream struct {
-	Name   string
+// merge raises v to another vector.
+func (v vector) merge(other vector) {
+	for author, lamport := range other {
+		v[author] = max(v[author], lamport)
+	}
+}
+
+// authorState is how far one author's messages have been delivered, trimmed and deleted.
+type authorState struct {
+	have    uint64
+	trimmed dag.Ref
+	erased  uint64
+}
+
+// digest gives the author's term in the stream's digest. That is a sum, so it is the same in any order.
+// Nodes trim at different times, so what is trimmed has no part in it.
+func (a authorState) digest(author string) (sum uint64) {
+	if a.have > 0 {
+		sum += xxhash.Sum64String(author + feed.Number(a.have))
+	}
+	if a.erased > 0 {
+		sum += xxhash.Sum64String(author + feed.Number(a.erased) + partErased)
+	}
+	return sum
+}
+
+// stream is one node's copy of a named stream, while it is loaded. It may not exist on disk.
+type stream struct {
+	name   string
 	prefix string
 	db     store.Reader
 	log    *feed.Log
+	gaps   feed.Gaps
 
-	// The Writer's own.
+	// These are the Writer's own.
 	graph   *dag.Graph
-	waiting time.Time // since when orphans have waited without any delivery
+	authors map[string]authorState
+	// touched has the authors whose records are to be written when the change ends.
+	touched map[string]bool
+	// record is as the change has left it, and saved as it was last written.
+	record, saved record
+	waiting       time.Time // since when orphans have waited without any delivery
 
-	// These show only what is synced.
-	mu      sync.Mutex
-	have    vector
-	digest  uint64             // of have
-	trimmed map[string]dag.Ref // by author
-	peers   map[uint64]vector
-	heard   chan struct{} // closed when peers changes
+	mu sync.Mutex
+	// synced is authors as it is on disk, and syncedLast the log's last position at that moment.
+	synced     map[string]authorState
+	syncedLast uint64
+	// hasGaps is set before a gap is written, so that no reader finds messages gone and misses their gap.
+	hasGaps bool
 }
 
-func open(db store.Reader, name string) (s *Stream, err error) {
-	s = &Stream{
-		Name: name, prefix: keyStream + name + "\x00", db: db,
-		have: vector{}, trimmed: map[string]dag.Ref{}, peers: map[uint64]vector{}, heard: make(chan struct{}),
+// loadStream reads a stream, or gives a blank one.
+func loadStream(db store.Reader, name string) (*stream, error) {
+	r, err := readRecord(db, name)
+	if err != nil {
+		return nil, err
+	}
+	s, err := blankStream(db, name)
+	if err != nil || !r.exists() {
+		return s, err
+	}
+	s.record, s.saved, s.hasGaps = r, r, r.gaps
+	return s, s.loadAuthors()
+}
+
+func blankStream(db store.Reader, name string) (*stream, error) {
+	prefix := streamPrefix(name)
+	log, err := feed.Open(db, prefix+partLog)
+	if err != nil {
+		return nil, fmt.Errorf("open the log of stream %s: %w", name, err)
+	}
+	return &stream{
+		name: name, prefix: prefix, db: db, log: log, gaps: feed.Gaps{Prefix: keyGaps + name + "\x00"},
+		graph: dag.New(limits), authors: map[string]authorState{}, touched: map[string]bool{},
+		synced: map[string]authorState{}, syncedLast: log.Tip().Last,
+	}, nil
+}
+
+func (s *stream) loadAuthors() error {
+	erased, err := s.loadErased()
+	if err != nil {
+		return fmt.Errorf("read what is deleted of stream %s: %w", s.name, err)
 	}
 	var authors []dag.Author
 	var damage error
-	scanErr := store.Prefixed{Prefix: s.prefix + partAuthor, Base: db}.Scan("", "", func(item store.Item) bool {
+	err = store.Prefixed{Prefix: s.prefix + partAuthor, Base: s.db}.Scan("", "", func(item store.Item) bool {
 		d := codec.Decoder{Rest: item.Value}
 		a := dag.Author{Last: dag.DecodeRef(&d), Head: d.Uint() != 0}
-		if floor := dag.DecodeRef(&d); floor.Lamport > 0 {
-			s.trimmed[item.Key] = floor
-		}
-		authors, damage = append(authors, a), d.Err
-		s.note(a.Last)
+		authors = append(authors, a)
+		s.authors[item.Key] = authorState{have: a.Last.Lamport, trimmed: dag.DecodeRef(&d), erased: erased[item.Key]}
+		damage = d.Err
 		return damage == nil
 	})
+	if err != nil {
+		return err
+	}
+	if damage != nil {
+		return fmt.Errorf("read the authors of stream %s: %w", s.name, damage)
+	}
 	s.graph = dag.New(limits, authors...)
-	s.log, err = feed.Open(db, s.prefix+partLog)
-	return s, cmp.Or(scanErr, damage, err)
+	s.synced = maps.Clone(s.authors)
+	return nil
 }
 
-// note raises have. The digest is a sum over authors, so it is the same in any order.
-func (s *Stream) note(last dag.Ref) {
-	term := func(lamport uint64) uint64 { return xxhash.Sum64String(last.Author + feed.Number(lamport)) }
+func (s *stream) loadErased() (vector, error) {
+	if !s.record.deleted {
+		return nil, nil
+	}
+	data, _, err := s.db.Get(s.prefix + partErased)
+	if err != nil {
+		return nil, err
+	}
+	var erased pb.StreamVector
+	err = proto.Unmarshal(data, &erased)
+	return erased.Lamports, err
+}
+
+// snapshot is what is synced of a stream at one moment.
+type snapshot struct {
+	authors map[string]authorState
+	last    uint64
+}
+
+func (s *stream) snapshot() snapshot {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if old, known := s.have[last.Author]; known {
-		s.digest -= term(old)
-	}
-	s.have[last.Author] = last.Lamport
-	s.digest += term(last.Lamport)
+	return snapshot{authors: maps.Clone(s.synced), last: s.syncedLast}
 }
 
-func (s *Stream) snapshot() (have vector, trimmed map[string]dag.Ref) {
+// syncedAuthor gives what is synced of one author.
+func (s *stream) syncedAuthor(author string) authorState {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return maps.Clone(s.have), maps.Clone(s.trimmed)
+	return s.synced[author]
 }
 
-func (s *Stream) saveAuthor(t *feed.Turn, name string) {
-	a, head := s.graph.Author(name), uint64(0)
-	if a.Head {
-		head = 1
+// missing gives those of some messages that are not delivered and synced.
+func (s *stream) missing(refs []dag.Ref) (missing []dag.Ref) {
+	for _, r := range refs {
+		if s.syncedAuthor(r.Author).have < r.Lamport {
+			missing = append(missing, r)
+		}
 	}
-	s.mu.Lock()
-	floor := s.trimmed[name]
-	s.mu.Unlock()
-	t.Put(s.prefix+partAuthor+name, floor.Append(codec.AppendUints(a.Last.Append(nil), head)))
-	t.Then(func() { s.note(a.Last) })
+	return missing
 }
 
-func (s *Stream) chainKey(author string) string {
+func (s *stream) mayHaveGaps() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.hasGaps
+}
+
+// setGaps notes whether the stream has gaps. It runs on the Writer.
+func (s *stream) setGaps(has bool) {
+	s.record.gaps = has
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.hasGaps = has
+}
+
+func (s *stream) chainKey(author string) string {
 	return s.prefix + partByChain + string(codec.AppendBytes(nil, author))
 }
 
-func (s *Stream) orderKey(r dag.Ref) string {
+func (s *stream) orderKey(r dag.Ref) string {
 	return s.prefix + partByOrder + feed.Number(r.Lamport) + string(r.ID[:])
 }
 
-func (s *Stream) indexKeys(r dag.Ref) [3]string {
+func (s *stream) indexKeys(r dag.Ref) [3]string {
 	return [...]string{s.prefix + partByID + string(r.ID[:]), s.orderKey(r), s.chainKey(r.Author) + feed.Number(r.Lamport)}
 }
 
-// deliver stores every message that is ready, and counts them.
-func (s *Stream) deliver(t *feed.Turn) (count int) {
-	touched := map[string]bool{}
-	for m := s.graph.Next(); m != nil; m = s.graph.Next() {
-		position := codec.AppendUints(nil, s.log.Append(t, m.Encode()))
-		for _, key := range s.indexKeys(m.Ref) {
-			t.Put(key, position)
-		}
-		touched[m.Author] = true
-		for _, parent := range m.Parents {
-			touched[parent.Author] = true
-		}
-		count++
-	}
-	for author := range touched {
-		s.saveAuthor(t, author)
-	}
-	if s.graph.Orphans() == 0 {
-		s.waiting = time.Time{}
-	} else if count > 0 || s.waiting.IsZero() {
-		s.waiting = time.Now()
-	}
-	return count
-}
-
-func (s *Stream) markTrimmed(t *feed.Turn, last dag.Ref) {
-	s.mu.Lock()
-	if last.Lamport > s.trimmed[last.Author].Lamport {
-		s.trimmed[last.Author] = last
-	}
-	s.mu.Unlock()
-	s.saveAuthor(t, last.Author)
-}
-
-func (s *Stream) trim(w *feed.Writer, keep feed.Retention) error {
-	var damage error
-	err := s.log.Trim(w, keep, func(t *feed.Turn, e feed.Entry) {
-		m, err := dag.Decode(e.Value)
-		if damage = errors.Join(damage, err); err == nil {
-			for _, key := range s.indexKeys(m.Ref) {
-				t.Delete(key)
-			}
-			s.markTrimmed(t, m.Ref)
-		}
-	})
-	return cmp.Or(err, damage)
-}
+// refOf gives the Ref with which every stored message begins.
+func refOf(e feed.Entry) dag.Ref { return dag.DecodeRef(&codec.Decoder{Rest: e.Value}) }

@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -10,16 +9,6 @@ import (
 
 // maxChannelSize is abi.MaxNameSize.
 const maxChannelSize = 128
-
-var streamPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
-
-// CheckStream refuses what can't name a stream.
-func CheckStream(name string) error {
-	if !streamPattern.MatchString(name) {
-		return Errorf(Invalid, "%.140q can't name a stream: use 1 to %d letters, digits, dots, - and _, starting with a letter or digit", name, maxChannelSize)
-	}
-	return nil
-}
 
 // CheckTopic refuses what can't name a topic.
 func CheckTopic(name string) error { return CheckLabel("a topic", name) }
@@ -132,34 +121,9 @@ type BusMessage struct {
 	Time    time.Time `json:"time,omitzero"`
 }
 
-// StreamMessage is one that a node has delivered. Seq is its place there.
-type StreamMessage struct {
-	ID      string   `json:"id"`
-	Sender  uint64   `json:"sender"`
-	Lamport uint64   `json:"lamport"`
-	Parents []string `json:"parents"`
-	Payload
-	// Origin is the pool/container that published it, if one did.
-	Origin string    `json:"origin,omitempty"`
-	Seq    uint64    `json:"seq,omitempty"`
-	Time   time.Time `json:"time,omitzero"`
-}
-
 // Page is the body of a read of messages.
 type Page[T any] struct {
 	Messages []T `json:"messages"`
-}
-
-// Stream describes one node's copy of a stream.
-type Stream struct {
-	Name     string `json:"name"`
-	Messages uint64 `json:"messages"`
-	Size     int64  `json:"size"`
-}
-
-// StreamList is the body of GET /v1/streams.
-type StreamList struct {
-	Streams []Stream `json:"streams"`
 }
 
 // Spool is the body of GET /v1/bus/outbox.

@@ -1,0 +1,74 @@
+package client
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"strconv"
+
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// The bodies of the streams' routes.
+type (
+	Stream        = wire.Stream
+	StreamList    = wire.StreamList
+	StreamMessage = wire.StreamMessage
+)
+
+func streamPath(name string) string { return "/v1/streams/" + url.PathEscape(name) }
+
+// Append adds a message to a stream, and returns once it is durable on the node.
+func (c *Client) Append(ctx context.Context, stream string, body []byte) (StreamMessage, error) {
+	return post[StreamMessage](ctx, c, streamPath(stream)+"/messages", wire.NewPayload(body))
+}
+
+// ReadStream reads the node's copy of a stream.
+func (c *Client) ReadStream(ctx context.Context, stream string, r Read) ([]StreamMessage, error) {
+	page, err := fetch[wire.Page[StreamMessage]](ctx, c, http.MethodGet, streamPath(stream)+"/messages"+r.query(), nil)
+	return page.Messages, err
+}
+
+// FollowStream is FollowMessages for a stream.
+func (c *Client) FollowStream(ctx context.Context, stream, after string, visit func(StreamMessage) error) error {
+	return follow(ctx, c, streamPath(stream)+"/messages"+Read{After: after}.query(), visit)
+}
+
+// StreamQuery says which streams to list. The zero value is the first 2,000.
+type StreamQuery struct {
+	Prefix string
+	// After is the Next of the page before.
+	After string
+	Limit int
+}
+
+// ListStreams gives a page of the node's streams that have messages, by name.
+func (c *Client) ListStreams(ctx context.Context, q StreamQuery) (StreamList, error) {
+	query := url.Values{"prefix": {q.Prefix}, "after": {q.After}}
+	if q.Limit != 0 {
+		query.Set("limit", strconv.Itoa(q.Limit))
+	}
+	return fetch[StreamList](ctx, c, http.MethodGet, "/v1/streams?"+query.Encode(), nil)
+}
+
+// Streams lists all of the node's streams that have messages, in as many requests as that takes.
+func (c *Client) Streams(ctx context.Context) ([]Stream, error) {
+	streams := []Stream{}
+	for after := ""; ; {
+		page, err := c.ListStreams(ctx, StreamQuery{After: after})
+		if err != nil {
+			return nil, err
+		}
+		streams = append(streams, page.Streams...)
+		if page.Next == "" {
+			return streams, nil
+		}
+		after = page.Next
+	}
+}
+
+// DeleteStream erases a stream's messages on all nodes. The name can be used again.
+func (c *Client) DeleteStream(ctx context.Context, stream string) error {
+	_, err := c.manage(ctx, http.MethodDelete, streamPath(stream), nil)
+	return err
+}

@@ -1,0 +1,119 @@
+package stream
+
+import (
+	"fmt"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/meshhost/meshhost/host/internal/testkit"
+)
+
+// small keeps about 10 of the messages of fill, and 100 more for a subscriber.
+func small(c *Config) { c.Retention.Size, c.Retention.Allowance = 14_000, 140_000 }
+
+func (m *mesh) fill(id uint64, count int) {
+	for i := range count {
+		m.add(id, fmt.Sprintf("%1000d", i))
+	}
+	time.Sleep(time.Second)
+}
+
+func (m *mesh) hold(ids ...uint64) {
+	for _, id := range ids {
+		m.pools[id].set(func() { m.pools[id].held = true })
+	}
+}
+
+func TestRetentionKeepsWhatASubscriberHasNotTaken(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMesh(t, small)
+		m.hold(1)
+		m.pools[2].set(func() { m.pools[2].unsure = true })
+		m.fill(1, 80)
+		time.Sleep(90 * time.Minute)
+		for id, want := range map[uint64]int{1: 80, 2: 80, 3: 0} {
+			if got := len(m.all(id, (*Service).Read)); got != want {
+				t.Errorf("node %d has %d messages; want %d", id, got, want)
+			}
+		}
+		if taken, lost := m.take(1, 100); len(taken) != 80 || lost > 0 {
+			t.Errorf("the subscriber got %d and lost %d", len(taken), lost)
+		}
+		m.pools[2].set(func() { m.pools[2].unsure = false })
+		time.Sleep(maxPostponement + time.Second)
+		m.expect()
+	})
+}
+
+func TestEveryMessageIsTakenOrCountedInAGap(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m, random := newMesh(t, small), testkit.Random(t)
+		m.hold(1)
+		appended, taken, lost := 0, 0, 0
+		take := func(limit int) int {
+			bodies, gap := m.take(1, limit)
+			taken, lost = taken+len(bodies), lost+gap
+			return len(bodies) + gap
+		}
+		for range 40 {
+			id, count := 1+random.Uint64N(3), random.IntN(150)
+			m.fill(id, count)
+			appended += count
+			if random.IntN(3) == 0 {
+				m.restart(1)
+			}
+			if random.IntN(2) == 0 {
+				take(1 + random.IntN(100))
+			}
+			if list, _ := m.node(1).List("", "", 1); len(list.Streams) > 0 && list.Streams[0].Size > 154_000 {
+				t.Fatalf("the stream is past its allowance: %+v", list)
+			}
+		}
+		for take(1000) > 0 {
+		}
+		if taken+lost != appended || lost == 0 {
+			t.Errorf("of %d messages, %d were taken and %d counted as lost", appended, taken, lost)
+		}
+		time.Sleep(3 * time.Hour)
+		if keys := m.keys(1, ""); len(keys) != 1 {
+			t.Errorf("%q are left", keys)
+		}
+	})
+}
+
+func TestAHolderThatWasAwayGetsWhatAnotherHolderKeptOrItsGap(t *testing.T) {
+	for _, count := range []int{80, 300} {
+		synctest.Test(t, func(t *testing.T) {
+			m := newMesh(t, small)
+			m.hold(2, 3)
+			m.setDelay(without(3))
+			m.fill(1, count)
+			m.setDelay(func(from, to uint64, packet []byte) time.Duration {
+				if decoded, _ := decodeFrame(packet); from == 2 && decoded.Summary != nil {
+					return -1 // so node 3 first hears from node 1, which has trimmed
+				}
+				return time.Millisecond
+			})
+			time.Sleep(5 * time.Second)
+			if taken, lost := m.take(3, 1000); len(taken)+lost != count || len(taken) < 80 {
+				t.Errorf("of %d messages, %d were taken and %d counted as lost", count, len(taken), lost)
+			}
+		})
+	}
+}
+
+func TestWalkFindsAStreamOfWhichOnlyAGapIsLeft(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMesh(t, small)
+		m.hold(1)
+		m.addTo(1, "other", "x")
+		m.add(1, fmt.Sprintf("%200000d", 0))
+		time.Sleep(3 * time.Hour)
+		var names []string
+		testkit.Check(t, m.node(1).Walk("s", func(name string) error { names = append(names, name); return nil }))
+		if _, lost := m.take(1, 1); fmt.Sprint(names) != "[s]" || lost != 1 {
+			t.Errorf("the walk found %q, and %d messages are counted as lost", names, lost)
+		}
+	})
+}
