@@ -67,6 +67,7 @@ func (s *Service) resolve(batch []doubt) error {
 			if err := s.adoptGaps(t, st, d.floors, heard); err != nil {
 				return err
 			}
+			s.recordSkipped(t, st, d.floors)
 			s.skipAll(st, d.floors)
 			sources[d.from] = append(sources[d.from], d.name)
 			return nil
@@ -115,6 +116,21 @@ func (s *Service) adoptGaps(t *feed.Turn, st *stream, floors []dag.Ref, heard an
 		}
 	}
 	return nil
+}
+
+// recordSkipped makes up for gaps that no peer has, as when all nodes of a subscriber's group were away. Nobody
+// knows how many messages are gone, so each author's count as one. A stream that is new to this node gets no gap,
+// since its messages may be from before the subscription.
+func (s *Service) recordSkipped(t *feed.Turn, st *stream, floors []dag.Ref) {
+	if !st.record.exists() {
+		return
+	}
+	subscribers := s.subscribersOf(st.name)
+	for _, floor := range floors {
+		if floor.Lamport > st.authors[floor.Author].have {
+			s.recordGap(t, st, subscribers, floor.Author, []uint64{floor.Lamport})
+		}
+	}
 }
 
 func (s *stream) wouldSkip(floors []dag.Ref, held *pb.StreamState_HeldGap) bool {

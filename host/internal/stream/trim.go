@@ -93,10 +93,13 @@ func (s *Service) noteDropped(t *feed.Turn, st *stream, subscribers feed.Subscri
 			st.editAuthor(ref.Author, func(a *authorState) { a.trimmed = ref })
 		}
 	}
-	unread := 0
 	for author, seqs := range lamports {
-		unread += st.gaps.Record(t, subscribers, author, seqs)
+		s.recordGap(t, st, subscribers, author, seqs)
 	}
+}
+
+func (s *Service) recordGap(t *feed.Turn, st *stream, subscribers feed.Subscribers, author string, lamports []uint64) {
+	unread := st.gaps.Record(t, subscribers, author, lamports)
 	if unread > 0 {
 		s.Metrics.Count("stream", "dropped_unread", unread)
 		st.setGaps(true)

@@ -12,7 +12,7 @@ import (
 type Unread struct {
 	Gaps     []feed.Gap
 	Messages []Delivered
-	// Next is the position from which to read once all of this is taken, and More says that messages follow it.
+	// Next is the position from which to read once all of this is taken, and More says that something follows it.
 	Next uint64
 	More bool
 }
@@ -50,7 +50,27 @@ func (s *Service) ReadUnread(name string, subscriber feed.Subscriber, after uint
 		page.Gaps, err = st.gaps.Of(st.db, subscriber.ID)
 	}
 	page.Gaps = slices.DeleteFunc(page.Gaps, func(gap feed.Gap) bool { return gap.Last() <= subscriber.Cursor(gap.Lane) })
+	page.order()
 	return page, err
+}
+
+// order leaves a gap for a later page while messages of its author may come before it. The log has such messages if
+// the gap is of ones that this node has never had.
+func (u *Unread) order() {
+	var due []feed.Gap
+	for _, gap := range u.Gaps {
+		first := slices.IndexFunc(u.Messages, func(m Delivered) bool { return m.Author == gap.Lane })
+		later := slices.IndexFunc(u.Messages, func(m Delivered) bool { return m.Author == gap.Lane && m.Lamport > gap.Last() })
+		if first == later && (later >= 0 || !u.More) {
+			due = append(due, gap)
+			continue
+		}
+		if later >= 0 {
+			u.Next, u.Messages = u.Messages[later].Position-1, u.Messages[:later]
+		}
+		u.More = true
+	}
+	u.Gaps = due
 }
 
 // findUnread gives the position before the first message that a subscriber has not taken.

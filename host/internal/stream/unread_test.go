@@ -103,6 +103,24 @@ func TestAHolderThatWasAwayGetsWhatAnotherHolderKeptOrItsGap(t *testing.T) {
 	}
 }
 
+func TestTheOnlyHolderLearnsOfWhatWasTrimmedWhileItWasAway(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMesh(t, small)
+		m.hold(3)
+		m.fill(1, 5)
+		m.setDelay(without(3))
+		m.fill(1, 50)
+		m.setDelay(sound)
+		time.Sleep(5 * time.Second)
+		if taken, lost := m.take(3, 1000); len(taken) != 5 || lost > 0 {
+			t.Errorf("first came %d messages, and a gap of %d", len(taken), lost)
+		}
+		if taken, lost := m.take(3, 1000); len(taken) != len(m.all(1, (*Service).Read)) || lost != 1 {
+			t.Errorf("then came %d messages, and a gap of %d", len(taken), lost)
+		}
+	})
+}
+
 func TestWalkFindsAStreamOfWhichOnlyAGapIsLeft(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		m := newMesh(t, small)
