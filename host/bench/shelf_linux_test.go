@@ -18,7 +18,7 @@ import (
 	w "github.com/meshhost/meshhost/host/internal/wasmtest"
 )
 
-var shrink = flag.Int("shrink", 1, "divides the data of BenchmarkSpread, BenchmarkManyKeys and BenchmarkBackup")
+var shrink = flag.Int("shrink", 1, "divides the data of BenchmarkSpread, BenchmarkManyKeys, BenchmarkManyStreams and BenchmarkBackup")
 
 const shelfKeySize = 8
 
