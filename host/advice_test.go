@@ -13,6 +13,12 @@ func conformAdvice(g guest) {
 	g.fails(client.PluginError, "beyond repair", "receive", "fatal")
 	g.fails(client.PluginError, "not yet", "receive", "later")
 
+	g.gives("", "send", "- k fatal")
+	g.awaitLetters(g.name, 1)
+	if attempts := strings.Count(g.log(), "failed: beyond repair"); attempts != 1 {
+		g.t.Errorf("a message that failed for good was tried %d times", attempts)
+	}
+
 	g.gives("", "send", "- k later")
 	testkit.Eventually(g.t, "the message has failed", func() bool { return strings.Contains(g.log(), "failed: not yet") })
 	g.gives("", "put", "cured=1")

@@ -75,7 +75,7 @@ func TestWhatKeepsFailingBecomesADeadLetterAndCanBeRetried(t *testing.T) {
 	skipIfShort(t)
 	g := guest{node: start(t, host.Config{IdleTimeout: client.Duration(time.Millisecond)}), name: "p"}
 	g.upload("probe", testkit.Probe(t))
-	g.with(client.PoolSpec{Subscribe: client.Channels{"*"}, Allow: client.Allow{Send: []string{"p"}}})
+	g.with(client.PoolSpec{Retry: client.Retry{Attempts: 6}, Subscribe: client.Channels{"*"}, Allow: client.Allow{Send: []string{"p"}}})
 	g.gives("", "timer", "bad 0 poison")
 	g.gives("", "send", "- k poison")
 	g.gives("", "send", "- k behind")
@@ -103,7 +103,7 @@ func TestWhatKeepsFailingBecomesADeadLetterAndCanBeRetried(t *testing.T) {
 		g.gives("", "put", "cured")
 		refused(t, g.DiscardLetter(t.Context(), letter.Name), client.NotFound, "no dead letter")
 	}
-	if failures := strings.Count(g.log(), "failed: poisoned"); failures != 18 {
+	if failures := strings.Count(g.log(), "failed: poisoned"); failures != 3*(6+1) {
 		t.Errorf("three were tried %d times in all", failures)
 	}
 }

@@ -76,7 +76,7 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	messaging.Router = router
 	carrier := courier.Start(messaging)
 	n.onClose("subscriptions", func() error { carrier.Close(); return nil })
-	pools.SetCarrier(carrier.Carry)
+	pools.Connect(carrier.Carry, carrier.StoredElsewhere)
 	tokens := access.New(access.Config{
 		Control: m.control, Token: n.Token(), Secret: m.secret, Spread: func(ctx context.Context) { members.Spread(ctx, nil, nil) },
 		Clock: n.platform.Clock,

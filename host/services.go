@@ -37,6 +37,6 @@ func (n *Node) openServices(on system.Host, dir *datadir.Dir, db store.Store, se
 		served.Scheduler.Builtin(rollup.Job, rollup.Cron, func(ctx context.Context, _ scheduler.Run) error { return served.Journal.Roll(ctx, rollup.Level) })
 	}
 	served.Journal, served.DiskUsage = journal.Start(journal.Config{Host: on, IndexDir: indexDir, Used: served.Scheduler.EnsureBuiltins}), dir.Usage
-	served.Courier.Record = served.Journal.Ingest
+	served.Courier.Record = served.Journal.Record
 	return []service{{"the registry", served.Registry.Close}, {"the journal", served.Journal.Stop}, {"jobs", served.Scheduler.Stop}}, served.Scheduler.Start()
 }

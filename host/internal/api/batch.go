@@ -24,9 +24,6 @@ func (s *Server) batch(c echo.Context) error {
 		return wire.Errorf(wire.Invalid, "a batch takes no query; each call goes by its own key")
 	}
 	return s.withBodyFor(c, poolUser(p.Name()), "the batch", s.MaxBody, func(text []byte) error {
-		if err := p.Arrive(); err != nil {
-			return err
-		}
 		calls, err := readBatch(text, r.Header.Get(wire.HeaderIdempotencyKey))
 		if err != nil {
 			return err

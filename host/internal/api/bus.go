@@ -9,7 +9,6 @@ import (
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/bus"
-	"github.com/meshhost/meshhost/host/internal/courier"
 	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -106,12 +105,16 @@ func (s *Server) outbox(c echo.Context) error {
 		return err
 	}
 	outboxes, err := s.Courier.Bus.Outbox(outboxSample)
-	letters, lettersErr := s.Courier.Bus.Letters(c.QueryParam("after"), limit)
-	spool := wire.Spool{Outboxes: outboxes, DeadLetters: []wire.DeadLetter{}}
-	for _, letter := range letters {
-		spool.DeadLetters = append(spool.DeadLetters, courier.Describe(letter))
+	if err != nil {
+		return err
 	}
-	return reply(c, spool, cmp.Or(err, lettersErr))
+	done, err := s.beginPeerQuery(c)
+	if err != nil {
+		return err
+	}
+	defer done()
+	letters, err := s.Courier.AllLetters(c.Request().Context(), afterName(c), limit)
+	return reply(c, wire.Spool{Outboxes: outboxes, DeadLetters: letters}, err)
 }
 
 func (s *Server) hurryOutbox(c echo.Context) error {
@@ -120,13 +123,6 @@ func (s *Server) hurryOutbox(c echo.Context) error {
 }
 
 func (s *Server) settleLetter(c echo.Context) error {
-	letter, err := s.Courier.Bus.Letter(c.Param("name"))
-	switch {
-	case err != nil:
-	case c.Request().Method == http.MethodDelete:
-		err = s.Courier.Bus.Discard(letter)
-	default:
-		err = s.Courier.Retry(c.Request().Context(), letter)
-	}
-	return noContent(c, err)
+	retry := c.Request().Method != http.MethodDelete
+	return noContent(c, s.Courier.SettleLetter(c.Request().Context(), c.Param("name"), retry))
 }

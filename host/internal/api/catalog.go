@@ -75,12 +75,20 @@ func (s *Server) deleteModule(c echo.Context) error {
 func (s *Server) listPools(c echo.Context) error {
 	list := s.Deploy.ListPools()
 	list.Pools = slices.DeleteFunc(list.Pools, func(p wire.Pool) bool { return !caller(c).Reaches(p.Name) })
+	usage := s.usage(c, "")
+	for i := range list.Pools {
+		usage.describe(&list.Pools[i])
+	}
 	return reply(c, list, nil)
 }
 
 func (s *Server) getPool(c echo.Context) error {
 	pool, err := s.Deploy.Pool(c.Param("name"))
-	return reply(c, pool, err)
+	if err != nil {
+		return err
+	}
+	s.usage(c, "").describe(&pool)
+	return reply(c, pool, nil)
 }
 
 func (s *Server) putPool(c echo.Context) error {
@@ -94,6 +102,9 @@ func (s *Server) putPool(c echo.Context) error {
 		}
 		pool, err := s.Deploy.PutPool(c.Request().Context(), c.Param("name"), spec)
 		c.Set(detailKey, fmt.Sprintf("module %s@%d", strings.Split(pool.Module, "@")[0], pool.Version))
+		if err == nil {
+			s.usage(c, "").describe(&pool)
+		}
 		return reply(c, pool, err)
 	})
 }

@@ -88,6 +88,7 @@ func New(config Config) *Server {
 		s.poolRoutes(),
 		s.trustRoutes(),
 		s.messageRoutes(),
+		s.deliveryRoutes(),
 		s.registryRoutes(),
 		s.pairingRoutes(),
 		s.jobRoutes(),

@@ -28,17 +28,18 @@ import (
 // one a group's number and some of its items, and an empty one ends them.
 const (
 	magic = "meshhost backup\n"
-	// format is the earliest data format that has all the records which a backup can hold. It
-	// is not raised with the folder's, so that an earlier release's CLI can still take backups.
-	format = 1
+	// format is that of the file, which the first release's CLI must still take from a node and verify.
+	// dataFormat is the newest of the records in it.
+	format, dataFormat = 1, 2
 	// A frame ends with the item that reaches frameSize.
 	frameSize, maxFrameSize = 1 << 20, 32 << 20
 )
 
 // Manifest describes a backup.
 type Manifest struct {
-	// Format is the data format of the records in it.
+	// Format is that of the file. DataFormat is that of the records in it, unless that is 1 too.
 	Format     int       `json:"format"`
+	DataFormat int       `json:"data_format,omitempty"`
 	Taken      time.Time `json:"taken"`
 	DataGroups int       `json:"data_groups"`
 	Replicas   int       `json:"replicas"`
@@ -56,9 +57,18 @@ func newWriter(to io.Writer, layout control.Layout) (w *writer, err error) {
 	if w.encoder, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(frameSize)); err != nil {
 		return nil, err
 	}
-	manifest, _ := json.Marshal(Manifest{format, time.Now().UTC(), len(layout.Groups) - 1, layout.Replicas}) // it can't fail
-	_, err = io.WriteString(w.out, magic)
-	return w, cmp.Or(err, w.frame(manifest))
+	manifest := Manifest{Format: format, Taken: time.Now().UTC(), DataGroups: len(layout.Groups) - 1, Replicas: layout.Replicas}
+	if layout.Protocol > 1 {
+		manifest.DataFormat = dataFormat
+	}
+	if _, err := io.WriteString(w.out, magic); err != nil {
+		return nil, err
+	}
+	text, _ := json.Marshal(manifest) // it can't fail
+	if err := w.frame(text); err != nil || manifest.DataFormat == 0 {
+		return w, err
+	}
+	return w, w.frame(store.AppendChange(codec.AppendUints(nil, 0), store.Change{Item: store.Item{Key: control.NewerFormatKey}}))
 }
 
 func (w *writer) frame(content []byte) error {
@@ -148,8 +158,8 @@ func read(r io.Reader, visit func(group uint32, items *store.Batch) error) (m Ma
 }
 
 func (m *Manifest) decode(text []byte) error {
-	if err := json.Unmarshal(text, m); err == nil && m.Format > format {
-		return wire.Errorf(wire.Invalid, "the backup has format %d, newer than format %d of this meshhost: upgrade meshhost", m.Format, format)
+	if err := json.Unmarshal(text, m); err == nil && (m.Format > format || m.DataFormat > dataFormat) {
+		return wire.Errorf(wire.Invalid, "the backup has format %d, which is newer than this meshhost reads: upgrade meshhost", max(m.Format, m.DataFormat))
 	} else if err != nil || m.DataGroups < 1 || m.DataGroups > control.MaxDataGroups || m.Replicas < 1 || m.Replicas > control.MaxReplicas {
 		return damaged("its manifest is malformed")
 	}

@@ -43,6 +43,8 @@ type Counters struct {
 	LastPool uint32 `json:"last_pool"`
 	// Erasing lists deleted pools whose state may still be in the data groups.
 	Erasing []PoolID `json:"erasing,omitempty"`
+	// ErasingNames has the names that those had, by id, since the messages that they have sent may still be on their way.
+	ErasingNames map[string]string `json:"erasing_names,omitempty"`
 	// Trusted, unless empty, lists the keys of which one must have signed a module.
 	Trusted []signature.Key `json:"trusted,omitempty"`
 }

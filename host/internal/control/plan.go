@@ -2,6 +2,7 @@ package control
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -195,6 +196,10 @@ func (c *Catalog) DeletePool(name string) (Change, error) {
 	}
 	change := c.poolChange(name, nil)
 	change.Erasing = append(slices.Clone(c.Erasing), p.ID)
+	if c.Protocol() > 1 {
+		change.ErasingNames = map[string]string{p.ID.String(): name}
+		maps.Copy(change.ErasingNames, c.ErasingNames)
+	}
 	return change, nil
 }
 
@@ -202,5 +207,7 @@ func (c *Catalog) DeletePool(name string) (Change, error) {
 func (c *Catalog) Erased(id PoolID) Change {
 	change := c.nextChange()
 	change.Erasing = slices.DeleteFunc(slices.Clone(c.Erasing), func(other PoolID) bool { return other == id })
+	change.ErasingNames = maps.Clone(c.ErasingNames)
+	delete(change.ErasingNames, id.String())
 	return change
 }

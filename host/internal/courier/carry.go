@@ -4,12 +4,10 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 
 	"github.com/meshhost/meshhost/abi"
-	"github.com/meshhost/meshhost/host/internal/bus"
-	"github.com/meshhost/meshhost/host/internal/codec"
+	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -26,24 +24,14 @@ func (s *Service) Carry(ctx context.Context, shipment *pool.Shipment) (int, erro
 		return s.toJournal(ctx, shipment)
 	case wire.SourceStream:
 		return s.toStream(ctx, shipment)
+	case pool.SourceSubscriber:
+		return s.toSubscriber(ctx, shipment)
+	case pool.SourceBacklog:
+		return s.fromBacklog(ctx, shipment)
+	case pool.SourceDead:
+		return s.toNodeLetters(shipment)
 	}
-	for i, m := range shipment.Messages {
-		parcel, reason := splitLetter(m.Payload)
-		if err := s.bury(shipment.From.Name(), shipment.Container, parcel, reason); err != nil {
-			return i, err
-		}
-	}
-	return len(shipment.Messages), nil
-}
-
-func splitLetter(payload []byte) (parcel pool.Parcel, reason string) {
-	d := &codec.Decoder{Rest: payload}
-	parcel = pool.DecodeParcel(d)
-	return parcel, string(d.Rest)
-}
-
-func (s *Service) bury(name string, container int, parcel pool.Parcel, reason string) error {
-	return s.Bus.Bury(bus.Letter{Message: bus.Message{ID: parcel.ID}, Pool: name, Container: container, Parcel: parcel.Append(nil), Reason: reason})
+	return 0, fmt.Errorf("this release knows no destination of the kind %q", shipment.To.Source)
 }
 
 // author names a container for good, and origin as users know it.
@@ -51,6 +39,23 @@ func author(s *pool.Shipment) string { return fmt.Sprintf("%s/%d", s.From.ID(), 
 func origin(s *pool.Shipment) string { return fmt.Sprintf("%s/%d", s.From.Name(), s.Container) }
 
 func messageID(s *pool.Shipment, m pool.Posted) string { return fmt.Sprintf("%s/%d", author(s), m.Seq) }
+
+// findPool gives the pool of that name and id, or nil if that one has been deleted.
+func (s *Service) findPool(ctx context.Context, name string, id control.PoolID) (*pool.Pool, error) {
+	p, err := s.Router.Pools.FindPool(ctx, name)
+	if err == nil && p.ID() != id {
+		if err := s.Router.Pools.RefreshPools(ctx, name); err != nil { // it may be this node that is behind
+			return nil, err
+		}
+		p, err = s.Router.Pools.Pool(name)
+	}
+	if wire.CodeOf(err) == wire.NotFound || err == nil && p.ID() != id {
+		return nil, nil
+	}
+	return p, err
+}
+
+const reasonDeleted = "the pool was deleted"
 
 func (s *Service) toContainer(ctx context.Context, shipment *pool.Shipment) (int, error) {
 	to, parcels := shipment.To, make([]pool.Parcel, len(shipment.Messages))
@@ -64,19 +69,28 @@ func (s *Service) toContainer(ctx context.Context, shipment *pool.Shipment) (int
 		})
 		parcels[i].Trace = m.Trace
 	}
-	p, err := s.Router.Pools.FindPool(ctx, to.Name)
-	if err == nil && p.ID() != to.Pool {
-		if err := s.Router.Pools.Refresh(ctx); err != nil { // it may be this node that is behind
-			return 0, err
-		}
-		p, err = s.Router.Pools.Pool(to.Name)
-	}
-	if wire.CodeOf(err) == wire.NotFound || err == nil && p.ID() != to.Pool {
-		return 1, s.bury(to.Name, to.Container, parcels[0], "the pool was deleted")
-	} else if err != nil {
+	p, err := s.findPool(ctx, to.Name, to.Pool)
+	if err != nil {
 		return 0, err
 	}
-	outputs, err := s.hand(ctx, p, to.Container, parcels)
+	if p == nil && s.runsProtocol1() {
+		if err := s.keepOnNode(to.Name, to.Container, parcels[0], reasonDeleted); err != nil {
+			return 0, err
+		}
+		return 1, nil
+	}
+	if p == nil {
+		return 0, pool.Undeliverable{Reason: reasonDeleted, Rest: true}
+	}
+	var outputs [][]byte
+	switch send := s.sender(ctx, p, to.Container); {
+	case shipment.From.Deleted(): // it can't wait for a callback that fails, so the receiver keeps them
+		outputs, err = send.Enqueue(parcels)
+	case s.runsProtocol1():
+		outputs, err = send.DeliverByProtocol1(parcels)
+	default:
+		outputs, err = send.Deliver(parcels)
+	}
 	return len(outputs), err
 }
 
@@ -89,41 +103,8 @@ func (s *Service) toJournal(ctx context.Context, shipment *pool.Shipment) (int, 
 		}
 		events[i].ID = cmp.Or(events[i].ID, messageID(shipment, m))
 	}
-	if _, err := s.Record(ctx, events); err != nil {
+	if _, err := s.Record(ctx, shipment.From.Name(), events); err != nil {
 		return 0, err
 	}
 	return len(events), nil
-}
-
-// toTopic hands subscribed pools the messages itself, so that they don't hang on this node's inbox.
-func (s *Service) toTopic(ctx context.Context, shipment *pool.Shipment) (int, error) {
-	topic, done := shipment.To.Name, len(shipment.Messages)
-	var parcels []pool.Parcel
-	var copies []bus.Message
-	for _, m := range shipment.Messages {
-		id := messageID(shipment, m)
-		copies = append(copies, bus.Message{ID: id, Kind: bus.Echo, Topic: topic, Body: m.Payload})
-		parcels = append(parcels, newParcel(pool.LaneTopic+author(shipment)+" "+topic, m.Seq, abi.Delivery{
-			Source: wire.SourceTopic, Topic: topic, ID: id, From: origin(shipment), Key: topic, Body: m.Payload,
-		}))
-		parcels[len(parcels)-1].Trace = m.Trace
-	}
-	var failures []error
-	for name, record := range s.Control.Catalog().Pools {
-		if !record.Spec.Subscribe.Has(wire.SourceTopic, topic) {
-			continue
-		}
-		var outputs [][]byte
-		p, err := s.Router.Pools.FindPool(ctx, name)
-		if err == nil {
-			outputs, err = s.hand(ctx, p, p.ContainerOf(topic), parcels)
-		}
-		done, failures = min(done, len(outputs)), append(failures, err)
-	}
-	if done > 0 {
-		if err := s.Bus.Publish(copies[:done]...); err != nil {
-			return 0, err
-		}
-	}
-	return done, errors.Join(failures...)
 }

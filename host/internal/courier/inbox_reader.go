@@ -167,10 +167,7 @@ func (r *inboxReader) offerPage(container int, positions []uint64) (last uint64,
 			parcels = append(parcels, r.parcelOf(m))
 		}
 	}
-	outputs, err := r.offer(container, parcels)
-	for i, output := range outputs {
-		r.answer(parcels[i], output)
-	}
+	_, err = r.offer(container, parcels)
 	return max(last, lastDropped), err
 }
 
@@ -217,14 +214,4 @@ func (r *inboxReader) parcelOf(m bus.Received) pool.Parcel {
 		parcel.AskedNode = r.service.Router.Node
 	}
 	return parcel
-}
-
-// answer sends a callback's output as the reply, if the message was a request.
-func (r *inboxReader) answer(parcel pool.Parcel, output []byte) {
-	if parcel.AskedNode == 0 || len(output) == 0 {
-		return
-	}
-	if err := r.service.Bus.Answer(parcel.ID, output); err != nil && wire.CodeOf(err) != wire.NotFound {
-		r.service.Logger.Warn("a pool's reply to a request was not sent", "pool", r.record.Name, "error", err)
-	}
 }

@@ -38,6 +38,7 @@ func New(mesh *peer.Mesh, group control.Group, pools *pool.Runtime) *Service {
 	s := &Service{mesh, group, pools}
 	activityRequest.Handle(mesh, s.activity)
 	logsRequest.Handle(mesh, s.logs)
+	usageRequest.Handle(mesh, s.usageHere)
 	trialRequest.Handle(mesh, func(_ context.Context, _ peer.Identity, code control.Code) (pool.Trial, error) {
 		return pools.Trial(code), nil
 	})

@@ -1,72 +1,147 @@
 package pool
 
 import (
-	"cmp"
 	"context"
-	"encoding/binary"
+	"errors"
+	"time"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/pb"
 	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// commit appends a transaction's changes, and sets going the messages and timers among them.
-func (c *container) commit(changes *store.Batch) gate {
-	if changes != nil {
-		for change := range changes.All() {
-			if !change.Deleted {
-				c.notice(change.Key)
-			}
-		}
-	}
-	return c.ledger.append(changes)
-}
+// choresInLine is how many of a container's own chores may wait for its turn among the calls. The others wait
+// behind those, so that a container with thousands of lanes still takes calls, and a full mailbox stops no delivery.
+const choresInLine = 16
 
-func (c *container) notice(key string) {
-	const at = len(spaceContainer) + containerIDSize
-	if key[:len(spaceContainer)] != spaceContainer {
-		return
-	}
-	switch rest := key[at+1:]; key[at : at+1] {
-	case partOutbox:
-		c.ship(rest[:len(rest)-8])
-	case partDue:
-		c.arm(int64(binary.BigEndian.Uint64([]byte(rest[:8]))))
+// notice sets going the messages and timers among changes that are about to be appended to the ledger.
+func (c *container) notice(changes *store.Batch) {
+	for change := range changes.All() {
+		switch part := partOf(change.Key); {
+		case part == partOutbox && !change.Deleted:
+			if made := c.outbox.Load().index(change.Item); made != nil {
+				made.schedule()
+			}
+		case part == partDue:
+			c.noticeTimer(change)
+		case part == partLetterTally:
+			letters := &pb.DeadLetterTally{}
+			_ = proto.Unmarshal(change.Value, letters) // it has just been encoded
+			c.noticeLetters(letters)
+		}
 	}
 }
 
 // findChores sets going what a container had waiting when this node claimed it.
 func (c *container) findChores() error {
-	if _, found, err := c.group.Get(c.id.key(partTally)); !found {
+	o, err := readOutbox(c)
+	if err != nil {
 		return err
 	}
-	first := func(start, prefix string) (key string, err error) {
-		err = c.group.Scan(start, store.PrefixEnd(prefix), func(item store.Item) bool { key = item.Key; return false })
-		if key != "" {
-			c.notice(key)
-		}
-		return key, err
+	if err := c.findTimers(); err != nil {
+		return err
 	}
-	_, timersErr := first(c.id.key(partDue), c.id.key(partDue))
-	key, err := first(c.id.key(partOutbox), c.id.key(partOutbox))
-	for key != "" {
-		key, err = first(store.PrefixEnd(key[:len(key)-8]), c.id.key(partOutbox))
+	c.outbox.Store(o)
+	o.start()
+	return nil
+}
+
+func (c *container) findTimers() error {
+	if _, used, err := c.group.Get(c.id.key(partTally)); !used || c.pool.Deleted() {
+		return err
 	}
-	return cmp.Or(timersErr, err)
+	prefix := c.id.key(partDue)
+	return c.group.Scan(prefix, store.PrefixEnd(prefix), func(first store.Item) bool {
+		c.arm(dueOf(first.Key))
+		return false
+	})
 }
 
 // resume claims a container without waiting for a call, so that its messages go and its timers fire.
 // One that has never moved is left alone unless it has been used.
+//
+// A backlog is claimed only if it has been used, which is checked after its container is claimed. From then on an
+// earlier owner can't be the first to use it; see Machine.Apply.
 func (p *Pool) resume(ctx context.Context, at control.Address, number int) {
-	group := p.runtime.config.Groups.Group(at.Group)
+	c := p.container(number)
+	claimIf := func(always bool, c *container) error {
+		if err := c.group.Barrier(ctx); err != nil {
+			return err
+		}
+		h, err := readHead(c.group, c.id)
+		if err != nil || h.epoch == 0 && !always {
+			return err
+		}
+		return c.inTurn(ctx, func() error { return nil })
+	}
 	for failures := 1; ; failures++ {
-		err := group.Barrier(ctx)
-		if h, headErr := readHead(group, newContainerID(p.id, number)); cmp.Or(err, headErr) == nil && h.epoch == 0 && at.Epoch == 1 {
+		err := claimIf(at.Epoch > 1, c)
+		if err == nil {
+			err = claimIf(false, p.backlog(number))
+		}
+		if err == nil || c.abandoned(err) || !c.pause("messages and timers", failures, err) {
 			return
 		}
-		c := p.container(number)
-		if err = c.inTurn(ctx, func() error { return nil }); err == nil || c.abandoned(err) || !c.pause("messages and timers", failures, err) {
-			return
-		}
+	}
+}
+
+// inTurn does a chore in the container's turn. It returns once all that the chore
+// wrote or read is durable, and the node is known to be the owner.
+func (c *container) inTurn(ctx context.Context, work func() error) error {
+	if err := c.enterForChore(ctx); err != nil {
+		return err
+	}
+	var held gate
+	err := c.openLedger(ctx)
+	if err == nil {
+		err = work()
+		held = c.ledger.append(write{})
+	}
+	c.leave()
+	if err != nil {
+		return err
+	}
+	return held.wait(ctx)
+}
+
+func (c *container) enterForChore(ctx context.Context) error {
+	// A turn may claim the container again, which sets its chores going anew. On a stopping node they would never end.
+	if ctx.Err() != nil {
+		return wire.Errorf(wire.Unavailable, "the work was cancelled before it ran: %v", ctx.Err())
+	}
+	if c.tryEnter() {
+		return nil
+	}
+	select {
+	case c.chores <- struct{}{}:
+		defer func() { <-c.chores }()
+		return c.awaitTurn(ctx)
+	case <-ctx.Done():
+		return wire.Errorf(wire.Unavailable, "the work was cancelled before it ran: %v", ctx.Err())
+	}
+}
+
+// abandoned reports whether an error means that the container's chores are no longer this node's.
+func (c *container) abandoned(err error) bool {
+	if err == nil {
+		return false
+	}
+	return c.pool.current.Load() == nil || errors.Is(err, ErrMoved) && c.pool.Owner(c.number).Node != c.pool.runtime.config.Node
+}
+
+// pause waits out a backoff, and reports false if the node stops first.
+func (c *container) pause(what string, failures int, err error) bool {
+	if failures >= failuresBeforeWarning {
+		c.pool.warnings.heldUp.warn(c, "a container's "+what+" are held up", "error", err)
+	}
+	select {
+	case <-c.pool.runtime.ctx.Done():
+		return false
+	case <-time.After(Backoff(failures)):
+		return true
 	}
 }
 

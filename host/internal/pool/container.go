@@ -3,7 +3,6 @@ package pool
 import (
 	"context"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -30,14 +29,19 @@ type container struct {
 	lastUsed atomic.Int64           // by Runtime.uptime
 	heldBack atomic.Pointer[string] // why it runs an older version
 
-	choresMu sync.Mutex
-	shipping map[string]bool // the destinations that have a goroutine, and whether it must look again
+	backlog  atomic.Pointer[container] // made at first use
+	outbox   atomic.Pointer[outbox]    // that of the last claim
+	chores   chan struct{}             // a token for each chore that waits for the turn
 	alarm    alarm
+	failing  failing
+	counting atomic.Bool // its stored bytes are being counted
+
+	letters, letterBytes atomic.Int64
 
 	// These belong to whoever has the turn.
 	address control.Address // the one that ledger was claimed for
 	joined  int             // the nodes that guest has been told of
-	long    bool            // it counts among its pool's long callbacks
+	permit  permit
 	ledger  *ledger
 	guest   *guest
 	serving *release  // the one that guest was started for
@@ -62,6 +66,10 @@ func (c *container) enter(ctx context.Context) error {
 	if size := c.pool.runtime.config.MailboxSize; int(c.waiting.Add(1)) > size {
 		return wire.Errorf(wire.Overloaded, "container %d of pool %s already has %d calls waiting; try again shortly", c.number, c.pool.name, size)
 	}
+	return c.awaitTurn(ctx)
+}
+
+func (c *container) awaitTurn(ctx context.Context) error {
 	patience := time.NewTimer(mailboxWait)
 	defer patience.Stop()
 	select {
@@ -75,7 +83,7 @@ func (c *container) enter(ctx context.Context) error {
 }
 
 func (c *container) leave() {
-	c.Resting()
+	c.permit.end()
 	if c.guest != nil && c.guest.broken {
 		c.evict()
 	}
@@ -116,20 +124,25 @@ func (c *container) evictIfIdle() {
 	}
 }
 
-// call runs one call in its turn, then waits at the gate while the next runs.
+// call runs one call of the plugin's, or a peek.
 func (c *container) call(ctx context.Context, call Call) (Reply, error) {
-	reply, held, err := c.takeTurn(ctx, call)
+	var r receipt
+	if call.ID != "" {
+		r = newReceipt(c.id, call)
+	}
+	return c.run(ctx, call, func() (Reply, write, error) { return c.execute(ctx, call, r) })
+}
+
+// run does a call's work in its turn, then waits at the gate while the next runs.
+func (c *container) run(ctx context.Context, call Call, work func() (Reply, write, error)) (Reply, error) {
+	reply, held, err := c.takeTurn(ctx, call, work)
 	if gateErr := held.wait(ctx); gateErr != nil {
 		return Reply{}, gateErr
 	}
 	return reply, err
 }
 
-func (c *container) takeTurn(ctx context.Context, call Call) (Reply, gate, error) {
-	var r receipt
-	if call.ID != "" && !call.Parcels {
-		r = newReceipt(c.id, call)
-	}
+func (c *container) takeTurn(ctx context.Context, call Call, work func() (Reply, write, error)) (Reply, gate, error) {
 	if err := c.enter(ctx); err != nil {
 		return Reply{}, gate{}, err
 	}
@@ -140,12 +153,12 @@ func (c *container) takeTurn(ctx context.Context, call Call) (Reply, gate, error
 	if err := c.checkNotStale(call); err != nil {
 		return Reply{}, gate{}, err
 	}
-	reply, changes, err := c.execute(ctx, call, r)
+	reply, w, err := work()
 	if err != nil && ctx.Err() != nil {
 		return Reply{}, gate{}, err // nobody listens, and nothing was written
 	}
 	// An error waits at the gate too: its text may tell of what the call read.
-	return reply, c.commit(changes), err
+	return reply, c.commit(w), err
 }
 
 // checkNotStale refuses a forwarded call that has waited too long for its turn. The ledger must be open.
@@ -159,7 +172,7 @@ func (c *container) checkNotStale(call Call) error {
 	return nil
 }
 
-func (c *container) openLedger(ctx context.Context) (err error) {
+func (c *container) openLedger(ctx context.Context) error {
 	if c.pool.current.Load() == nil {
 		return c.pool.closedError()
 	}
@@ -168,10 +181,7 @@ func (c *container) openLedger(ctx context.Context) (err error) {
 			return ErrMoved
 		}
 		c.address = at
-		if c.ledger, err = claim(ctx, c.group, c.id, at.Epoch); err == nil {
-			err = c.findChores()
-		}
-		if err != nil {
+		if err := c.claim(ctx); err != nil {
 			c.ledger = nil
 			return err
 		}
@@ -179,42 +189,54 @@ func (c *container) openLedger(ctx context.Context) (err error) {
 	return c.ledger.awaitRoom(ctx)
 }
 
-// execute gives a call's reply and the changes to commit for it.
-func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *store.Batch, error) {
+// claim makes the container's ledger, and reads what the owner keeps of it in memory.
+func (c *container) claim(ctx context.Context) (err error) {
+	release := func(bytes int64) { c.pool.runtime.uncommitted.Release(c.pool.name, bytes) }
+	c.ledger, err = claim(ctx, c.group, c.id, c.address.Epoch, release)
+	if err != nil {
+		return err
+	}
+	letters, err := c.newPost().letterTally()
+	if err != nil {
+		return err
+	}
+	c.noticeLetters(letters)
+	if err := c.completeCount(); err != nil {
+		return err
+	}
+	return c.findChores()
+}
+
+// execute gives a call's reply and the write to commit for it.
+func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, write, error) {
 	if call.Peek {
 		reply, err := c.peek(call.Input)
-		return reply, nil, err
-	}
-	if call.Parcels {
-		reply, err := c.takeParcels(ctx, call.Input)
-		return reply, nil, err
+		return reply, write{}, err
 	}
 	if call.ID != "" {
 		if output, found, err := r.find(c.ledger.reader()); found || err != nil {
-			return Reply{Output: output, Replayed: found}, nil, err
+			return Reply{Output: output, Replayed: found}, write{}, err
 		}
 	}
 	if !call.Deadline.IsZero() && !time.Now().Before(call.Deadline) {
-		return Reply{}, nil, wire.Errorf(wire.PluginTimeout, "no time was left for the call, and it did not run")
+		return Reply{}, write{}, wire.Errorf(wire.PluginTimeout, "no time was left for the call, and it did not run")
 	}
 	if err := c.prepare(ctx); err != nil {
-		return Reply{}, nil, err
+		return Reply{}, write{}, err
 	}
 	result, err := c.guest.invoke(call.Callback, call, c.ledger.reader())
-	// Past a millisecond it may have been waiting, and otherwise awaitCore bounds it.
-	c.pool.share.spent.Add(min(c.pool.runtime.uptime()-c.lastUsed.Load(), int64(time.Millisecond)))
 	if err != nil {
-		return Reply{}, nil, err
+		return Reply{}, write{}, err
 	}
 	if !result.handled && call.Callback != abi.Call {
-		return Reply{}, nil, c.noCallback(call.Callback)
+		return Reply{}, write{}, c.noCallback(call.Callback)
 	} else if !result.handled {
-		return Reply{}, nil, c.noMethod(call.Method, result.output)
+		return Reply{}, write{}, c.noMethod(call.Method, result.output)
 	}
 	// A call that wrote nothing can simply run again when an entry node repeats it.
 	reply := Reply{Output: result.output, Rerouted: result.rerouted}
 	if result.changes == nil && (call.ID == "" || call.Generated || result.rerouted) {
-		return reply, nil, nil
+		return reply, write{}, nil
 	}
 	if refusal := c.group.Writable(); refusal != nil {
 		storedReply := 0
@@ -224,10 +246,10 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 		result.changes, err = admitOnLowDisk(result.changes, c.ledger.reader(), storedReply, refusal)
 		if err != nil {
 			c.evict() // its memory may reflect the writes
-			return Reply{}, nil, err
+			return Reply{}, write{}, err
 		}
 		if result.changes == nil {
-			return reply, nil, nil
+			return reply, write{}, nil
 		}
 	}
 	if call.ID != "" {
@@ -240,7 +262,11 @@ func (c *container) execute(ctx context.Context, call Call, r receipt) (Reply, *
 		}
 		r.write(result.changes, result.output, c.pool.runtime.Now(), retention)
 	}
-	return reply, result.changes, nil
+	w, err := c.reserve(ctx, result.changes, true)
+	if err != nil {
+		return Reply{}, write{}, err
+	}
+	return reply, w, nil
 }
 
 func (c *container) noMethod(method string, known []byte) error {

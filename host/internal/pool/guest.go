@@ -82,27 +82,55 @@ type guest struct {
 	id          containerID
 	statePrefix string
 	output      *output
+	outbox      *outbox // nil for a guest without a container
+	permit      *permit
+	ownsPermit  bool              // it is not a container's
 	instance    *sandbox.Instance // nil in a system pool
 	charged     int64             // its part of the node's instance memory
 	broken      bool              // it trapped or exited, so it can't be entered again
 }
 
+// guessedInstanceSize is what an instance counts as until it has started, if none of its pool has yet.
+const guessedInstanceSize = 1 << 20
+
+// newGuest starts a guest that belongs to no container. It counts as running until it is closed.
 func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, out *output) (*guest, error) {
+	own := &permit{runtime: r, pool: rel.pool.Name}
+	if !control.IsSystem(rel.pool.Name) {
+		if err := own.begin(r.ctx, guessedInstanceSize, limits.Timeout); err != nil {
+			return nil, err
+		}
+	}
+	g, err := r.startGuest(rel, limits, container, out, own)
+	if err != nil {
+		own.end()
+		return nil, err
+	}
+	g.ownsPermit = true
+	return g, nil
+}
+
+func (r *Runtime) startGuest(rel *release, limits sandbox.Limits, container int, out *output, p *permit) (*guest, error) {
 	id := newContainerID(rel.pool.ID, container)
-	g := &guest{runtime: r, id: id, release: rel, container: container, output: out, statePrefix: id.key(partState)}
+	g := &guest{runtime: r, id: id, release: rel, container: container, output: out, permit: p, statePrefix: id.key(partState)}
 	if control.IsSystem(rel.pool.Name) {
 		return g, nil
 	}
-	if err := cmp.Or(rel.err, r.residents.makeRoom()); err != nil {
-		return nil, err
+	if rel.err != nil {
+		return nil, rel.err
 	}
+	r.residents.makeRoom()
 	mapped, err := r.ClaimAddressSpace(limits.Memory)
 	if err != nil {
 		return nil, err
 	}
 	defer mapped()
+	limits.Pacer = g
+	p.takeCore()
 	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, rel.grants.Hide(text)) })
+	p.releaseCore()
 	if err != nil {
+		g.charge(0)
 		return nil, rel.grants.HideIn(err)
 	}
 	g.instance = instance
@@ -111,9 +139,13 @@ func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, o
 }
 
 func (g *guest) charge(size int64) {
-	if size != g.charged {
-		g.runtime.residents.memory.Add(size - g.charged)
-		g.charged = size
+	if size == g.charged {
+		return
+	}
+	g.runtime.residents.charge(g.pool.Name, size-g.charged)
+	g.charged = size
+	if size > 0 { // a container's permit outlasts a guest that is replaced
+		g.permit.resize(size)
 	}
 }
 
@@ -122,6 +154,9 @@ func (g *guest) close() {
 		g.instance.Close()
 	}
 	g.charge(0)
+	if g.ownsPermit {
+		g.permit.end()
+	}
 }
 
 // outcome is a callback that ended without an error.
@@ -155,11 +190,13 @@ func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (re
 
 func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outcome, error) {
 	t := &transaction{guest: g, call: call, base: state}
+	g.permit.takeCore()
 	limit := time.Duration(g.pool.Spec.Limits.Timeout)
 	if !call.Deadline.IsZero() {
 		limit = (time.Until(call.Deadline) + time.Millisecond).Truncate(time.Millisecond)
 	}
 	result, err := g.instance.InvokeWithin(limit, callback, call.Input, t)
+	g.permit.releaseCore()
 	if err != nil {
 		g.broken, err = true, g.grants.HideIn(err)
 		g.output.log(g.container, abi.LevelError, cmp.Or(call.Method, callback.String())+": "+clip(err.Error()))
@@ -208,9 +245,11 @@ func pluginError(message []byte) error {
 }
 
 // clip makes a guest's bytes fit for a message.
-func clip(text string) string {
-	if len(text) > maxMessageSize {
-		text = text[:maxMessageSize] + "…"
+func clip(text string) string { return shorten(text, maxMessageSize) }
+
+func shorten(text string, size int) string {
+	if len(text) > size {
+		text = text[:size] + "…"
 	}
 	return strings.ToValidUTF8(text, "\uFFFD")
 }

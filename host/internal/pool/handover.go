@@ -90,7 +90,12 @@ func (c *container) transact(ctx context.Context, callback abi.Callback, input [
 	if !result.handled {
 		result.output = nil
 	}
-	return result.output, c.commit(result.changes).wait(ctx)
+	w, err := c.reserve(ctx, result.changes, false)
+	if err != nil {
+		return nil, err
+	}
+	c.permit.rest()
+	return result.output, c.commit(w).wait(ctx)
 }
 
 // Move gives the change of address that hands the container to a node.

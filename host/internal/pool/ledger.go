@@ -19,8 +19,11 @@ type ledger struct {
 	group *replica.Group
 	id    containerID
 	epoch uint64
+	// release gives back what a write has reserved.
+	release func(bytes int64)
 
 	mu         sync.Mutex
+	stored     storedCount
 	batches    uint64 // committed so far
 	open, sent *batch
 	err        error
@@ -28,13 +31,20 @@ type ledger struct {
 
 // batch is the writes of calls that commit together.
 type batch struct {
-	changes *store.Batch
-	done    chan struct{}
-	err     error
+	changes  *store.Batch
+	reserved int64
+	done     chan struct{}
+	err      error
+}
+
+func (l *ledger) finish(b *batch, err error) {
+	b.err = err
+	close(b.done)
+	l.release(b.reserved)
 }
 
 // claim makes this node the container's one writer in that epoch.
-func claim(ctx context.Context, group *replica.Group, id containerID, epoch uint64) (*ledger, error) {
+func claim(ctx context.Context, group *replica.Group, id containerID, epoch uint64, release func(int64)) (*ledger, error) {
 	// Beside other nodes it is always proposed, as that also settles any batch
 	// of this node's whose outcome is open. Alone, none can be.
 	alone := len(group.Voters()) == 1
@@ -49,7 +59,25 @@ func claim(ctx context.Context, group *replica.Group, id containerID, epoch uint
 	if err != nil {
 		return nil, err
 	}
-	return &ledger{group: group, id: id, epoch: epoch, batches: h.batches}, nil
+	stored, err := readStoredCount(group, id)
+	if err != nil {
+		return nil, err
+	}
+	return &ledger{group: group, id: id, epoch: epoch, release: release, batches: h.batches, stored: stored}, nil
+}
+
+// storedBytes gives the container's count with all writes so far, and whether it is complete.
+func (l *ledger) storedBytes() (bytes int64, complete bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.stored.bytes, l.stored.complete
+}
+
+// completeCount adds the bytes that the container had when it was claimed.
+func (l *ledger) completeCount(before int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.stored = storedCount{bytes: l.stored.bytes + before, complete: true, unsaved: true}
 }
 
 // void reports whether a batch has failed.
@@ -88,27 +116,31 @@ func (l *ledger) awaitRoom(ctx context.Context) error {
 	return nil
 }
 
-// append takes over a call's changes, which may be nil, and gives the gate at
+// append takes over a call's write, which may be empty, and gives the gate at
 // which its reply waits.
-func (l *ledger) append(changes *store.Batch) gate {
+func (l *ledger) append(w write) gate {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
 	case l.err != nil:
+		l.release(w.reserved)
 		return gate{err: l.err}
-	case changes == nil || changes.Len() == 0:
-		if l.open != nil {
-			return gate{batch: l.open}
-		}
+	case w.changes == nil && l.open != nil:
+		return gate{batch: l.open}
+	case w.changes == nil:
 		return gate{batch: l.sent, confirm: l}
-	case l.open != nil:
-		for c := range changes.All() {
-			l.open.changes.Add(c)
-		}
+	}
+	l.stored.bytes += w.growth
+	l.stored.unsaved = l.stored.unsaved || w.growth != 0
+	l.stored.save(w.changes, l.id)
+	if l.open != nil {
+		l.open.changes.AddAll(w.changes)
+		l.open.reserved += w.reserved
 		return gate{batch: l.open}
 	}
-	b := &batch{changes: changes, done: make(chan struct{})}
-	if l.open = b; l.sent == nil {
+	b := &batch{changes: w.changes, reserved: w.reserved, done: make(chan struct{})}
+	l.open = b
+	if l.sent == nil {
 		l.submit()
 	}
 	return gate{batch: b}
@@ -136,8 +168,7 @@ func (l *ledger) Done(result any, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.sent != nil {
-		l.sent.err = err
-		close(l.sent.done)
+		l.finish(l.sent, err)
 		l.sent = nil
 	}
 	if err != nil {
@@ -154,8 +185,7 @@ func (l *ledger) Done(result any, err error) {
 func (l *ledger) fail(err error) {
 	l.err = err
 	if l.open != nil {
-		l.open.err = err
-		close(l.open.done)
+		l.finish(l.open, err)
 		l.open = nil
 	}
 }

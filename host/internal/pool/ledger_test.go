@@ -41,7 +41,7 @@ func openGroup(t *testing.T) (*replica.Set, *stallable) {
 }
 
 func mustClaim(t *testing.T, s *replica.Set, id containerID, epoch uint64) *ledger {
-	l, err := claim(t.Context(), s.Group(0), id, epoch)
+	l, err := claim(t.Context(), s.Group(0), id, epoch, func(int64) {})
 	testkit.Check(t, err)
 	return l
 }
@@ -49,7 +49,7 @@ func mustClaim(t *testing.T, s *replica.Set, id containerID, epoch uint64) *ledg
 func put(l *ledger, key, value string) gate {
 	var changes store.Batch
 	changes.Put(l.id.key(partState)+key, []byte(value))
-	return l.append(&changes)
+	return l.append(write{changes: &changes})
 }
 
 func valueOf(state store.Reader, key string) string {
@@ -61,7 +61,7 @@ func TestGateHoldsWritesAndWhatReadThem(t *testing.T) {
 	s, db := openGroup(t)
 	l := mustClaim(t, s, testID, 1)
 	db.Lock()
-	gates := []gate{put(l, "k", "1"), l.append(nil), put(l, "k", "2"), l.append(nil)}
+	gates := []gate{put(l, "k", "1"), l.append(write{}), put(l, "k", "2"), l.append(write{})}
 	if seen, applied := valueOf(l.reader(), "k"), valueOf(s.Group(0), "k"); seen != "2" || applied != "" {
 		t.Errorf("before the sync the owner reads %q and the group has %q", seen, applied)
 	}
@@ -86,8 +86,8 @@ func TestOldEpochNeitherWritesNorReads(t *testing.T) {
 	old := mustClaim(t, s, testID, 1)
 	testkit.Check(t, put(old, "k", "old").wait(t.Context()))
 	next := mustClaim(t, s, testID, 2)
-	_, err := claim(t.Context(), s.Group(0), testID, 1)
-	for i, err := range []error{err, old.append(nil).wait(t.Context()), put(old, "k", "late").wait(t.Context()), put(old, "k", "later").wait(t.Context())} {
+	_, err := claim(t.Context(), s.Group(0), testID, 1, nil)
+	for i, err := range []error{err, old.append(write{}).wait(t.Context()), put(old, "k", "late").wait(t.Context()), put(old, "k", "later").wait(t.Context())} {
 		if !errors.Is(err, ErrMoved) {
 			t.Errorf("step %d of the old owner gave %v", i, err)
 		}
@@ -105,12 +105,12 @@ func TestEraseTakesOnePoolWhole(t *testing.T) {
 	for i := range 2*eraseStep + 5 {
 		put(l, strconv.Itoa(i), "v")
 	}
-	testkit.Check(t, l.append(nil).wait(t.Context()))
+	testkit.Check(t, l.append(write{}).wait(t.Context()))
 	testkit.Check(t, put(neighbour, "k", "v").wait(t.Context()))
-	testkit.Check(t, (&Runtime{config: Config{Groups: s}}).Erase(t.Context(), testPool, 0))
+	testkit.Check(t, erase(t.Context(), testPool, s.Group(0)))
 	left := 0
 	testkit.Check(t, s.Group(0).Scan(spaceContainer, store.PrefixEnd(spaceContainer), func(store.Item) bool { left++; return true }))
-	if _, err := claim(t.Context(), s.Group(0), testID, 1); left != 2 || !errors.Is(err, ErrMoved) || put(l, "k", "v").wait(t.Context()) == nil {
+	if _, err := claim(t.Context(), s.Group(0), testID, 1, nil); left != 2 || !errors.Is(err, ErrMoved) || put(l, "k", "v").wait(t.Context()) == nil {
 		t.Errorf("%d keys are left, and a new claim gave %v", left, err)
 	}
 }
@@ -132,6 +132,8 @@ func FuzzApply(f *testing.F) {
 	f.Add(encodeBatch(testID, head{epoch: 2}, &changes))
 	f.Add(encodeClaim(testID, 1))
 	f.Add(encodeErase(testPool))
+	f.Add(encodeSeal(testPool))
+	f.Add(encodeClaim(testID.backlog(), 1))
 	f.Fuzz(func(t *testing.T, command []byte) {
 		var stored store.Batch
 		head{epoch: 2}.write(&stored, testID)

@@ -42,7 +42,7 @@ func readLife(state store.Reader, id containerID) (*life, error) {
 
 // prepare leaves the container with a guest that is ready for a call.
 func (c *container) prepare(ctx context.Context) error {
-	if err := c.awaitCore(ctx); err != nil {
+	if err := c.awaitPermit(ctx); err != nil {
 		return err
 	}
 	c.lastUsed.Store(c.pool.runtime.uptime())
@@ -58,6 +58,18 @@ func (c *container) prepare(ctx context.Context) error {
 		return c.prepare(ctx)
 	}
 	return nil
+}
+
+// awaitPermit waits for the pool's share of memory and cores. The node's own services need none.
+func (c *container) awaitPermit(ctx context.Context) error {
+	if control.IsSystem(c.pool.name) {
+		return nil
+	}
+	size := c.pool.instanceSize.Load()
+	if c.guest != nil {
+		size = c.guest.charged
+	}
+	return c.permit.begin(ctx, size, c.pool.Timeout())
 }
 
 // expand tells the guest of the next node that has joined. A failure is logged and
@@ -147,18 +159,17 @@ func (c *container) holdBack(ctx context.Context, rel *release, failure error) e
 
 // start makes the container's guest and runs the callbacks that are due.
 func (c *container) start(rel *release, last *life) error {
-	limits := rel.limits()
-	limits.Pacer = c
-	g, err := c.pool.runtime.newGuest(rel, limits, c.number, c.pool.output)
+	g, err := c.pool.runtime.startGuest(rel, rel.limits(), c.number, c.pool.output, &c.permit)
 	if err != nil {
 		return err
 	}
-	g.epoch = c.address.Epoch
+	g.epoch, g.outbox = c.address.Epoch, c.outbox.Load()
 	if err := c.catchUp(g, last); err != nil {
 		g.close()
 		return err
 	}
 	c.guest = g
+	c.pool.instanceSize.Store(g.charged)
 	return nil
 }
 
@@ -194,8 +205,8 @@ func (c *container) catchUp(g *guest, last *life) error {
 }
 
 // step runs the first of the callbacks that the guest handles, and commits its
-// writes with the container's new life. It may write below the disk's floor,
-// since reads can't be served without it.
+// writes with the container's new life. It may write below the disk's floor and past
+// the pool's storage limit, since reads can't be served without it.
 func (c *container) step(g *guest, next life, input []byte, callbacks ...abi.Callback) error {
 	// It returns within a commit's time limit. Without it, the callbacks of one turn could outgrow an entry.
 	_ = c.ledger.awaitRoom(context.Background())
@@ -217,8 +228,7 @@ func (c *container) step(g *guest, next life, input []byte, callbacks ...abi.Cal
 		return err
 	}
 	changes.Put(c.id.key(partLife), record)
-	// The gate of whatever runs next in this turn covers these writes.
-	return c.commit(changes).err
+	return c.save(c.pool.runtime.ctx, changes)
 }
 
 func versionChange(from, to control.Code) []byte {

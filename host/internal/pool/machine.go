@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
+	"math"
 
 	"github.com/meshhost/meshhost/host/internal/codec"
 	"github.com/meshhost/meshhost/host/internal/control"
@@ -24,19 +25,45 @@ const (
 
 	partTally   = "n" // a tally
 	partOutbox  = "o" // + destination + number: a message that is not delivered yet
-	partShipped = "p" // + destination: the number of the last that is
+	partShipped = "p" // + destination: the number of the last that is, for nodes of peer protocol 1
 	partMemo    = "m" // + destination: a Carrier's memo
 	partTimer   = "t" // + name: when it is next due
 	partDue     = "d" // + that time + name: the timer
 	partCursor  = "k" // + lane: a cursor
+
+	// These came with data format 2.
+	partStored      = "u" // the container's stored bytes
+	partLetterTally = "e" // a pb.DeadLetterTally
+	partGap         = "g" // + destination: a gap that has yet to join its lane. In a backlog, + subscription: its gap's letter
+	// These two are under the container number lettersNumber.
+	partLetter     = "i" // + name: a pb.DeadLetter
+	partLetterBody = "b" // + name
 )
+
+// partOffset is where the part stands in a container's key.
+const partOffset = len(spaceContainer) + containerIDSize
+
+// partOf gives "" for a key that is no container's.
+func partOf(key string) string {
+	if len(key) <= partOffset || key[:len(spaceContainer)] != spaceContainer {
+		return ""
+	}
+	return key[partOffset : partOffset+1]
+}
+
+// lettersNumber stands for a container's number in the keys of a pool's dead letters. It sorts after all containers.
+const lettersNumber = "\xff\xff\xff\xff"
 
 // A data group's commands start with one of these numbers.
 const (
 	commandClaim = 1 // container id, epoch
 	commandBatch = 2 // container id, epoch, the batch before it, changes
 	commandErase = 3 // pool id
+	commandSeal  = 4 // pool id; from peer protocol 2 on
 )
+
+// sealedEpoch is the one in which a deleted pool's containers are claimed, to hand over their messages.
+const sealedEpoch = math.MaxUint64
 
 // eraseStep is how many keys one commandErase deletes.
 const eraseStep = 2000
@@ -59,6 +86,28 @@ func newContainerID(pool control.PoolID, number int) containerID {
 }
 
 func (id containerID) key(part string) string { return spaceContainer + string(id) + part }
+
+func (id containerID) poolKey() string { return string(id[:containerIDSize-4]) }
+
+func (id containerID) pool() control.PoolID {
+	return control.PoolID{Major: binary.BigEndian.Uint32([]byte(id[:4])), Minor: binary.BigEndian.Uint32([]byte(id[4:8]))}
+}
+
+// number has backlogBit set for a backlog.
+func (id containerID) number() uint32 { return binary.BigEndian.Uint32([]byte(id[containerIDSize-4:])) }
+
+func (id containerID) withNumber(number uint32) containerID {
+	return containerID(binary.BigEndian.AppendUint32([]byte(id.poolKey()), number))
+}
+
+func (id containerID) backlog() containerID { return id.withNumber(id.number() | backlogBit) }
+
+func (id containerID) isBacklog() bool { return id.number()&backlogBit != 0 }
+
+// letterKey is the same for all containers of a pool.
+func (id containerID) letterKey(part, name string) string {
+	return spaceContainer + id.poolKey() + lettersNumber + part + name
+}
 
 func (id containerID) receiptKey(callID string) string { return spaceReceipt + string(id) + callID }
 
@@ -95,6 +144,8 @@ func encodeBatch(id containerID, after head, changes *store.Batch) []byte {
 
 func encodeErase(pool control.PoolID) []byte { return append([]byte{commandErase}, poolKey(pool)...) }
 
+func encodeSeal(pool control.PoolID) []byte { return append([]byte{commandSeal}, poolKey(pool)...) }
+
 // Machine is the replica.Machine of every data group. All that it knows is in
 // the group's state.
 type Machine struct{}
@@ -109,6 +160,9 @@ func (Machine) Apply(state store.Overlay, command []byte) (any, error) {
 	if kind == commandErase {
 		return applyErase(state, string(d.Rest))
 	}
+	if kind == commandSeal {
+		return nil, applySeal(state, string(d.Rest))
+	}
 	id, epoch := containerID(d.Bytes()), d.Uint()
 	if d.Err != nil || len(id) != containerIDSize {
 		return nil, codec.ErrMalformed
@@ -119,8 +173,7 @@ func (Machine) Apply(state store.Overlay, command []byte) (any, error) {
 	}
 	switch kind {
 	case commandClaim:
-		_, erased, err := state.Get(spaceErased + string(id[:containerIDSize-4]))
-		if err != nil || erased || epoch < current.epoch {
+		if allowed, err := mayClaim(state, id, current, epoch); !allowed {
 			return ErrMoved, err
 		}
 		current.epoch = epoch
@@ -135,6 +188,31 @@ func (Machine) Apply(state store.Overlay, command []byte) (any, error) {
 	}
 	current.write(state.Changes, id)
 	return nil, d.Err
+}
+
+func mayClaim(state store.Reader, id containerID, current head, epoch uint64) (bool, error) {
+	_, deleted, err := state.Get(spaceErased + id.poolKey())
+	if err != nil || epoch < current.epoch {
+		return false, err
+	}
+	if deleted {
+		return epoch == sealedEpoch && current.epoch > 0, nil
+	}
+	if !id.isBacklog() {
+		return true, nil
+	}
+	// A new owner looks for a backlog once, after it has claimed the container. It would miss one that came later.
+	container, err := readHead(state, id.withNumber(id.number()&^backlogBit))
+	return err == nil && epoch >= container.epoch, err
+}
+
+// applySeal marks a pool as deleted, and erases nothing yet.
+func applySeal(state store.Overlay, pool string) error {
+	_, marked, err := state.Get(spaceErased + pool)
+	if err == nil && !marked {
+		state.Changes.Put(spaceErased+pool, nil)
+	}
+	return err
 }
 
 // applyErase deletes some of a pool's keys, and its result says whether more

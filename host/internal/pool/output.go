@@ -32,6 +32,8 @@ type output struct {
 	metrics map[string]metric
 
 	traps, timeouts atomic.Uint64
+	// failures counts the failed attempts of messages and timers, and parked the dead letters that they became.
+	failures, parked atomic.Uint64
 }
 
 type metric struct {

@@ -1,28 +1,16 @@
 package pool
 
 import (
-	"cmp"
-	"context"
-	"math"
 	"time"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/codec"
+	"github.com/meshhost/meshhost/host/internal/pb"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
-
-const (
-	// maxAttempts is how often a message or a timer may fail before it is a dead letter.
-	maxAttempts = 6
-	// slice is how long one turn goes on running messages or timers while calls may be waiting.
-	slice = 20 * time.Millisecond
-)
-
-// Backoff gives the pause after some failures in a row: 0.1 s, doubling up to 5 s.
-func Backoff(failures int) time.Duration {
-	return min(50*time.Millisecond<<min(failures, 7), 5*time.Second)
-}
 
 // Parcel is the input of a callback, on its way to a container. The container keeps
 // the last Seq that it took from each Lane, so a lane's parcels must come in order,
@@ -43,7 +31,33 @@ type Parcel struct {
 	AskedNode uint64
 }
 
-// Append encodes the parcel.
+func (p Parcel) record() *pb.Parcel {
+	return &pb.Parcel{
+		Lane: []byte(p.Lane), Seq: p.Seq, Callback: uint32(p.Callback), Id: []byte(p.ID), Key: []byte(p.Key),
+		Input: p.Input, Trace: p.Trace, Subscription: []byte(p.Subscription), Gap: p.Gap, AskedNode: p.AskedNode,
+	}
+}
+
+func parcelOf(r *pb.Parcel) Parcel {
+	return Parcel{
+		Lane: string(r.GetLane()), Seq: r.GetSeq(), Callback: knownCallback(uint64(r.GetCallback())),
+		ID: string(r.GetId()), Key: string(r.GetKey()), Input: r.GetInput(), Trace: r.GetTrace(),
+		Subscription: string(r.GetSubscription()), Gap: r.GetGap(), AskedNode: r.GetAskedNode(),
+	}
+}
+
+func knownCallback(number uint64) abi.Callback {
+	return abi.Callback(min(number, uint64(abi.NumCallbacks)-1))
+}
+
+// UnmarshalParcel reads the payload of a message for SourceBacklog or SourceSubscriber.
+func UnmarshalParcel(payload []byte) (Parcel, error) {
+	var record pb.Parcel
+	err := proto.Unmarshal(payload, &record)
+	return parcelOf(&record), err
+}
+
+// Append encodes the parcel as peer protocol 1 and data format 1 do, which lack its last three fields.
 func (p Parcel) Append(dst []byte) []byte {
 	dst = codec.AppendUints(dst, p.Seq, uint64(p.Callback))
 	for _, text := range [...]string{p.Lane, p.ID, p.Key, p.Trace} {
@@ -54,7 +68,10 @@ func (p Parcel) Append(dst []byte) []byte {
 
 // DecodeParcel reads what Append wrote.
 func DecodeParcel(d *codec.Decoder) Parcel {
-	return Parcel{Seq: d.Uint(), Callback: abi.Callback(min(d.Uint(), uint64(abi.NumCallbacks)-1)), Lane: string(d.Bytes()), ID: string(d.Bytes()), Key: string(d.Bytes()), Trace: string(d.Bytes()), Input: d.Bytes()}
+	return Parcel{
+		Seq: d.Uint(), Callback: knownCallback(d.Uint()),
+		Lane: string(d.Bytes()), ID: string(d.Bytes()), Key: string(d.Bytes()), Trace: string(d.Bytes()), Input: d.Bytes(),
+	}
 }
 
 // Call gives the call that runs the parcel by itself, once, whatever its lane has taken.
@@ -62,24 +79,24 @@ func (p Parcel) Call() Call {
 	return Call{Method: p.Callback.String(), Callback: p.Callback, ID: p.ID, Key: p.Key, Input: p.Input, Trace: p.Trace}
 }
 
-// Taken is the reply to a call with Parcels: an output for each that is dealt with,
-// and whether the next one failed.
-type Taken struct {
-	Outputs [][]byte
-	Failed  bool
-}
-
-// DecodeTaken reads such a reply.
-func DecodeTaken(reply []byte) (t Taken, err error) {
-	d := codec.Decoder{Rest: reply}
-	for t.Failed = d.Uint() != 0; len(d.Rest) > 0; {
-		t.Outputs = append(t.Outputs, d.Bytes())
+// Content gives a parcel's topic and body, as a dead letter shows them.
+func (p Parcel) Content() (topic string, body []byte) {
+	// The node has encoded the input itself.
+	if p.Callback == abi.Timer {
+		var due abi.DueTimer
+		_ = abi.Unmarshal(p.Input, &due)
+		return "timer " + due.Name, due.Payload
 	}
-	return t, d.Err
+	var message abi.Delivery
+	_ = abi.Unmarshal(p.Input, &message)
+	return message.Topic, message.Body
 }
 
-// cursor is a container's place in a lane. attempts counts the failures of the next parcel.
-type cursor struct{ seq, attempts uint64 }
+// cursor is a container's place in a lane, and how the next parcel has fared so far.
+type cursor struct {
+	seq   uint64
+	tries wire.Tries
+}
 
 func readCursor(state store.Reader, id containerID, lane string) (cursor, error) {
 	data, found, err := state.Get(id.key(partCursor) + lane)
@@ -87,101 +104,13 @@ func readCursor(state store.Reader, id containerID, lane string) (cursor, error)
 		return cursor{}, err
 	}
 	d := codec.Decoder{Rest: data}
-	c := cursor{d.Uint(), d.Uint()}
+	c := cursor{seq: d.Uint(), tries: wire.Tries{Attempts: int(d.Uint())}}
+	if len(d.Rest) > 0 { // data format 1 has no such field, and its nodes pass over it
+		c.tries.Spent = time.Duration(d.Uint())
+	}
 	return c, d.Err
 }
 
-// Cursor gives the last Seq that a container has taken from a lane, by this node's copy of it. That may be behind,
-// and is 0 on a node that has no copy.
-func (p *Pool) Cursor(number int, lane string) uint64 {
-	c := p.container(number)
-	at, _ := readCursor(c.group, c.id, lane) // after a failure the container itself decides
-	return at.seq
-}
-
-// takeParcels runs each as a transaction of its own, up to the first that fails.
-func (c *container) takeParcels(ctx context.Context, input []byte) (Reply, error) {
-	reply := []byte{0}
-	for d, began := (&codec.Decoder{Rest: input}), time.Now(); len(d.Rest) > 0 && len(reply) < abi.MaxMessageSize; {
-		parcel := DecodeParcel(d)
-		output, taken, err := c.takeParcel(ctx, parcel)
-		if err = cmp.Or(d.Err, err); err != nil {
-			return Reply{}, err // its sender sends them all again
-		} else if !taken {
-			reply[0] = 1
-			break
-		}
-		if reply = codec.AppendBytes(reply, output); time.Since(began) > slice {
-			break
-		}
-	}
-	return Reply{Output: reply}, nil
-}
-
-func (c *container) takeParcel(ctx context.Context, parcel Parcel) (output []byte, taken bool, err error) {
-	at, err := readCursor(c.ledger.reader(), c.id, parcel.Lane)
-	if err != nil || parcel.Seq <= at.seq {
-		return nil, true, err
-	}
-	if err := c.revive(ctx); err != nil {
-		return nil, false, err
-	}
-	changes := &store.Batch{}
-	output, failure, err := c.attempt(parcel, changes)
-	if err != nil {
-		return nil, false, err
-	}
-	at.attempts++
-	if failure != nil && at.attempts >= maxAttempts {
-		if err := c.giveUp(parcel, failure, changes); err != nil {
-			return nil, false, err
-		}
-		failure = nil
-	}
-	if failure == nil {
-		at = cursor{seq: parcel.Seq}
-	}
-	changes.Put(c.id.key(partCursor)+parcel.Lane, codec.AppendUints(nil, at.seq, at.attempts))
-	return output, failure == nil, c.commit(changes).err
-}
-
-// revive readies the container for another callback in the same turn.
-func (c *container) revive(ctx context.Context) error {
-	if c.guest != nil && c.guest.broken {
-		c.evict()
-	}
-	if err := cmp.Or(c.group.Writable(), c.ledger.awaitRoom(ctx)); err != nil {
-		return err
-	}
-	return c.prepare(ctx)
-}
-
-// attempt runs a parcel on top of changes, and adds its writes to them if it succeeds.
-// A failure is the plugin's, and an error says nothing about the parcel.
-func (c *container) attempt(parcel Parcel, changes *store.Batch) (output []byte, failure, err error) {
-	result, failure := c.guest.invoke(parcel.Callback, parcel.Call(), store.Overlay{Changes: changes, Base: c.ledger.reader()})
-	switch {
-	case wire.CodeOf(failure) == wire.Internal:
-		return nil, nil, failure
-	case failure == nil && !result.handled:
-		failure = c.noCallback(parcel.Callback)
-	case result.changes != nil:
-		for change := range result.changes.All() {
-			changes.Add(change)
-		}
-	}
-	if failure != nil {
-		c.pool.output.log(c.number, abi.LevelWarn, parcel.Callback.String()+" "+parcel.ID+" failed: "+failure.Error())
-	}
-	return result.output, failure, nil
-}
-
-func (c *container) noCallback(callback abi.Callback) error {
-	return wire.Errorf(wire.NotFound, "pool %s has no %s callback", c.pool.name, callback)
-}
-
-// giveUp posts a dead letter: the parcel, and then the reason. It is let in even if
-// the outbox is full, which would otherwise stop the inbox too.
-func (c *container) giveUp(parcel Parcel, failure error, changes *store.Batch) error {
-	return newPost(c.id, c.ledger.reader(), changes).send(Destination{Source: sourceDead}, "", append(parcel.Append(nil), failure.Error()...), math.MaxUint32)
+func (c cursor) write(p post, lane string) {
+	p.changes.Put(p.id.key(partCursor)+lane, codec.AppendUints(nil, c.seq, uint64(c.tries.Attempts), uint64(c.tries.Spent)))
 }

@@ -31,8 +31,14 @@ type Pool struct {
 	id         control.PoolID
 	first      *control.Pool // its record when it was made, for what never changes
 	output     *output
-	share      share
 	containers []atomic.Pointer[container] // made at first use
+	deleted    bool
+	warnings   warnings
+	storage    storageRoom
+	// starts has a token for each of its callbacks that takes turns on the cores.
+	starts chan struct{}
+	// instanceSize is that of the last instance that has started.
+	instanceSize atomic.Int64
 
 	releaseMu sync.Mutex              // keeps a release from ending while useRelease takes it
 	current   atomic.Pointer[release] // nil once closed
@@ -42,12 +48,23 @@ type Pool struct {
 }
 
 func newPool(r *Runtime, record *control.Pool) *Pool {
-	return &Pool{
+	p := &Pool{
 		runtime: r, name: record.Name, id: record.ID, first: record,
 		output:     newOutput(r.config.Node, r.config.Generation),
-		share:      share{long: make(chan struct{}, longPerCore*runtime.GOMAXPROCS(0))},
+		storage:    storageRoom{measuring: make(chan struct{}, 1)},
+		starts:     make(chan struct{}, startsPerCore*runtime.GOMAXPROCS(0)),
 		containers: make([]atomic.Pointer[container], len(record.Containers)),
 	}
+	p.instanceSize.Store(guessedInstanceSize)
+	return p
+}
+
+// spec gives the pool's, or the zero one once it is closed.
+func (p *Pool) spec() *wire.PoolSpec {
+	if rel := p.current.Load(); rel != nil {
+		return &rel.pool.Spec
+	}
+	return &wire.PoolSpec{}
 }
 
 // slotOf gives the release that a container should run.
@@ -100,13 +117,18 @@ func (p *Pool) closedError() error {
 func (p *Pool) container(number int) *container {
 	slot := &p.containers[number]
 	if slot.Load() == nil {
-		slot.CompareAndSwap(nil, &container{
-			pool: p, number: number, id: newContainerID(p.id, number),
-			group: p.runtime.config.Groups.Group(p.first.Containers[number].Group),
-			turn:  make(chan struct{}, 1),
-		})
+		group := p.runtime.config.Groups.Group(p.first.Containers[number].Group)
+		slot.CompareAndSwap(nil, p.newContainer(number, newContainerID(p.id, number), group))
 	}
 	return slot.Load()
+}
+
+func (p *Pool) newContainer(number int, id containerID, group *replica.Group) *container {
+	return &container{
+		pool: p, number: number, id: id, group: group,
+		turn: make(chan struct{}, 1), chores: make(chan struct{}, choresInLine),
+		permit: permit{runtime: p.runtime, pool: p.name, starts: p.starts},
+	}
 }
 
 // Public reports whether calls need no token.
@@ -137,6 +159,9 @@ func (p *Pool) Timeout() time.Duration {
 
 // Owner gives a container's address by this node's table, or the zero Address.
 func (p *Pool) Owner(number int) control.Address {
+	if p.deleted {
+		return control.Address{Node: p.runtime.config.Node, Epoch: sealedEpoch}
+	}
 	if all := p.runtime.config.Table.Routes().Pools[p.id]; number < len(all) {
 		return all[number]
 	}
@@ -152,9 +177,13 @@ func (p *Pool) ownContainer(ctx context.Context, number int) (*container, error)
 
 // Call runs a call on a container of this node, or returns ErrMoved.
 func (p *Pool) Call(ctx context.Context, number int, call Call) (Reply, error) {
-	defer p.dismiss()
-	if err := p.admit(); err != nil && !call.Parcels { // of which each sender has one under way
-		return Reply{}, err
+	if !call.Parcels { // those are bounded by their senders' workers
+		r := p.runtime
+		if !r.underWay.TryTake(p.name, 1) {
+			return Reply{}, wire.Errorf(wire.Overloaded, "pool %s has its share of the %d calls that node %d takes at once; try again shortly",
+				p.name, r.config.MaxCalls, r.config.Node)
+		}
+		defer r.underWay.Release(p.name, 1)
 	}
 	c, err := p.ownContainer(ctx, number)
 	if err != nil {
@@ -162,6 +191,9 @@ func (p *Pool) Call(ctx context.Context, number int, call Call) (Reply, error) {
 	}
 	if call.Series {
 		return c.series(ctx, call)
+	}
+	if call.Parcels {
+		return p.serveRequest(ctx, c, call)
 	}
 	return c.call(ctx, call)
 }

@@ -1,64 +1,55 @@
 package pool
 
 import (
-	"cmp"
 	"encoding/binary"
-	"encoding/json"
-	"math"
-	"slices"
-	"unicode/utf8"
+	"time"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/codec"
-	"github.com/meshhost/meshhost/host/internal/control"
-	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/feed"
+	"github.com/meshhost/meshhost/host/internal/pb"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// Bounds of one container.
-const (
-	maxOutbox     = 10_000
-	maxOutboxSize = 64 << 20
-	maxTimers     = 100_000
-)
+const maxTimers = 100_000
 
-// sourceDead is the Destination of what a container has given up on.
-const sourceDead = "dead"
-
-// Destination is where a run of a container's messages goes, in order.
-type Destination struct {
-	// Source is one of wire's, or else the messages are dead letters.
-	Source string
-	// Name is that of the pool, the topic or the stream.
-	Name      string
-	Pool      control.PoolID
-	Container int
-}
-
-func (d Destination) key() string {
-	data := codec.AppendBytes(codec.AppendBytes(nil, d.Source), d.Name)
-	return string(codec.AppendUints(data, uint64(d.Pool.Major), uint64(d.Pool.Minor), uint64(d.Container)))
-}
-
-func decodeDestination(key string) Destination {
-	d := codec.Decoder{Rest: []byte(key)}
-	return Destination{string(d.Bytes()), string(d.Bytes()), control.PoolID{Major: uint32(d.Uint()), Minor: uint32(d.Uint())}, int(d.Uint())}
-}
-
-// tally counts a container's messages and timers. Sent never falls, and numbers the messages.
+// tally counts a container's messages and timers. sent never falls, and numbers the messages.
+// Only nodes of peer protocol 1 go by waiting and waitingSize.
 type tally struct{ sent, waiting, waitingSize, timers uint64 }
 
-// post edits a container's outbox and timers within a transaction.
+// post edits a container's outbox, timers and dead letters within a transaction.
 type post struct {
+	runtime *Runtime
 	id      containerID
 	state   store.Reader // which sees changes
 	changes *store.Batch
 }
 
-func newPost(id containerID, base store.Reader, changes *store.Batch) post {
-	return post{id, store.Overlay{Changes: changes, Base: base}, changes}
+func (r *Runtime) newPost(id containerID, base store.Reader, changes *store.Batch) post {
+	return post{runtime: r, id: id, state: store.Overlay{Changes: changes, Base: base}, changes: changes}
+}
+
+// newPost begins a transaction. The container's turn must be held, with its ledger open.
+func (c *container) newPost() post {
+	return c.pool.runtime.newPost(c.id, c.ledger.reader(), &store.Batch{})
+}
+
+// load reads a protobuf record, and reports whether it exists.
+func load(state store.Reader, key string, into proto.Message) (found bool, err error) {
+	data, found, err := state.Get(key)
+	if !found {
+		return false, err
+	}
+	return true, proto.Unmarshal(data, into)
+}
+
+// marshal encodes a record. That fails only for a string which is not UTF-8, and the host makes all strings in these.
+func marshal(record proto.Message) []byte {
+	data, _ := proto.Marshal(record)
+	return data
 }
 
 // count changes the tally, unless edit refuses.
@@ -78,14 +69,78 @@ func (p post) count(edit func(*tally) error) error {
 	return err
 }
 
-// send lets the outbox fill to some times its limits.
-func (p post) send(to Destination, trace string, payload []byte, times uint64) error {
+// Posted is a committed message of a container. Seq rises over all that it ever sends.
+type Posted struct {
+	Seq uint64
+	// Payload is an abi.Outgoing for a container, the body for a topic or a stream, and
+	// a Parcel in the encoding of protocol 1 followed by the reason for SourceDead.
+	Payload []byte
+	Trace   string
+
+	time time.Time // zero for a message of data format 1
+	size int       // of the stored value
+}
+
+// protobufMark starts a stored message of data format 2. One of format 1 starts with the length of its trace, which is less.
+const protobufMark = 0xff
+
+func encodePosted(m Posted) []byte {
+	record := &pb.OutboxMessage{Trace: m.Trace, Time: m.time.UnixNano(), Payload: m.Payload}
+	data := append(make([]byte, 0, 1+proto.Size(record)), protobufMark)
+	data, _ = proto.MarshalOptions{}.MarshalAppend(data, record) // see marshal
+	return data
+}
+
+// decodePosted reads an item whose key ends with the message's number.
+func decodePosted(item store.Item) (Posted, error) {
+	m := Posted{Seq: binary.BigEndian.Uint64([]byte(item.Key[len(item.Key)-8:])), size: len(item.Value)}
+	if len(item.Value) == 0 || item.Value[0] != protobufMark {
+		d := codec.Decoder{Rest: item.Value}
+		m.Trace = string(d.Bytes())
+		m.Payload = d.Rest
+		return m, d.Err
+	}
+	var record pb.OutboxMessage
+	err := proto.Unmarshal(item.Value[1:], &record)
+	m.Trace, m.Payload, m.time = record.GetTrace(), record.GetPayload(), time.Unix(0, record.GetTime())
+	return m, err
+}
+
+func (p post) messageKey(to Destination, seq uint64) string {
+	return p.id.key(partOutbox) + to.key() + feed.Number(seq)
+}
+
+// send adds a message to the outbox. Its caller has checked the limits.
+func (p post) send(to Destination, trace string, payload []byte) error {
+	var value []byte
+	if p.runtime.runsProtocol1() {
+		value = append(codec.AppendBytes(nil, trace), payload...)
+	} else {
+		value = encodePosted(Posted{Payload: payload, Trace: trace, time: p.runtime.Now()})
+	}
 	return p.count(func(t *tally) error {
-		if t.waiting >= times*maxOutbox || t.waitingSize+uint64(len(payload)) > times*maxOutboxSize {
-			return wire.Errorf(wire.Overloaded, "the container has %d messages that are not delivered yet; try again shortly", t.waiting)
+		t.sent++
+		t.waiting++
+		t.waitingSize += uint64(len(payload))
+		p.changes.Put(p.messageKey(to, t.sent), value)
+		return nil
+	})
+}
+
+// remove takes messages out of the outbox. They are the first of their destination.
+func (p post) remove(to Destination, messages []Posted) error {
+	if len(messages) == 0 {
+		return nil
+	}
+	if p.runtime.runsProtocol1() {
+		p.changes.Put(p.id.key(partShipped)+to.key(), []byte(feed.Number(messages[len(messages)-1].Seq)))
+	}
+	return p.count(func(t *tally) error {
+		for _, m := range messages {
+			p.changes.Delete(p.messageKey(to, m.Seq))
+			t.waiting--
+			t.waitingSize -= uint64(len(m.Payload))
 		}
-		t.sent, t.waiting, t.waitingSize = t.sent+1, t.waiting+1, t.waitingSize+uint64(len(payload))
-		p.changes.Put(p.id.key(partOutbox)+to.key()+feed.Number(t.sent), append(codec.AppendBytes(nil, trace), payload...))
 		return nil
 	})
 }
@@ -93,17 +148,31 @@ func (p post) send(to Destination, trace string, payload []byte, times uint64) e
 // timer is a durable one. It has a key by its name, and one by when it is next due.
 type timer struct {
 	abi.DueTimer
-	next     int64 // Due, or later after a failure
-	attempts uint64
+	next  int64 // Due, or later if it has failed under an earlier release
+	tries wire.Tries
 }
+
+// spentFlag is set in a stored timer's count of attempts if the time that they took follows, which is from data format 2 on.
+const spentFlag = 1 << 32
 
 func (p post) dueKey(next int64, name string) string {
 	return p.id.key(partDue) + feed.Number(uint64(next)) + name
 }
 
-func (p post) decodeTimer(item store.Item) (timer, error) {
-	key, d := item.Key[len(p.id.key(partDue)):], codec.Decoder{Rest: item.Value}
-	t := timer{DueTimer: abi.DueTimer{Name: key[8:], Due: int64(d.Uint())}, next: int64(binary.BigEndian.Uint64([]byte(key))), attempts: d.Uint()}
+func dueOf(dueKey string) int64 {
+	return int64(binary.BigEndian.Uint64([]byte(dueKey[partOffset+len(partDue):][:8])))
+}
+
+func timerNameOf(dueKey string) string { return dueKey[partOffset+len(partDue)+8:] }
+
+func decodeTimer(item store.Item) (timer, error) {
+	d := codec.Decoder{Rest: item.Value}
+	t := timer{DueTimer: abi.DueTimer{Name: timerNameOf(item.Key), Due: int64(d.Uint())}, next: dueOf(item.Key)}
+	attempts := d.Uint()
+	t.tries.Attempts = int(attempts % spentFlag)
+	if attempts&spentFlag != 0 {
+		t.tries.Spent = time.Duration(d.Uint())
+	}
 	t.Payload = d.Rest
 	return t, d.Err
 }
@@ -122,101 +191,18 @@ func (p post) setTimer(set timer) error {
 	if err := p.cancelTimer(set.Name); err != nil {
 		return err
 	}
+	value := codec.AppendUints(nil, uint64(set.Due))
+	if set.tries.Attempts == 0 || p.runtime.runsProtocol1() {
+		value = codec.AppendUints(value, uint64(set.tries.Attempts))
+	} else {
+		value = codec.AppendUints(value, uint64(set.tries.Attempts)|spentFlag, uint64(set.tries.Spent))
+	}
 	return p.count(func(t *tally) error {
 		if t.timers++; t.timers > maxTimers {
 			return wire.Errorf(wire.TooLarge, "the container has %d timers, which is the limit", maxTimers)
 		}
 		p.changes.Put(p.id.key(partTimer)+set.Name, []byte(feed.Number(uint64(set.next))))
-		p.changes.Put(p.dueKey(set.next, set.Name), append(codec.AppendUints(nil, uint64(set.Due), set.attempts), set.Payload...))
+		p.changes.Put(p.dueKey(set.next, set.Name), append(value, set.Payload...))
 		return nil
 	})
-}
-
-// posting runs an edit for a plugin, within the limits on its writes.
-func (t *transaction) posting(edit func(post) error) error {
-	if t.base == nil {
-		return abi.CodeDenied
-	}
-	return cmp.Or(edit(newPost(t.guest.id, t.base, t.batch())), t.checkWrites())
-}
-
-// enqueue leaves messages and timers more room than calls, so that a container whose
-// callers have filled its outbox can still work through what it is sent.
-func (t *transaction) enqueue(to Destination, payload []byte) error {
-	times := uint64(1)
-	if t.call.Callback != abi.Call {
-		times = 2
-	}
-	return t.posting(func(p post) error { return p.send(to, t.call.Trace, payload, times) })
-}
-
-func (t *transaction) Send(m abi.Outgoing) error {
-	m.Pool = cmp.Or(m.Pool, t.guest.pool.Name)
-	to := t.guest.runtime.config.Control.Catalog().Pools[m.Pool]
-	switch {
-	case !slices.ContainsFunc(t.guest.pool.Spec.Allow.Send, func(pattern string) bool { return wire.Matches(pattern, m.Pool) }):
-		return abi.CodeDenied
-	case m.Pool == t.guest.pool.Name:
-		to = t.guest.pool // which a rehearsal does not find in the catalog
-	case to == nil || control.IsSystem(m.Pool):
-		return abi.CodeNotFound
-	}
-	if len(m.Body) > abi.MaxMessageSize || len(m.Key) > abi.MaxCallKeySize || len(m.Topic) > abi.MaxNameSize {
-		return abi.CodeTooLarge
-	}
-	where := Destination{wire.SourceContainer, m.Pool, to.ID, to.ContainerOf(m.Key)}
-	return t.enqueue(where, abi.Marshal(&m))
-}
-
-func (t *transaction) Publish(m abi.Publication) error {
-	if m.Kind == wire.SourceJournal {
-		return t.record(m.Body)
-	}
-	check := map[string]func(string) error{wire.SourceTopic: wire.CheckTopic, wire.SourceStream: wire.CheckStream}[m.Kind]
-	switch {
-	case !t.guest.pool.Spec.Allow.Publish.Has(m.Kind, m.Name):
-		return abi.CodeDenied
-	case check(m.Name) != nil:
-		return abi.CodeInvalid
-	case len(m.Body) > abi.MaxMessageSize:
-		return abi.CodeTooLarge
-	}
-	if admit := t.guest.runtime.config.AdmitStream; admit != nil && m.Kind == wire.SourceStream {
-		if err := admit(t.guest.pool.ID, m.Name); err != nil {
-			return err
-		}
-	}
-	return t.enqueue(Destination{Source: m.Kind, Name: m.Name}, append([]byte{}, m.Body...))
-}
-
-// record gives an event its time now, since it may be carried to the journal more than once.
-func (t *transaction) record(text []byte) error {
-	if !t.guest.pool.Spec.Allow.Journal {
-		return abi.CodeDenied
-	}
-	event, err := document.DecodeEvent(text, t.guest.runtime.Now())
-	if wire.CodeOf(err) == wire.TooLarge {
-		return abi.CodeTooLarge
-	} else if err != nil || !utf8.Valid(text) {
-		return abi.CodeInvalid
-	}
-	if text, err = json.Marshal(event); err != nil {
-		return err
-	}
-	return t.enqueue(Destination{Source: wire.SourceJournal}, text)
-}
-
-func (t *transaction) SetTimer(set abi.DueTimer) error {
-	if len(set.Name) > abi.MaxNameSize || len(set.Payload) > abi.MaxTimerPayload {
-		return abi.CodeTooLarge
-	}
-	set.Due = min(max(set.Due, 0), math.MaxInt64-1)
-	return t.posting(func(p post) error { return p.setTimer(timer{DueTimer: set, next: set.Due}) })
-}
-
-func (t *transaction) CancelTimer(name string) error {
-	if len(name) > abi.MaxNameSize {
-		return nil
-	}
-	return t.posting(func(p post) error { return p.cancelTimer(name) })
 }

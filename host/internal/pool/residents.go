@@ -21,6 +21,25 @@ type residents struct {
 
 	mu   sync.Mutex
 	live map[*container]struct{}
+	// byPool divides memory by the names of pools.
+	byPool map[string]int64
+}
+
+func (r *residents) charge(pool string, change int64) {
+	r.memory.Add(change)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.byPool[pool] += change
+	if r.byPool[pool] == 0 {
+		delete(r.byPool, pool)
+	}
+}
+
+// aboveEvenShare reports whether a pool holds more than if all that have instances held the same.
+func (r *residents) aboveEvenShare(pool string) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.byPool[pool]*int64(len(r.byPool)) > r.memory.Load()
 }
 
 func (r *residents) add(c *container) {
@@ -61,22 +80,24 @@ func (r *residents) list() []resident {
 	return all
 }
 
-// makeRoom evicts idle instances, least recently used first, if memory is at
-// its limit. It goes a tenth below, so that the next start need not sort again.
-func (r *residents) makeRoom() error {
+// makeRoom evicts idle instances if memory is at its limit, least recently used first. It begins with the pools that
+// hold the most, so that one pool's many containers don't keep taking the instances of another's few. It goes a
+// tenth below the limit, so that the next start need not sort again. Permits bound the instances that are not idle.
+func (r *residents) makeRoom() {
 	if r.memory.Load() < r.limit {
-		return nil
+		return
 	}
-	for _, next := range r.leastRecentFirst() {
-		if r.memory.Load() < r.limit-r.limit/10 {
-			break
+	all := r.leastRecentFirst()
+	for _, largeOnly := range []bool{true, false} {
+		for _, next := range all {
+			if r.memory.Load() < r.limit-r.limit/10 {
+				return
+			}
+			if !largeOnly || r.aboveEvenShare(next.container.pool.name) {
+				next.container.evictIfIdle()
+			}
 		}
-		next.container.evictIfIdle()
 	}
-	if r.memory.Load() >= r.limit {
-		return wire.Errorf(wire.Overloaded, "running plugins hold all %s of the node's instance_memory; try again shortly", wire.Size(r.limit))
-	}
-	return nil
 }
 
 // ClaimAddressSpace evicts idle instances until the process's limit on address space has room for one more, which
@@ -134,6 +155,6 @@ func (r *Runtime) sweep() {
 		for _, p := range *r.pools.Load() {
 			p.dropSpare()
 		}
-		_ = r.residents.makeRoom() // what is still busy goes in a later round
+		r.residents.makeRoom() // what is still busy goes in a later round
 	}
 }

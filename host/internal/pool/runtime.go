@@ -7,6 +7,7 @@ import (
 	"context"
 	"crypto/rand"
 	"log/slog"
+	"runtime"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -53,7 +54,7 @@ type Call struct {
 	// ID is the caller's idempotency key, if any.
 	ID    string
 	Input []byte
-	// Callback is the one to run. With Parcels, Input is several instead, and the reply is a Taken.
+	// Callback is the one to run. Parcels marks a request of the host's own instead; see Sender.
 	Callback abi.Callback
 	Parcels  bool
 	// Peek says that Input is a Peek.
@@ -114,7 +115,14 @@ type Runtime struct {
 
 	callPrefix string
 	calls      atomic.Uint64
-	underWay   atomic.Int64
+
+	// What the pools share.
+	underWay    *fair.Limit // calls
+	cores       *fair.Limit // guests that are running
+	busyMemory  *fair.Limit // bytes of instances that are in use
+	uncommitted *fair.Limit // bytes of writes
+	laneWorkers *fair.Limit
+	counts      *fair.Limit // containers whose stored bytes are being counted
 
 	loadMu               sync.Mutex
 	loaders              map[string]*loader // by pool
@@ -128,7 +136,9 @@ type Runtime struct {
 	stop    context.CancelFunc
 	tasks   sync.WaitGroup
 	spawnMu sync.RWMutex // orders spawn against stop
-	carrier atomic.Pointer[Carrier]
+
+	carrier         atomic.Pointer[Carrier]
+	storedElsewhere atomic.Pointer[StoredElsewhere]
 }
 
 // New makes a Runtime with no pools. Sync gives it those of the catalog.
@@ -137,19 +147,31 @@ func New(config Config) *Runtime {
 		config: config, started: time.Now(), callPrefix: rand.Text()[:16] + "-",
 		current: make(chan struct{}), loaders: map[string]*loader{},
 		reads: fair.New(maxReads), wakes: fair.New(maxWakes), claims: fair.New(maxClaims),
+		underWay:    fair.New(int64(config.MaxCalls)),
+		cores:       fair.New(int64(slotsPerCore * runtime.GOMAXPROCS(0))),
+		busyMemory:  fair.New(config.InstanceMemory),
+		uncommitted: fair.New(uncommittedLimit),
+		laneWorkers: fair.New(laneWorkers),
+		counts:      fair.New(countsAtOnce),
 	}
 	r.markCurrent = sync.OnceFunc(func() { close(r.current) })
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	r.pools.Store(&map[string]*Pool{})
 	r.residents.limit, r.residents.live = config.InstanceMemory, map[*container]struct{}{}
+	r.residents.byPool = map[string]int64{}
 	r.tasks.Go(r.sweep)
-	r.tasks.Go(r.shedWhileBehind)
 	r.followCatalog()
 	return r
 }
 
-// SetCarrier must come before the first Refresh.
-func (r *Runtime) SetCarrier(carrier Carrier) { r.carrier.Store(&carrier) }
+// Connect gives the Runtime its ways to other nodes. It must come before the first Refresh.
+func (r *Runtime) Connect(carrier Carrier, stored StoredElsewhere) {
+	r.carrier.Store(&carrier)
+	r.storedElsewhere.Store(&stored)
+}
+
+// runsProtocol1 reports whether nodes of that peer protocol may still read what this one writes.
+func (r *Runtime) runsProtocol1() bool { return r.config.Control.Catalog().Protocol() == 1 }
 
 // uptime is a monotonic clock in nanoseconds.
 func (r *Runtime) uptime() int64 { return int64(time.Since(r.started)) }
@@ -186,16 +208,6 @@ func (r *Runtime) FindPool(ctx context.Context, name string) (*Pool, error) {
 
 // Instances counts the live instances of all pools.
 func (r *Runtime) Instances() int { return len(r.residents.list()) }
-
-// Erase deletes the state of a deleted pool from one data group.
-func (r *Runtime) Erase(ctx context.Context, id control.PoolID, group uint32) error {
-	for {
-		more, err := r.config.Groups.Group(group).Propose(ctx, encodeErase(id))
-		if err != nil || more != true {
-			return err
-		}
-	}
-}
 
 // Close refuses further calls and frees every idle instance. One that is
 // running is freed when its callback ends.

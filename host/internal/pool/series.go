@@ -118,8 +118,8 @@ func (c *container) takeLongTurn(ctx context.Context, series Call) (outcomes []O
 		if call.ID != "" {
 			r = newReceipt(c.id, call)
 		}
-		reply, changes, err := c.execute(ctx, call, r)
-		outcomes, gates = append(outcomes, Outcome{reply, err}), append(gates, c.commit(changes))
+		reply, w, err := c.execute(ctx, call, r)
+		outcomes, gates = append(outcomes, Outcome{reply, err}), append(gates, c.commit(w))
 		if size += len(reply.Output); len(d.Rest) == 0 || size >= seriesOutput || time.Since(began) >= seriesTime || c.guest != nil && c.guest.broken {
 			return outcomes, gates, nil
 		}

@@ -1,10 +1,11 @@
 package pool
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math"
+	"sync"
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
@@ -17,31 +18,34 @@ const (
 	timerBatch = 256
 	// maxSleep bounds how late a timer is after the clock was set forward.
 	maxSleep = time.Minute
-	// maxRetryLag bounds how long after its due time a failed timer is stored as due again. A timer
-	// can only be later than that if it is overdue or the clock is ahead, and then it must not wait for the future.
-	maxRetryLag = time.Minute
 )
 
 // alarm wakes a container for its timers, with no instance and no goroutine meanwhile.
+//
+// A timer that has failed keeps its stored due time, and waits out its pause on the monotonic clock. So it holds up
+// no other timer, and a clock that was ahead when it failed can't leave it waiting for the future. A new owner
+// knows of no pauses, and tries it at once.
 type alarm struct {
+	mu       sync.Mutex
 	earliest int64 // no timer is due before, in Unix nanoseconds; valid while set
 	set      bool
 	ringing  bool
 	clock    *time.Timer
-	// lateFailures is the most attempts among the timers whose backoff maxRetryLag has cut short.
-	// ring, which alone uses it, then waits out that backoff itself.
-	lateFailures int
+	// paused has the timers that have failed, by their due key, and ready those of them whose pause is over.
+	paused map[string]*time.Timer
+	ready  []string
 }
 
 // arm makes sure that the container wakes by then.
 func (c *container) arm(due int64) {
-	c.choresMu.Lock()
-	defer c.choresMu.Unlock()
 	a := &c.alarm
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	if due == never || a.set && a.earliest <= due {
 		return
 	}
-	if a.earliest, a.set = due, true; !a.ringing {
+	a.earliest, a.set = due, true
+	if !a.ringing {
 		c.wind()
 	}
 }
@@ -54,63 +58,158 @@ func (c *container) wind() {
 	a.clock = time.AfterFunc(min(time.Unix(0, a.earliest).Sub(c.pool.runtime.Now()), maxSleep), func() { c.pool.runtime.spawn(c.ring) })
 }
 
-func (c *container) ring() {
+// retryTimer has a timer that has failed tried again after a pause.
+func (c *container) retryTimer(key string, pause time.Duration) {
 	a := &c.alarm
-	c.choresMu.Lock()
-	from, mine := a.earliest, a.set && !a.ringing && c.pool.current.Load() != nil
-	if mine {
-		a.set, a.ringing = false, true
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.paused == nil {
+		a.paused = map[string]*time.Timer{}
 	}
-	c.choresMu.Unlock()
+	a.paused[key] = time.AfterFunc(pause, func() {
+		a.mu.Lock()
+		a.ready = append(a.ready, key)
+		ringing := a.ringing
+		a.mu.Unlock()
+		if !ringing {
+			c.pool.runtime.spawn(c.ring)
+		}
+	})
+}
+
+// endPause reports whether the timer was paused.
+func (a *alarm) endPause(key string) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	pause := a.paused[key]
+	if pause != nil {
+		pause.Stop()
+		delete(a.paused, key)
+	}
+	return pause != nil
+}
+
+func (a *alarm) isPaused(key string) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.paused[key] != nil
+}
+
+// nextReady gives a timer whose pause is over. It is then no longer paused.
+func (a *alarm) nextReady() (key string, found bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if len(a.ready) == 0 {
+		return "", false
+	}
+	key, a.ready = a.ready[0], a.ready[1:]
+	delete(a.paused, key)
+	return key, true
+}
+
+// ring runs timers for as long as some are due or ready. One goroutine does that at a time.
+func (c *container) ring() {
+	a, r := &c.alarm, c.pool.runtime
+	a.mu.Lock()
+	mine := !a.ringing && c.pool.current.Load() != nil
+	a.ringing = a.ringing || mine
+	a.mu.Unlock()
 	if !mine {
 		return
 	}
-	for failures := 0; from <= c.pool.runtime.Now().UnixNano(); {
+	from := int64(never)
+	for failures := 0; c.keepRinging(&from); {
 		var next int64
-		err := c.inTurn(c.pool.runtime.ctx, func() (err error) {
-			next, err = c.fire(c.pool.runtime.ctx, from)
+		err := c.inTurn(r.ctx, func() (err error) {
+			next, err = c.fire(r.ctx, from)
 			return err
 		})
 		if err == nil {
 			from, failures = next, 0
-		} else if failures++; c.abandoned(err) || !c.pause("timers", failures, err) {
+			c.failing.forget(allTimers)
+			continue
+		}
+		failures++
+		c.failing.note(allTimers, fmt.Sprintf("the timers of %s/%d can't run: %v", c.pool.name, c.number, err), r.Now(), Backoff(failures))
+		if c.abandoned(err) || !c.pause("timers", failures, err) {
 			from = never
+			a.forgetPauses()
+		} else {
+			from = 0 // a timer that was ready may not have run, and is no longer paused
 		}
-		if a.lateFailures > 0 && !c.pause("timers", a.lateFailures, nil) {
-			from = never
-		}
-		a.lateFailures = 0
-		c.choresMu.Lock()
-		if a.set { // by a timer that was set meanwhile
-			from, a.set = min(from, a.earliest), false
-		}
-		c.choresMu.Unlock()
-	}
-	c.arm(from)
-	c.choresMu.Lock()
-	defer c.choresMu.Unlock()
-	if a.ringing = false; a.set {
-		c.wind()
 	}
 }
 
-// fire runs timers that are due, and gives a time before which no other is.
+// keepRinging lowers from to any timer that was set meanwhile, and reports whether there is work now. If there is
+// none, it ends the ringing and winds the clock.
+func (c *container) keepRinging(from *int64) bool {
+	a := &c.alarm
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.set {
+		*from, a.set = min(*from, a.earliest), false
+	}
+	if len(a.ready) > 0 || *from <= c.pool.runtime.Now().UnixNano() {
+		return true
+	}
+	a.ringing = false
+	if *from != never {
+		a.earliest, a.set = *from, true
+		c.wind()
+	}
+	return false
+}
+
+func (a *alarm) forgetPauses() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, pause := range a.paused {
+		pause.Stop()
+	}
+	a.paused, a.ready = nil, nil
+}
+
+// fire runs some timers that are due and some that are ready, at least one of each. It gives a time before which no
+// other is due.
 func (c *container) fire(ctx context.Context, from int64) (next int64, err error) {
-	began, now, p := time.Now(), c.pool.runtime.Now().UnixNano(), post{id: c.id}
+	began := time.Now()
+	next, err = c.fireDue(ctx, from, began)
+	for first := true; err == nil && (first || time.Since(began) <= slice); first = false {
+		key, found := c.alarm.nextReady()
+		if !found {
+			break
+		}
+		err = c.fireOne(ctx, key)
+	}
+	return next, err
+}
+
+func (c *container) fireDue(ctx context.Context, from int64, began time.Time) (next int64, err error) {
+	now, p := c.pool.runtime.Now().UnixNano(), post{id: c.id}
+	if from > now {
+		return from, nil
+	}
 	var timers []timer
 	scanErr := c.ledger.reader().Scan(p.dueKey(from, ""), store.PrefixEnd(c.id.key(partDue)), func(item store.Item) bool {
 		var t timer
-		t, err = p.decodeTimer(item)
-		timers = append(timers, t)
-		return err == nil && t.next <= now && len(timers) <= timerBatch
-	})
-	for i, t := range timers {
-		if err = cmp.Or(scanErr, err); err != nil || t.next > now || i == timerBatch || i > 0 && time.Since(began) > slice {
-			return t.next, err
+		t, err = decodeTimer(item)
+		if !c.alarm.isPaused(item.Key) {
+			timers = append(timers, t)
 		}
-		err = c.fireOne(ctx, p.dueKey(t.next, t.Name))
+		return err == nil && (len(timers) == 0 || timers[len(timers)-1].next <= now && len(timers) <= timerBatch)
+	})
+	if err := errors.Join(scanErr, err); err != nil {
+		return 0, err
 	}
-	return never, cmp.Or(scanErr, err)
+	for i, t := range timers {
+		if t.next > now || i == timerBatch || i > 0 && time.Since(began) > slice {
+			return t.next, nil
+		}
+		if err := c.fireOne(ctx, p.dueKey(t.next, t.Name)); err != nil {
+			return 0, err
+		}
+	}
+	return never, nil
 }
 
 // fireOne removes a timer in its callback's transaction, so that it fires once.
@@ -123,28 +222,40 @@ func (c *container) fireOne(ctx context.Context, key string) error {
 	if !found {
 		return err
 	}
-	p := newPost(c.id, c.ledger.reader(), &store.Batch{})
-	t, err := p.decodeTimer(store.Item{Key: key, Value: value})
+	t, err := decodeTimer(store.Item{Key: key, Value: value})
 	if err != nil {
 		return err
 	}
+	if t.next > c.pool.runtime.Now().UnixNano() { // the clock has been set back since it failed
+		c.arm(t.next)
+		return nil
+	}
+	p := c.newPost()
 	if err := p.cancelTimer(t.Name); err != nil {
 		return err
 	}
 	parcel := Parcel{Callback: abi.Timer, ID: fmt.Sprintf("%s@%d", t.Name, t.Due), Input: abi.Marshal(&t.DueTimer)}
-	_, failure, err := c.attempt(parcel, p.changes)
-	if t.attempts++; failure != nil && t.attempts >= maxAttempts {
-		err = c.giveUp(parcel, failure, p.changes)
-	} else if failure != nil {
-		t.next = c.pool.runtime.Now().Add(Backoff(int(t.attempts))).UnixNano()
-		if latest := t.Due + int64(maxRetryLag); t.next > latest {
-			t.next = latest
-			c.alarm.lateFailures = max(c.alarm.lateFailures, int(t.attempts))
-		}
-		err = p.setTimer(t)
-	}
+	result, err := c.try(ctx, p, parcel, t.tries, subject{timer: t.Name, isTimer: true})
 	if err != nil {
 		return err
 	}
-	return c.commit(p.changes).err
+	if result.failed == nil {
+		return c.save(ctx, p.changes)
+	}
+	t.tries = result.tries
+	if err := p.setTimer(t); err != nil {
+		return err
+	}
+	c.retryTimer(key, result.failed.Pause)
+	return c.saveUnnoticed(ctx, p.changes)
+}
+
+// noticeTimer follows a change to a timer's due key. A timer that was failing is no longer the same one.
+func (c *container) noticeTimer(change store.Change) {
+	if c.alarm.endPause(change.Key) {
+		c.failing.forget(subject{timer: timerNameOf(change.Key), isTimer: true})
+	}
+	if !change.Deleted {
+		c.arm(dueOf(change.Key))
+	}
 }

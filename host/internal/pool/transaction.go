@@ -15,6 +15,7 @@ type transaction struct {
 	call    Call
 	base    store.Reader // nil if the callback has no state
 	changes *store.Batch // nil until the first write
+	sent    loads        // the messages among the changes
 }
 
 func (t *transaction) batch() *store.Batch {

@@ -61,6 +61,16 @@ func (r *Runtime) Watch(set *metrics.Set) {
 		}
 		emit(float64(waiting), p.name)
 	})
+	each("delivery_failures_total", "Attempts at messages and timers on this node whose callback failed.", "pool", func(p *Pool, emit metrics.Emit) {
+		emit(float64(p.output.failures.Load()), p.name)
+	})
+	each("parked_total", "Messages and timers that became dead letters on this node.", "pool", func(p *Pool, emit metrics.Emit) {
+		emit(float64(p.output.parked.Load()), p.name)
+	})
+	each("uncommitted_bytes", "Writes on this node that Raft has yet to commit.", "pool", func(p *Pool, emit metrics.Emit) {
+		emit(float64(r.uncommitted.Held(p.name)), p.name)
+	})
+	r.watchUsage(set)
 	for name, kind := range map[string]abi.MetricKind{"plugin_total": abi.MetricCounter, "plugin_value": abi.MetricGauge} {
 		each(name, "What plugins record themselves.", "pool name", func(p *Pool, emit metrics.Emit) {
 			for name, m := range p.output.allMetrics() {
@@ -72,4 +82,26 @@ func (r *Runtime) Watch(set *metrics.Set) {
 	}
 	set.Watch("instances", "Live instances of plugins.", "", func(emit metrics.Emit) { emit(float64(r.Instances())) })
 	set.Watch("instance_memory_bytes", "The memory that they hold.", "", func(emit metrics.Emit) { emit(float64(r.residents.memory.Load())) })
+}
+
+// watchUsage adds gauges of the containers that this node owns, so that their sum over all nodes is the pool's.
+func (r *Runtime) watchUsage(set *metrics.Set) {
+	each := func(name, help string, read func(*Usage) float64) {
+		set.Watch(name, help, "pool", func(emit metrics.Emit) {
+			for pool, u := range r.Usage("") {
+				emit(read(u), pool)
+			}
+		})
+	}
+	each("stored_bytes", "What counts against a pool's limits.storage.", func(u *Usage) float64 { return float64(u.StoredBytes) })
+	each("dead_letters", "Messages and timers that are parked.", func(u *Usage) float64 { return float64(u.DeadLetters) })
+	each("backlog_messages", "Messages that are not delivered yet, and timers that are failing.", func(u *Usage) float64 { return float64(u.Backlog.Messages) })
+	each("backlog_bytes", "The size of those messages.", func(u *Usage) float64 { return float64(u.Backlog.Bytes) })
+	each("backlog_failing", "Lanes and timers whose last try has failed.", func(u *Usage) float64 { return float64(u.Failing) })
+	each("backlog_oldest_seconds", "The age of the oldest message that waits.", func(u *Usage) float64 {
+		if u.Backlog.Oldest.IsZero() {
+			return 0
+		}
+		return max(r.Now().Sub(u.Backlog.Oldest).Seconds(), 0)
+	})
 }

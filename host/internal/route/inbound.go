@@ -176,9 +176,6 @@ func (r *Router) serve(q request, t target, arrived time.Time) (pool.Reply, erro
 	if p.Owner(t.container).Epoch != t.epoch && !r.awaitEpoch(ctx, p, t) {
 		return pool.Reply{}, pool.ErrMoved
 	}
-	if err := p.Arrive(); err != nil && !q.call.Parcels {
-		return pool.Reply{}, err
-	}
 	q.call.NotAfter = arrived.Add(r.RetryTimeout + p.Timeout())
 	q.call.Epoch = t.epoch
 	return p.Call(ctx, t.container, q.call)

@@ -112,9 +112,6 @@ func (r *Router) Call(ctx context.Context, p *pool.Pool, to To, call pool.Call) 
 		began := time.Since(r.started)
 		defer func() { p.Calls.Observe(time.Since(r.started)-began, err) }()
 	}
-	if err := p.Arrive(); err != nil && users {
-		return Answer{}, err
-	}
 	answer, err = r.route(ctx, p, to, call)
 	if isGone(p, err) {
 		err = r.confirmDeleted(ctx, p)

@@ -12,18 +12,26 @@ import (
 // would stall the node.
 const timeSlice = time.Millisecond
 
-// Pacer is told how a guest spends its time.
+// Pacer is told how a guest spends its time, and of the size of its memory. It may hold the guest back.
 type Pacer interface {
 	// Computing follows each slice that it has used up.
-	Computing()
-	// Resting comes before it sleeps or waits for the network.
-	Resting()
+	Computing(memory int64)
+	// Resting comes before it sleeps or waits for the network, and Resuming after.
+	Resting(memory int64)
+	Resuming()
 }
 
-func (in *Instance) rest() {
+// rest runs a wait for which the guest needs no core.
+func (in *Instance) rest(wait func()) {
 	if in.pacer != nil {
-		in.pacer.Resting()
+		in.pacer.Resting(in.MemorySize())
 	}
+	wait()
+	if in.pacer != nil {
+		in.pacer.Resuming()
+	}
+	in.lastYield = now()
+	in.tick()
 }
 
 var processStart = time.Now()
@@ -39,7 +47,7 @@ func (in *Instance) tick() {
 	}
 	if t-in.lastYield >= timeSlice {
 		if in.pacer != nil {
-			in.pacer.Computing()
+			in.pacer.Computing(in.MemorySize())
 		}
 		runtime.Gosched()
 		in.lastYield = now()
@@ -58,8 +66,5 @@ func (in *Instance) refill(arguments) int64 {
 // sleep waits for d, or until the deadline and then ends the guest.
 func (in *Instance) sleep(d time.Duration) {
 	in.abortIfDoomed()
-	in.rest()
-	time.Sleep(min(d, in.limit-(now()-in.began)))
-	in.lastYield = now()
-	in.tick()
+	in.rest(func() { time.Sleep(min(d, in.limit-(now()-in.began))) })
 }

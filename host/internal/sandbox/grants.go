@@ -41,7 +41,7 @@ func (in *Instance) config(key []byte) (string, bool) {
 }
 
 // fetch makes a request within what is left of the callback's time.
-func (in *Instance) fetch(request abi.HTTPRequest) (abi.HTTPResponse, error) {
+func (in *Instance) fetch(request abi.HTTPRequest) (response abi.HTTPResponse, err error) {
 	if in.grants.Fetch == nil {
 		return abi.HTTPResponse{}, fmt.Errorf("HTTP is %w: the pool has no allow.http", abi.CodeDenied)
 	}
@@ -49,10 +49,7 @@ func (in *Instance) fetch(request abi.HTTPRequest) (abi.HTTPResponse, error) {
 	request.Body = slices.Clone(request.Body)
 	ctx, cancel := context.WithTimeout(context.Background(), in.limit-(now()-in.began))
 	defer cancel()
-	in.rest()
-	response, err := in.grants.Fetch(ctx, request)
-	in.lastYield = now()
-	in.tick()
+	in.rest(func() { response, err = in.grants.Fetch(ctx, request) })
 	return response, err
 }
 

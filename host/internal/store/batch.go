@@ -35,6 +35,13 @@ func (b *Batch) Add(c Change) {
 	b.size += c.size()
 }
 
+// AddAll records the changes of another batch.
+func (b *Batch) AddAll(other *Batch) {
+	for c := range other.All() {
+		b.Add(c)
+	}
+}
+
 // Put records a value that does not expire.
 func (b *Batch) Put(key string, value []byte) { b.Add(Change{Item: Item{Key: key, Value: value}}) }
 

@@ -11,10 +11,12 @@ var (
 	Drop        = []byte{0x1a}
 	I32Load     = []byte{0x28, 2, 0}
 	I64Load     = []byte{0x29, 3, 0}
+	I32Load8    = []byte{0x2d, 0, 0}
 	I32Store    = []byte{0x36, 2, 0}
 	I64Store    = []byte{0x37, 3, 0}
 	MemoryGrow  = []byte{0x40, 0}
 	I32Eqz      = []byte{0x45}
+	I32Eq       = []byte{0x46}
 	I32Ne       = []byte{0x47}
 	I32Add      = []byte{0x6a}
 	I32Sub      = []byte{0x6b}

@@ -1,0 +1,171 @@
+package pool
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/pb"
+	"github.com/meshhost/meshhost/host/internal/wire"
+)
+
+// What a container's subscriptions bring waits in its backlog. A backlog is a second container with the same group,
+// owner and epoch, and with no plugin. So taking a message into it never waits for a callback, and a subscriber that
+// is slow or failing holds up nobody else. Its outbox has one lane for each subscription, which ends at the container.
+//
+// A parcel keeps its Lane and Seq on the way through. The backlog and the container each have a cursor for that lane,
+// so the parcel takes effect once, also if the container was given it directly under peer protocol 1.
+
+// backlogBit is set in the number that a backlog has in its containerID.
+const backlogBit = 1 << 31
+
+func (p *Pool) backlog(number int) *container {
+	c := p.container(number)
+	if c.backlog.Load() == nil {
+		c.backlog.CompareAndSwap(nil, p.newContainer(number, c.id.backlog(), c.group))
+	}
+	return c.backlog.Load()
+}
+
+func backlogLimit(spec wire.PoolSpec) int64 {
+	return int64(cmp.Or(spec.Limits.Backlog, control.DefaultBacklog))
+}
+
+// Cursor gives the last Seq that a container or its backlog has taken from a lane, by this node's copy of them.
+// That may be behind, and is 0 on a node that has no copy.
+func (p *Pool) Cursor(number int, lane string) uint64 {
+	c := p.container(number)
+	// After a failure to read, the container itself decides.
+	queued, _ := readCursor(c.group, c.id.backlog(), lane)
+	delivered, _ := readCursor(c.group, c.id, lane)
+	return max(queued.seq, delivered.seq)
+}
+
+// enqueue stores parcels in a backlog, and counts those that it has dealt with.
+func (c *container) enqueue(ctx context.Context, parcels []Parcel) (taken int, err error) {
+	if err := c.group.Writable(); err != nil {
+		return 0, err
+	}
+	p, limit := c.newPost(), backlogLimit(*c.pool.spec())
+	var pending loads
+	for _, parcel := range parcels {
+		at, err := readCursor(p.state, c.id, parcel.Lane)
+		if err != nil {
+			return 0, err
+		}
+		if parcel.Seq > at.seq {
+			took, err := c.enqueueOne(p, &pending, parcel, limit)
+			if err != nil {
+				return 0, err
+			}
+			if !took {
+				break
+			}
+			cursor{seq: parcel.Seq}.write(p, parcel.Lane)
+		}
+		taken++
+	}
+	if taken == 0 {
+		return 0, wire.Errorf(wire.Overloaded, "the backlog of container %d of pool %s is full", c.number, c.pool.name)
+	}
+	return taken, c.save(ctx, p.changes)
+}
+
+// fromDeletedPools is the subscription under which a backlog keeps what a deleted pool had sent to its container.
+const fromDeletedPools = "deleted pool "
+
+// enqueueOne queues a parcel or counts it in a gap. A parcel that is no subscription's is never dropped, so it may
+// have to stay with its sender.
+func (c *container) enqueueOne(p post, pending *loads, parcel Parcel, limit int64) (took bool, err error) {
+	if parcel.Gap > 0 {
+		return true, c.recordGap(p, parcel.Subscription, parcel.Gap)
+	}
+	to := Destination{Source: SourceBacklog, Name: cmp.Or(parcel.Subscription, fromDeletedPools+strings.TrimPrefix(parcel.Lane, LaneContainer))}
+	payload := marshal(parcel.record())
+	if c.outbox.Load().admitRelay(pending, to, len(payload), limit) {
+		return true, p.send(to, "", payload)
+	}
+	if parcel.Subscription == "" {
+		return false, nil
+	}
+	return true, c.recordGap(p, parcel.Subscription, 1)
+}
+
+// recordGap adds dropped messages to a subscription's dead letter, of which there is one until it is discarded.
+func (c *container) recordGap(p post, subscription string, count uint64) error {
+	key := c.id.key(partGap) + subscription
+	name, found, err := p.state.Get(key)
+	if err != nil {
+		return err
+	}
+	letter := &pb.DeadLetter{Subscription: []byte(subscription)}
+	if found {
+		if _, err := load(p.state, c.id.letterKey(partLetter, string(name)), letter); err != nil {
+			return err
+		}
+	}
+	letter.Gap += count
+	letter.Reason = fmt.Appendf(nil, "%d messages of %s were dropped, because the subscription's backlog was full", letter.Gap, subscription)
+	c.pool.warnings.gap.warn(c, "a subscription's backlog is full, so it misses messages", "subscription", subscription)
+	if found {
+		p.updateLetter(letter)
+		return nil
+	}
+	if err := p.addLetter(letter, nil); err != nil {
+		return err
+	}
+	p.changes.Put(key, []byte(letter.GetName()))
+	return nil
+}
+
+// divert queues a topic's messages for subscribers that could not be given them. What does not fit is summed up in
+// one stored gap parcel for each lane. That joins the lane later, and until then nothing else does, to keep the order.
+func (l *lane) divert(p post, diversions []diversion) error {
+	if len(diversions) == 0 {
+		return nil
+	}
+	if err := l.outbox.container.group.Writable(); err != nil {
+		return err
+	}
+	var pending loads
+	for _, d := range diversions {
+		key := p.id.key(partGap) + d.to.key()
+		gap := &pb.Parcel{}
+		if _, err := load(p.state, key, gap); err != nil {
+			return err
+		}
+		for _, parcel := range d.parcels {
+			payload := marshal(parcel.record())
+			if gap.GetGap() > 0 || !l.outbox.admitRelay(&pending, d.to, len(payload), d.limit) {
+				gap = Parcel{Lane: parcel.Lane, Seq: parcel.Seq, Subscription: parcel.Subscription, Gap: gap.GetGap() + 1}.record()
+				continue
+			}
+			if err := p.send(d.to, "", payload); err != nil {
+				return err
+			}
+		}
+		if gap.GetGap() == 0 {
+			continue
+		}
+		p.changes.Put(key, marshal(gap))
+		if pending.byLane[d.to].count+l.outbox.waiting(d.to).count == 0 { // so no delivery will come to close it
+			if err := p.closeGap(d.to); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// closeGap moves a lane's gap parcel, if it has one, to the lane's end.
+func (p post) closeGap(to Destination) error {
+	key := p.id.key(partGap) + to.key()
+	gap, found, err := p.state.Get(key)
+	if !found {
+		return err
+	}
+	p.changes.Delete(key)
+	return p.send(to, "", gap)
+}
