@@ -16,7 +16,7 @@ import (
 func busCommand() *cobra.Command {
 	request := remote("request NODE TOPIC [BODY]", "Send a message and print the reply", cobra.RangeArgs(2, 3), busRequest)
 	request.Flags().Duration("timeout", 10*time.Second, "how long to wait")
-	outbox := remote("outbox", "List what waits on a node, and its dead letters", cobra.NoArgs, showOutbox)
+	outbox := remote("outbox", "List what waits on a node for other nodes, and all dead letters", cobra.NoArgs, showOutbox)
 	outbox.Flags().String("after", "", "list the dead letters past this name")
 	outbox.AddCommand(
 		remote("retry [LETTER...]", "Deliver dead letters again or, with none named, try every node now", cobra.ArbitraryArgs, func(s session) error {
@@ -135,9 +135,7 @@ func showOutbox(s session) error {
 	for _, o := range spool.Outboxes {
 		rows = append(rows, row{o.To, o.Count, o.Size, o.Messages[0].Attempts, o.Messages[0].Expires.Format(time.RFC3339)})
 	}
-	rows = append(rows, row{}, row{"DEAD LETTER", "TO", "TOPIC", "SINCE", "REASON"})
-	for _, l := range spool.DeadLetters {
-		rows = append(rows, row{l.Name, l.To, l.Topic, l.Time.Format(time.RFC3339), l.Reason})
-	}
+	rows = append(rows, row{})
+	rows = append(rows, letterRows(spool.DeadLetters)...)
 	return show(s.cmd, spool, rows...)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding"
 	"errors"
 	"fmt"
 	"maps"
@@ -25,7 +26,7 @@ func poolCommand() *cobra.Command {
 		})),
 		remote("list", "List the pools", cobra.NoArgs, listPools),
 		remote("get NAME", "Describe a pool", cobra.ExactArgs(1), func(s session) error { return s.showPool(s.Pool(s.ctx, s.args[0])) }),
-		stateCommand(),
+		stateCommand(), backlogCommand(), deadLettersCommand(),
 		remote("migrate NAME CONTAINER NODE", "Move a container to a node while it serves", cobra.ExactArgs(3), migrate),
 		remote("delete NAME", "Delete a pool and erase its state", cobra.ExactArgs(1), func(s session) error {
 			return s.DeletePool(s.ctx, s.args[0])
@@ -44,6 +45,11 @@ func addSpecFlags(cmd *cobra.Command) *cobra.Command {
 	flags.Bool("public", false, "take calls without a token")
 	flags.String("timeout", "", "the time limit of a call, such as 5s")
 	flags.String("memory-limit", "", "the memory limit of an instance, such as 64MiB")
+	flags.String("storage-limit", "", "the most that the pool may store, such as 10GiB; 0 for no limit")
+	flags.String("backlog-limit", "", "the most that may wait in one subscription, such as 256MiB")
+	flags.String("retry-for", "", "how long a failing message or timer is tried, such as 10m")
+	flags.Int("retry-attempts", 0, "how often it is tried at most; 0 for no limit")
+	flags.String("retry-max-delay", "", "the longest pause between two attempts, such as 15s")
 	return cmd
 }
 
@@ -83,11 +89,17 @@ func (s session) putPool(spec client.PoolSpec) (err error) {
 	if flags.Changed("public") {
 		spec.Public, _ = flags.GetBool("public")
 	}
-	if flags.Changed("timeout") {
-		err = spec.Limits.Timeout.UnmarshalText([]byte(text(s.cmd, "timeout")))
+	if flags.Changed("retry-attempts") {
+		spec.Retry.Attempts, _ = flags.GetInt("retry-attempts")
 	}
-	if flags.Changed("memory-limit") {
-		err = errors.Join(err, spec.Limits.Memory.UnmarshalText([]byte(text(s.cmd, "memory-limit"))))
+	for flag, field := range map[string]encoding.TextUnmarshaler{
+		"timeout": &spec.Limits.Timeout, "memory-limit": &spec.Limits.Memory,
+		"storage-limit": &spec.Limits.Storage, "backlog-limit": &spec.Limits.Backlog,
+		"retry-for": &spec.Retry.For, "retry-max-delay": &spec.Retry.MaxDelay,
+	} {
+		if flags.Changed(flag) {
+			err = errors.Join(err, field.UnmarshalText([]byte(text(s.cmd, flag))))
+		}
 	}
 	if spec.Config == nil {
 		spec.Config = client.PluginConfig{}
@@ -129,6 +141,16 @@ func (s session) showPool(p client.Pool, err error) error {
 		{"name", p.Name}, {"id", p.ID}, {"module", p.Module}, {"version", p.Version}, {"containers", p.Containers},
 		{"instances", p.Instances}, {"public", p.Public}, {"timeout", p.Limits.Timeout}, {"memory", p.Limits.Memory},
 	}
+	if p.Limits.Storage > 0 {
+		rows = append(rows, row{"storage limit", p.Limits.Storage})
+	}
+	if p.Limits.Backlog > 0 {
+		rows = append(rows, row{"backlog limit", p.Limits.Backlog})
+	}
+	if p.Retry != (client.Retry{}) { // a node of the first release tells neither this nor the usage
+		rows = append(rows, row{"retry", describeRetry(p.Retry)})
+		rows = append(rows, usageRows(p.PoolUsage)...)
+	}
 	names := func(pairs map[string]string) string { return strings.Join(slices.Sorted(maps.Keys(pairs)), " ") }
 	rows = append(rows, slices.DeleteFunc([]row{
 		{"placement module", p.PlacementModule}, {"engine", p.Engine}, {"allow http", strings.Join(p.Allow.HTTP, " ")},
@@ -163,9 +185,9 @@ func listPools(s session) error {
 	if err != nil {
 		return err
 	}
-	rows := []row{{"NAME", "ID", "MODULE", "VERSION", "CONTAINERS", "INSTANCES", "PUBLIC"}}
+	rows := []row{{"NAME", "ID", "MODULE", "VERSION", "CONTAINERS", "INSTANCES", "PUBLIC", "STORED", "BACKLOG", "OLDEST", "DEAD LETTERS"}}
 	for _, p := range list.Pools {
-		rows = append(rows, row{p.Name, p.ID, p.Module, p.Version, p.Containers, p.Instances, p.Public})
+		rows = append(rows, row{p.Name, p.ID, p.Module, p.Version, p.Containers, p.Instances, p.Public, p.StoredBytes, p.Backlog.Messages, age(p.Backlog.Oldest), p.DeadLetters})
 	}
 	return show(s.cmd, list, rows...)
 }

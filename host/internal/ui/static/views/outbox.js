@@ -1,37 +1,36 @@
-// This node's messages that wait for another, and those that were given up.
+// The messages that wait, in pools and on this node for another, and those that were given up.
 
-import { actionButton, openDialog } from "../actions.js";
+import { actionButton } from "../actions.js";
 import { get, path, send } from "../api.js";
-import { cut, payload, plural, size } from "../format.js";
-import { button, card, empty, mono, table, titled, when } from "../parts.js";
+import { BACKLOG_COLUMNS, lettersCard, MAX_LETTERS, PARTIAL } from "../delivery.js";
+import { h } from "../dom.js";
+import { plural, size } from "../format.js";
+import { card, empty, mono, table, titled, when } from "../parts.js";
 
-/** @typedef {import("../dom.js").Child} Child */
-
-const MAX_LETTERS = 100;
-
-/** @param {any} letter @returns {Child} */
-function settle({ name, to }) {
-  return [
-    actionButton("Retry", () => send("POST", path`v1/bus/dead/${name}/retry`), `The message for ${to} is sent again.`),
-    button("Discard", () => openDialog({
-      title: "Discard a dead letter", about: `The message for ${to} is then gone for good.`, verb: "Discard",
-      submit: () => send("DELETE", path`v1/bus/dead/${name}`).then(() => "The letter is discarded."),
-    })),
-  ];
+/** @param {any[]} pools @returns {import("../dom.js").Child} */
+function backlogs(pools) {
+  const waiting = pools.filter(({ backlog }) => backlog.messages > 0 || backlog.last_error).map(({ name, backlog }) => ({ name, ...backlog }));
+  const partial = pools.some((pool) => pool.partial);
+  return card("Waiting in pools", partial && PARTIAL,
+    table(waiting, (b) => b.name, {
+      Pool: (b) => h("a.name", { href: path`#/pools/${b.name}` }, b.name),
+      ...BACKLOG_COLUMNS,
+    }, empty("outbox", partial ? "Nothing is known to wait" : "Nothing waits in any pool", "Messages wait here while their receiver is slow, failing or out of reach.")));
 }
 
 /** @returns {import("../app.js").View} */
 export default function outbox() {
   return {
     title: "Outbox",
-    about: "What this node has yet to deliver. Every node has an outbox and dead letters of its own.",
-    load: () => get(`v1/bus/outbox?limit=${MAX_LETTERS}`),
-    render: (spool) => {
+    about: "What the pools have yet to deliver, what this node has for other nodes, and what was given up.",
+    load: () => Promise.all([get(`v1/bus/outbox?limit=${MAX_LETTERS}`), get("v1/pools")]),
+    render: ([spool, { pools }]) => {
       const boxes = /** @type {any[]} */ (spool.outboxes ?? []).filter((box) => box.count > 0);
       const waiting = boxes.flatMap((box) => box.messages.map((/** @type {any} */ message) => ({ ...message, to: box.to })));
       const summary = boxes.map((box) => `${plural(box.count, "message")} (${size(box.size)}) for node ${box.to}`).join(" · ");
       return [
-        card("Waiting", boxes.length > 0 && [summary, actionButton("Retry now", () => send("POST", "v1/bus/outbox/retry"), "Every node is tried again.")],
+        backlogs(pools),
+        card("Waiting for other nodes", boxes.length > 0 && [summary, actionButton("Retry now", () => send("POST", "v1/bus/outbox/retry"), "Every node is tried again.")],
           table(waiting, (m) => `${m.to} ${m.id}`, {
             Topic: (m) => titled(m.topic, mono(m.id)),
             To: (m) => `node ${m.to}`,
@@ -39,15 +38,8 @@ export default function outbox() {
             Expires: (m) => when(m.expires),
             "#Attempts": (m) => m.attempts,
             "#Size": (m) => size(m.size),
-          }, empty("outbox", "All delivered", "Messages wait here while the node that they are for does not answer."))),
-        card("Dead letters", spool.dead_letters.length === MAX_LETTERS && `The first ${MAX_LETTERS}; meshhost bus outbox lists all`,
-          table(spool.dead_letters, (letter) => letter.name, {
-            Topic: (letter) => titled(letter.topic, `for ${letter.to}`),
-            Body: (letter) => mono(cut(payload(letter))),
-            Reason: (letter) => cut(letter.reason),
-            "Given up": (letter) => when(letter.time),
-            "": settle,
-          }, empty("warning", "No dead letters", "A message that expires, or whose callback keeps failing, lands here to be retried or discarded."))),
+          }, empty("outbox", "Nothing waits for another node", "Messages wait here while the node that they are for does not answer."))),
+        lettersCard(spool.dead_letters, spool.dead_letters.length === MAX_LETTERS && `The first ${MAX_LETTERS}; meshhost bus outbox lists all`),
       ];
     },
   };

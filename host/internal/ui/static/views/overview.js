@@ -32,7 +32,9 @@ function totals(pools) {
     stat("Containers", count(pools.reduce((sum, pool) => sum + pool.containers, 0)), `in ${plural(pools.length, "pool")}`),
     stat("Calls", rate(now?.rate), "on all nodes"),
     stat("Median latency", latency(now?.p50), now?.p99 ? `p99 ${latency(now.p99)}` : "no calls now"),
-    stat("Errors", rate(now?.errors), now?.rate ? `${((100 * now.errors) / now.rate).toFixed(1)}% of calls` : "no calls now"));
+    stat("Errors", rate(now?.errors), now?.rate ? `${((100 * now.errors) / now.rate).toFixed(1)}% of calls` : "no calls now"),
+    stat("Backlog", count(pools.reduce((sum, pool) => sum + pool.backlog.messages, 0)),
+      h("a", { href: "#/outbox" }, plural(pools.reduce((sum, pool) => sum + pool.dead_letters, 0), "dead letter"))));
 }
 
 /** @returns {import("../app.js").View} */

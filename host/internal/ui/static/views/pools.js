@@ -5,7 +5,7 @@ import { points } from "../activity.js";
 import { get, path, send } from "../api.js";
 import { sparkline } from "../chart.js";
 import { h } from "../dom.js";
-import { count, latency, rate } from "../format.js";
+import { count, latency, rate, size } from "../format.js";
 import { badge, button, colour, empty, field, mono, table } from "../parts.js";
 
 /** Reads lines of KEY=VALUE. @param {string} text @returns {Record<string, string>} */
@@ -67,6 +67,9 @@ export default function pools() {
         "#p99": (p) => latency(p.points.at(-1)?.p99),
         "#Errors": (p) => rate(p.points.at(-1)?.errors),
         "#Containers": (p) => count(p.containers),
+        "#Stored": (p) => size(p.stored_bytes),
+        "#Backlog": (p) => count(p.backlog.messages),
+        "#Dead letters": (p) => count(p.dead_letters),
       }, empty("pools", "No pools yet", "Create one from a module to start taking calls.", "meshhost apply -f pools.yaml")));
     },
   };
