@@ -3,8 +3,6 @@ package sim
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
-	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -13,6 +11,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/meshhost/meshhost/host"
+	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/backup"
 	"github.com/meshhost/meshhost/host/internal/platform"
 	"github.com/meshhost/meshhost/host/internal/store"
@@ -50,26 +49,43 @@ func (s *storm) restoreBackup(origin time.Time) (reads []porcupine.Operation) {
 	if taken == nil {
 		return nil
 	}
-	db := store.NewMemory()
-	manifest, err := backup.Restore(bytes.NewReader(taken.data), db)
-	testkit.Check(s.t, err)
-	node, err := host.New(host.Config{Token: "token", DataGroups: manifest.DataGroups, Replicas: manifest.Replicas})
-	testkit.Check(s.t, err)
+	node, via := s.restore(taken.data)
 	defer func() { testkit.Check(s.t, node.Close()) }()
-	testkit.Check(s.t, node.Start(platform.With(s.alive, platform.Platform{Store: db, Clock: time.Now})))
 	for container := range containers {
-		request := httptest.NewRequest(http.MethodPost, fmt.Sprint("/v1/pools/tally/call/m?to=direct_id:", container), nil)
-		request.Header.Set("Authorization", "Bearer token")
-		reply := httptest.NewRecorder()
-		node.Handler().ServeHTTP(reply, request)
-		if reply.Code != http.StatusOK {
-			s.t.Fatalf("no progress: a restored container answers %s", reply.Body)
+		count, err := s.addTo(via, container, 0)
+		if err != nil {
+			s.t.Fatalf("no progress: a restored container answers %v", err)
 		}
 		reads = append(reads, porcupine.Operation{
-			Input: testkit.Addition{Container: container}, Output: int(binary.LittleEndian.Uint32(reply.Body.Bytes())),
+			Input: testkit.Addition{Container: container}, Output: int(count),
 			Call: int64(taken.began.Sub(origin)), Return: int64(taken.ended.Sub(origin)),
 		})
 	}
 	s.count("restores")
 	return reads
+}
+
+// handlerTransport serves requests from a node that has no listener.
+type handlerTransport struct{ http.Handler }
+
+func (h handlerTransport) RoundTrip(r *http.Request) (*http.Response, error) {
+	reply := httptest.NewRecorder()
+	if r.Body == nil {
+		r.Body = http.NoBody
+	}
+	h.ServeHTTP(reply, r)
+	return reply.Result(), nil
+}
+
+// restore starts a cluster of one from a backup. The caller closes it.
+func (w *world) restore(data []byte) (*host.Node, *client.Client) {
+	db := store.NewMemory()
+	manifest, err := backup.Restore(bytes.NewReader(data), db)
+	testkit.Check(w.t, err)
+	node, err := host.New(host.Config{Token: "token", DataGroups: manifest.DataGroups, Replicas: manifest.Replicas})
+	testkit.Check(w.t, err)
+	testkit.Check(w.t, node.Start(platform.With(w.alive, platform.Platform{Store: db, Clock: time.Now})))
+	via, err := client.New(client.Options{URL: "restored:7700", Token: "token", HTTPClient: &http.Client{Transport: handlerTransport{node.Handler()}}})
+	testkit.Check(w.t, err)
+	return node, via
 }

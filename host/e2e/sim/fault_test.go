@@ -97,7 +97,7 @@ var faults = []fault{
 	})},
 }
 
-var modules = map[string][]byte{"tally": wasmtest.Tally(), "marker": wasmtest.Marker()}
+var modules = map[string][]byte{"tally": wasmtest.Tally(), "marker": wasmtest.Marker(), "postman": wasmtest.Postman()}
 
 func (r *run) losePower() {
 	r.silent.Store(true)

@@ -56,11 +56,15 @@ var orders = []fault{
 	})},
 	{"rebalances", 1, command(func(ctx context.Context, via *client.Client, _ uint64, _ int) error { return via.Rebalance(ctx) })},
 	{"migrations", 8, command(func(ctx context.Context, via *client.Client, node uint64, n int) error {
-		_, err := via.Migrate(ctx, []string{"tally", "marker"}[n%2], n/2%containers, node)
+		_, err := via.Migrate(ctx, []string{"tally", "marker", "sender", "sink"}[n%4], n/4%containers, node)
+		return err
+	})},
+	{"retries of dead letters", 3, command(func(ctx context.Context, via *client.Client, _ uint64, _ int) error {
+		_, err := via.RetryAllDeadLetters(ctx, "sink")
 		return err
 	})},
 	{"module swaps", 3, command(func(ctx context.Context, via *client.Client, _ uint64, n int) error {
-		name := []string{"tally", "marker"}[n%2]
+		name := []string{"tally", "marker", "postman"}[n%3]
 		_, err := via.PutModule(ctx, name, testkit.Variant(modules[name], strconv.Itoa(n)))
 		return err
 	})},

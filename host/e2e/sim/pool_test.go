@@ -31,13 +31,7 @@ func (p *remadePool) cycle() {
 	if p.id != "" {
 		p.expectCounts(0, 1)
 	}
-	p.repeat("deleting a pool", func() error {
-		err := p.via.DeletePool(p.alive, "remade")
-		if client.CodeOf(err) == client.NotFound {
-			return nil
-		}
-		return err
-	})
+	p.deletePool(p.via, "remade")
 	p.repeat("making a pool again", func() error {
 		made, err := p.via.PutPool(p.alive, "remade", client.PoolSpec{Module: "tally", Containers: remadeContainers})
 		if err == nil && made.ID == p.id {
@@ -52,14 +46,24 @@ func (p *remadePool) cycle() {
 	p.count("pools remade")
 }
 
-func (p *remadePool) repeat(what string, ask func() error) {
+func (l *load) deletePool(via *client.Client, name string) {
+	l.repeat("deleting a pool", func() error {
+		err := via.DeletePool(l.alive, name)
+		if client.CodeOf(err) == client.NotFound {
+			return nil
+		}
+		return err
+	})
+}
+
+func (l *load) repeat(what string, ask func() error) {
 	deadline := time.Now().Add(stormTime + recoveryTime)
 	err := ask()
-	for err != nil && p.alive.Err() == nil && time.Now().Before(deadline) {
+	for err != nil && l.alive.Err() == nil && time.Now().Before(deadline) {
 		time.Sleep(300 * time.Millisecond)
 		err = ask()
 	}
-	p.fail(what, err)
+	l.fail(what, err)
 }
 
 // expectCounts adds an amount to each container.

@@ -18,6 +18,10 @@ import (
 
 // onCalmCluster runs a test on that many machines, which meet no faults but its own.
 func onCalmCluster(t *testing.T, size int, test func(*testing.T, *storm)) {
+	onCalmClusterOf(t, size, min(size, 3), test)
+}
+
+func onCalmClusterOf(t *testing.T, size, replicas int, test func(*testing.T, *storm)) {
 	defer watchForHang(t).Stop()
 	synctest.Test(t, func(t *testing.T) {
 		alive, switchOff := context.WithCancel(context.Background())
@@ -28,7 +32,7 @@ func onCalmCluster(t *testing.T, size int, test func(*testing.T, *storm)) {
 			time.Sleep(time.Hour)
 		}()
 		s := &storm{world: w, dice: rand.New(rand.NewPCG(1, 1)), lastHost: maxMachines}
-		s.formCluster(size, min(size, 3), size > 1)
+		s.formCluster(size, replicas, size > 1)
 		test(t, s)
 	})
 }
@@ -108,12 +112,16 @@ func (m *machine) ready() bool {
 	return r.ctx.Err() == nil && reply.Code == http.StatusOK
 }
 
-func (m *machine) applied(group int) float64 {
+func (m *machine) metric(series string) float64 {
 	authorized := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		r.Header.Set("Authorization", "Bearer token")
 		m.run.Load().node.Handler().ServeHTTP(w, r)
 	})
-	applied := testkit.Metric(m.t, authorized, fmt.Sprintf(`meshhost_raft_applied_index{group="%d"}`, group))
+	return testkit.Metric(m.t, authorized, series)
+}
+
+func (m *machine) applied(group int) float64 {
+	applied := m.metric(fmt.Sprintf(`meshhost_raft_applied_index{group="%d"}`, group))
 	if applied == 0 {
 		m.t.Errorf("machine %d has applied nothing of group %d", m.index, group)
 	}

@@ -127,7 +127,7 @@ func simulate(t *testing.T, seed uint64, log *os.File) {
 	s.formCluster(size, replicas, bootstraps)
 	w.putPool("tally")
 	w.putPool("marker")
-	checks := []func(){w.checkSettles, l.effects(), l.tasks(), l.stream(), l.remadePools(), l.tallies(s.restoreBackup)}
+	checks := []func(){w.checkSettles, l.effects(), l.deliveries(), l.tasks(), l.stream(), l.remadePools(), l.tallies(s.restoreBackup)}
 	s.rage()
 	l.stop.Store(true)
 	l.clients.Wait()

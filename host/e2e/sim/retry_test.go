@@ -1,0 +1,119 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/meshhost/meshhost/host/client"
+	"github.com/meshhost/meshhost/host/internal/testkit"
+	"github.com/meshhost/meshhost/host/internal/wasmtest"
+)
+
+// These tests take minutes of simulated time.
+
+func withPost(t *testing.T, size int, test func(*testing.T, *storm, post)) {
+	t.Parallel()
+	onCalmCluster(t, size, func(t *testing.T, s *storm) { test(t, s, s.newPost(s.patient(0))) })
+}
+
+func (p post) failures(pool string) int {
+	page, err := p.via.Logs(p.alive, pool, 0, 1000, 0)
+	testkit.Check(p.t, err)
+	return len(slices.DeleteFunc(page.Lines, func(line client.LogLine) bool { return !strings.Contains(line.Text, "failed: it is sick") }))
+}
+
+func TestAnOutageShorterThanThePolicyParksNothingAndShows(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		p.pool("from", client.PoolSpec{})
+		p.pool("to", client.PoolSpec{})
+		message, behind, timer, other := label(1, wasmtest.FailsAlways), label(2, wasmtest.TakesAtOnce), label(3, wasmtest.FailsAlways), label(4, wasmtest.TakesAtOnce)
+		began := time.Now()
+		p.do("from", sending("to", "", message))
+		p.do("from", sending("to", "", behind))
+		p.do("to", setting(began, timer))
+		p.do("to", setting(began.Add(9*time.Minute), other))
+		time.Sleep(9*time.Minute + 100*time.Millisecond)
+		if taken, _ := p.taken("to"); !slices.Equal(taken, []string{other}) {
+			t.Errorf("beside a failing timer, and behind a failing message, it has taken %v", taken)
+		}
+
+		from, to := p.describe("from"), p.describe("to")
+		if from.Backlog.Messages != 2 || from.Backlog.Oldest.Sub(began) > time.Second || !strings.Contains(from.Backlog.LastError, "it is sick") {
+			t.Errorf("the sender has %+v", from.PoolUsage)
+		}
+		if to.Backlog.Messages != 1 || to.DeadLetters != 0 || !strings.Contains(strings.Join(to.Warnings, ""), "it is sick") {
+			t.Errorf("the receiver has %+v, and warns of %q", to.PoolUsage, to.Warnings)
+		}
+		if backlog, err := p.via.Backlog(p.alive, "from"); len(backlog.Lanes) != 1 || backlog.Lanes[0].To != "to/0" {
+			t.Errorf("the sender's lanes are %+v, %v", backlog.Lanes, err)
+		}
+
+		p.cure("to")
+		time.Sleep(16 * time.Second)
+		if taken, _ := p.taken("to"); len(taken) != 4 || slices.Index(taken, message) > slices.Index(taken, behind) {
+			t.Errorf("one pause after the cure it has taken %v", taken)
+		}
+		for _, pool := range []client.Pool{p.describe("from"), p.describe("to")} {
+			if pool.Backlog != (client.Backlog{}) || pool.Warnings != nil {
+				t.Errorf("%s still has %+v, and warns of %q", pool.Name, pool.Backlog, pool.Warnings)
+			}
+		}
+	})
+}
+
+func TestMessagesAndTimersAreParkedAsThePolicySays(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		second := client.Duration(time.Second)
+		for i, c := range []struct {
+			retry    client.Retry
+			kind     byte
+			attempts int
+			after    time.Duration
+		}{
+			{client.Retry{}, wasmtest.FailsAlways, 48, 10 * time.Minute},
+			{client.Retry{Attempts: 6}, wasmtest.FailsAlways, 6, 3100 * time.Millisecond},
+			{client.Retry{For: 10 * second, MaxDelay: second}, wasmtest.FailsAlways, 14, 10 * time.Second},
+			{client.Retry{}, wasmtest.FailsForGood, 1, 0},
+			{client.Retry{Attempts: 3}, wasmtest.AsksToWait, 3, 2 * wasmtest.AskedWait},
+		} {
+			name, began := fmt.Sprint("p", i), time.Now()
+			p.pool(name, client.PoolSpec{Retry: c.retry, Subscribe: client.Channels{name}})
+			p.do(name, sending(name, "", label(1, c.kind)))
+			p.do(name, publishing("topic", name, label(2, c.kind)))
+			p.do(name, setting(time.Now(), label(3, c.kind)))
+			time.Sleep(c.after)
+			for _, letter := range p.expectLetters(name, 3) {
+				late := letter.Time.Sub(began) - c.after
+				if letter.Attempts != c.attempts || late < 0 || late > 2*time.Second || letter.Reason != "it is sick" || letter.To != name+"/0" {
+					t.Errorf("under %+v a letter came %s late: %+v", c.retry, late, letter)
+				}
+			}
+			if failures := p.failures(name); failures != 3*c.attempts {
+				t.Errorf("under %+v three were tried %d times in all", c.retry, failures)
+			}
+		}
+	})
+}
+
+func TestAPoolAtItsStorageLimitIsWaitedFor(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		spec := client.PoolSpec{Retry: client.Retry{Attempts: 1}, Limits: client.Limits{Storage: 100}}
+		p.pool("from", client.PoolSpec{})
+		p.pool("to", spec)
+		all := labels(0, 10, wasmtest.TakesAtOnce)
+		for _, label := range all {
+			p.do("from", sending("to", "", label))
+		}
+		time.Sleep(20 * time.Minute)
+		p.expectTaken("to", all[:6]...) // 16 bytes each, and 4 for the count
+		if to := p.describe("to"); to.StoredBytes != 100 || to.DeadLetters != 0 || !strings.Contains(to.Backlog.LastError, "limits.storage") {
+			t.Errorf("the receiver has %+v", to.PoolUsage)
+		}
+		spec.Limits.Storage = 0
+		p.pool("to", spec)
+		p.expectTaken("to", all...)
+	})
+}
