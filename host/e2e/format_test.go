@@ -47,12 +47,15 @@ func TestEveryFormatStillOpens(t *testing.T) {
 			tar(t, dir, "-xzf", files+".tar.gz")
 			n := serveFixture(t, dir)
 			n.checkReplicated(files)
+			n.checkDelivery(format)
 			n.checkLocal()
 		})
 		t.Run(fmt.Sprint("backup ", format), func(t *testing.T) {
 			dir := t.TempDir()
 			ends(t, dir, true, "restored", "restore", files+".backup", "--data", "data")
-			serveFixture(t, dir).checkReplicated(files)
+			n := serveFixture(t, dir)
+			n.checkReplicated(files)
+			n.checkDelivery(format)
 		})
 	}
 }
@@ -124,6 +127,7 @@ func makeFixture(t *testing.T, files string) {
 	given(n.PutPool(ctx, "notes", client.PoolSpec{Module: "notebook", Containers: 4, Config: client.PluginConfig{"colour": "green"}}))(n)
 	given(n.PutPool(ctx, "alarm", client.PoolSpec{Module: "notebook", Containers: 1}))(n)
 	n.note("alarm", "", "wake up")
+	n.makeDelivery()
 	given(n.Call(ctx, fixtureOnce))(n)
 	for key, value := range notes {
 		n.note("notes", key, value)

@@ -16,8 +16,10 @@ import (
 
 	"github.com/chromedp/chromedp"
 
+	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/testkit"
+	"github.com/meshhost/meshhost/host/internal/wasmtest"
 )
 
 func TestDashboard(t *testing.T) {
@@ -35,6 +37,7 @@ func TestDashboard(t *testing.T) {
 	b.step("agents", c.agents)
 	b.step("journal", c.journal)
 	b.step("dead letters", c.deadLetters)
+	b.step("a backlog", c.backlog)
 	b.step("audit", audit)
 	b.step("scopes", c.scopes)
 	b.step("streams", c.streams)
@@ -120,7 +123,7 @@ func (c *cluster) pools(b browser) {
 	b.sees("dialog .problem", "already a pool talk")
 	b.click("dialog button", "Cancel")
 
-	// Giving up on a message takes seconds, which pass during the next steps.
+	// Its module has no message callback, so the message is parked.
 	n := c.node(1)
 	must(n.PutPool(b.Context(), "deaf", client.PoolSpec{Module: "parrot", Containers: 1, Subscribe: client.Channels{"*"}}))(b)
 	must(n.Migrate(b.Context(), "deaf", 0, 1))(b)
@@ -263,7 +266,6 @@ func (c *cluster) journal(b browser) {
 }
 
 func (c *cluster) deadLetters(b browser) {
-	b.failing("status of 422")
 	b.open("outbox")
 	b.sees("td", "letter "+markup)
 	b.click("td button", "Retry")
@@ -271,6 +273,35 @@ func (c *cluster) deadLetters(b browser) {
 	b.click("td button", "Discard")
 	b.submit("The letter is discarded")
 	b.sees(".empty", "No dead letters")
+}
+
+// backlog has its pool on another node than the one that serves the dashboard.
+func (c *cluster) backlog(b browser) {
+	n, ctx := c.node(1), b.Context()
+	must(n.PutModule(ctx, "postman", wasmtest.Postman()))(b)
+	retry := client.Retry{MaxDelay: client.Duration(200 * time.Millisecond)}
+	must(n.PutPool(ctx, "post", client.PoolSpec{Module: "postman", Containers: 1, Retry: retry, Allow: client.Allow{Send: []string{"post"}}}))(b)
+	must(n.Migrate(ctx, "post", 0, 2))(b)
+	call := func(body ...byte) { must(n.Call(ctx, client.Call{Pool: "post", Method: "m", Body: body}))(b) }
+	for _, body := range []string{markup + " is parked #", "one that waits!", "one that waits!"} {
+		call(append([]byte{wasmtest.PostSend}, abi.Marshal(&abi.Outgoing{Body: []byte(body)})...)...)
+	}
+	b.open("outbox")
+	b.sees(`tr[data-key="post"]`, "it is sick")
+	b.click("main a", "post")
+	b.sees(".stat", "Backlog2")
+	b.sees("pre.problem", "2 messages waiting")
+	b.sees("td", markup+" is parked")
+	b.click("main button", "Retry all")
+	b.sees(".notices .bad", "1 letter still parked: it is sick")
+	call(wasmtest.PostCure)
+	b.sees(".stat", "nothing waits")
+	b.click("main button", "Retry all")
+	b.sees(".stat", "Dead letters0")
+	b.open("outbox")
+	b.sees(".empty", "Nothing waits in any pool")
+	testkit.Check(b, n.DeletePool(ctx, "post"))
+	testkit.Check(b, n.DeleteModule(ctx, "postman"))
 }
 
 func audit(b browser) {

@@ -27,7 +27,9 @@ func TestAPoolsWritesLeaveRoomForAnothers(t *testing.T) {
 	withPost(t, 1, func(t *testing.T, s *storm, p post) {
 		var m wasmtest.Module
 		put := m.Host("state_put")
-		fill := func(keySize int32) []byte { return append(wasmtest.Call(put, 0, keySize, 0, abi.MaxValueSize), wasmtest.Drop...) }
+		fill := func(keySize int32) []byte {
+			return append(wasmtest.Call(put, 0, keySize, 0, abi.MaxValueSize), wasmtest.Drop...)
+		}
 		m.Callback(abi.Call, wasmtest.LocalGet(0), wasmtest.If(fill(1), fill(2)), wasmtest.OK)
 		const writers = 64
 		p.load("writer", m.Plugin(17), client.PoolSpec{Containers: writers})

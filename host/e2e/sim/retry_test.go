@@ -1,12 +1,14 @@
 package sim
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/testkit"
 	"github.com/meshhost/meshhost/host/internal/wasmtest"
@@ -115,5 +117,36 @@ func TestAPoolAtItsStorageLimitIsWaitedFor(t *testing.T) {
 		spec.Limits.Storage = 0
 		p.pool("to", spec)
 		p.expectTaken("to", all...)
+	})
+}
+
+func TestAStorageLimitHoldsAcrossNodesAndAFailover(t *testing.T) {
+	withPost(t, 3, func(t *testing.T, s *storm, p post) {
+		const limit = 20_000
+		p.load("marker", modules["marker"], client.PoolSpec{Containers: 6, Limits: client.Limits{Storage: limit}, Allow: client.Allow{Send: []string{"*"}}})
+		p.pool("well", client.PoolSpec{})
+		p.cure("well")
+		fill := func() {
+			for i := 0; ; i++ {
+				due := binary.LittleEndian.AppendUint64(nil, uint64(time.Now().Add(time.Hour).UnixNano()))
+				err := p.try("marker", fmt.Sprint(i), append(due, abi.Marshal(&abi.Outgoing{Pool: "well", Body: []byte(label(i, '.'))})...))
+				if client.CodeOf(err) == client.DiskFull {
+					return
+				}
+				testkit.Check(t, err)
+			}
+		}
+		fill()
+		full := p.describe("marker")
+		if full.StoredBytes < limit-200 || full.StoredBytes > limit+limit/8 {
+			t.Errorf("it was refused at %+v", full.PoolUsage)
+		}
+		s.change(func(w *weather) { w.paused[2] = true })
+		time.Sleep(20 * time.Second)
+		fill()
+		if after := p.describe("marker"); after.StoredBytes != full.StoredBytes || after.Partial {
+			t.Errorf("it had %d bytes, and after a failover %+v", full.StoredBytes, after.PoolUsage)
+		}
+		s.change(func(w *weather) { w.paused[2] = false })
 	})
 }

@@ -142,6 +142,27 @@ func fillDeadLetters(c *cluster) stored {
 	}
 }
 
+// expectPoolsCarriedOver checks the pool of fillDeadLetters once the cluster runs the newest protocol.
+func expectPoolsCarriedOver(c *cluster) {
+	c.onEachNode("a released pool's letter, policy and bytes", func(n *node) error {
+		page, err := n.DeadLetters(c.Context(), "rejects", "")
+		if err != nil || len(page.DeadLetters) != 1 || string(page.DeadLetters[0].Bytes()) != "poison" {
+			return fmt.Errorf("its dead letters are %+v, %w", page, err)
+		}
+		for _, name := range []string{"rejects", "listener"} {
+			pool, err := n.Pool(c.Context(), name)
+			if err != nil || pool.Retry.Attempts != 6 || pool.Partial || pool.StoredBytes == 0 {
+				return fmt.Errorf("it is %+v, %w", pool, err)
+			}
+		}
+		return nil
+	})
+	same := client.PoolSpec{Module: "probe", Containers: 1, Allow: client.Allow{Send: []string{"rejects"}}}
+	if pool := must(c.api.PutPool(c.Context(), "rejects", same))(c); pool.Retry.Attempts != 6 {
+		c.Errorf("after its released spec was applied again it has the policy %+v", pool.Retry)
+	}
+}
+
 // A subscriber whose cursor was lost would be given its messages again.
 func fillSubscriptions(c *cluster) stored {
 	const room = "chat.kitchen"

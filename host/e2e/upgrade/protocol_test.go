@@ -19,6 +19,12 @@ func expectOldProtocol(upgraded *node) {
 	if client.CodeOf(err) != client.Conflict || !strings.Contains(err.Error(), "upgrade") {
 		c.Errorf("adding a group beside released nodes gave %v", err)
 	}
+	for _, spec := range []client.PoolSpec{{Retry: client.Retry{Attempts: 2}}, {Limits: client.Limits{Storage: 1 << 20}}} {
+		spec.Module = "counter"
+		if _, err := upgraded.PutPool(c.Context(), "newer", spec); client.CodeOf(err) != client.Conflict {
+			c.Errorf("the spec %+v beside released nodes gave %v", spec, err)
+		}
+	}
 	_, err = upgraded.PutModule(c.Context(), "newer", signedNewerModule(c))
 	if client.CodeOf(err) != client.Conflict || !strings.Contains(err.Error(), "needs ABI 1.1") {
 		c.Errorf("uploading a module of ABI 1.1 beside released nodes gave %v", err)
@@ -55,4 +61,13 @@ func expectNewFormat(n *node) {
 	n.launch(n.c.old.program())
 	n.process.Await("newer than format 1")
 	_ = n.process.Exit()
+}
+
+// expectBackupRefused checks that the release restores nothing of a backup that has newer records.
+func expectBackupRefused(c *cluster, backup string) {
+	data := c.TempDir()
+	output, err := testkit.Command(c.old.built, c.old.program(), "restore", backup, "--data", data).CombinedOutput()
+	if _, statErr := os.Stat(filepath.Join(data, "store")); err == nil || statErr == nil || !strings.Contains(string(output), "upgrade meshhost") {
+		c.Errorf("the release's restore gave %v: %s", err, output)
+	}
 }

@@ -62,6 +62,7 @@ func upgradeFrom(t *testing.T, old *release) {
 	load.check(c, survivesUpgrade)
 	backupAfter := filepath.Join(t.TempDir(), "after")
 	c.nodes[0].oldCLI("backup", backupAfter)
+	expectBackupRefused(c, backupAfter)
 
 	c.step("restarting the whole cluster")
 	c.crash()
@@ -88,6 +89,7 @@ func upgradeFrom(t *testing.T, old *release) {
 	restored = c.restore(backupAfter)
 	data.check(restored, survivesRestore)
 	load.check(restored, survivesRestore)
+	expectPoolsCarriedOver(restored)
 	c.step("done")
 }
 
@@ -107,6 +109,7 @@ func onceUpgraded(c *cluster) {
 	c.step("checking the upgraded cluster")
 	c.expectUpgraded(len(c.nodes))
 	expectNewProtocol(c)
+	expectPoolsCarriedOver(c)
 	deployWithOldCLI(c.nodes[0], "upgraded")
 	readWithOldCLI(c.nodes[1])
 }

@@ -84,7 +84,7 @@ func (s *Service) noticeSwap(ctx context.Context, now statistics) error {
 	if code == now.Code {
 		return nil
 	}
-	if err := s.Router.Pools.Sync(ctx); err != nil {
+	if err := s.Router.Pools.SyncPools(ctx, now.Pool); err != nil {
 		return err
 	}
 	if err := s.RetryFailed(ctx); err != nil {
