@@ -123,9 +123,8 @@ func (c *cluster) pools(b browser) {
 	b.sees("dialog .problem", "already a pool talk")
 	b.click("dialog button", "Cancel")
 
-	// Its module has no message callback, so the message is parked.
 	n := c.node(1)
-	must(n.PutPool(b.Context(), "deaf", client.PoolSpec{Module: "parrot", Containers: 1, Subscribe: client.Channels{"*"}}))(b)
+	must(n.PutPool(b.Context(), "deaf", client.PoolSpec{Module: "parrot", Containers: 1, Subscribe: client.Channels{"*"}, Retry: client.Retry{Attempts: 1}}))(b)
 	must(n.Migrate(b.Context(), "deaf", 0, 1))(b)
 	must(n.Send(b.Context(), 1, markup, []byte("letter "+markup)))(b)
 }
