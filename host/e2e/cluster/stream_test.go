@@ -76,3 +76,44 @@ func TestAContainerThatIsAwayHoldsUpNoOtherAndLosesNothing(t *testing.T) {
 	awaitAll(away)
 	testkit.Eventually(t, "the inbox is trimmed", func() bool { return len(must(first.Messages(c.Context(), "", client.Read{}))(c)) < 20 })
 }
+
+func TestWhatIsDroppedPastTheAllowanceIsCountedInDeadLetters(t *testing.T) {
+	const small, large, allowance = 7, 70, 64 << 20
+	c := processes(t, 2, flags{"bus-inbox-size": "1MiB", "streams-size": "1MiB"})
+	first := c.node(1)
+	first.deploy("probe", testkit.Probe(t), client.PoolSpec{Containers: 1, Subscribe: client.Channels{"news", "stream:s"}})
+	must(first.Send(c.Context(), 1, "news", []byte("before")))(c)
+	testkit.Eventually(t, "the pool runs", func() bool { return strings.Contains(first.inboxOf("probe", "s"), "before") })
+	testkit.Eventually(t, "the cluster runs protocol 2", func() bool {
+		return client.CodeOf(first.DeleteStream(c.Context(), "s")) == client.NotFound
+	})
+
+	c.node(2).crash() // without a quorum the container takes nothing
+	for range small {
+		must(first.Send(c.Context(), 1, "news", []byte("dropped")))(c)
+	}
+	for range large {
+		must(first.Send(c.Context(), 1, "filler", make([]byte, 1<<20)))(c)
+		must(first.Append(c.Context(), "s", make([]byte, 1<<20)))(c)
+	}
+	var kept client.Stream
+	testkit.Eventually(t, "both logs are back within their allowance", func() bool {
+		kept = must(first.Streams(c.Context()))(c)[0]
+		return kept.Size <= 1<<20+allowance && len(must(first.Messages(c.Context(), "news", client.Read{}))(c)) == 0
+	})
+	testkit.Check(t, first.DeleteStream(c.Context(), "s")) // the rest is too large for the probe to keep
+	must(first.Append(c.Context(), "s", []byte("after")))(c)
+	first.crash() // so that only what is stored can tell
+	c.node(2).launch()
+	first.start()
+
+	want := fmt.Sprint(map[string]int64{"s": large - int64(kept.Messages), "news": small})
+	testkit.Eventually(t, "the gaps are "+want, func() bool {
+		page, _ := first.DeadLetters(c.Context(), "probe", "")
+		gaps := map[string]int64{}
+		for _, letter := range page.DeadLetters {
+			gaps[letter.Topic] += letter.Gap
+		}
+		return fmt.Sprint(gaps) == want && strings.Contains(first.inboxOf("probe", "s"), "after")
+	})
+}

@@ -167,8 +167,7 @@ func (r *inboxReader) offerPage(container int, positions []uint64) (last uint64,
 			parcels = append(parcels, r.parcelOf(m))
 		}
 	}
-	_, err = r.offer(container, parcels)
-	return max(last, lastDropped), err
+	return max(last, lastDropped), r.offer(container, parcels)
 }
 
 // load gives the messages at the first of some positions that are still there, and the last position that it tried.

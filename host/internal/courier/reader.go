@@ -74,16 +74,17 @@ func (r *reader) pause(failures int, err error) {
 	}
 }
 
-// offer gives a container parcels, and gives an output for each that it has taken.
-func (r *reader) offer(container int, parcels []pool.Parcel) ([][]byte, error) {
+// offer gives a container parcels. After an error it may have taken some of them.
+func (r *reader) offer(container int, parcels []pool.Parcel) error {
 	if len(parcels) == 0 {
-		return nil, nil
+		return nil
 	}
 	p, err := r.service.running(r.record)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return r.service.offer(r.ctx, p, container, parcels)
+	_, err = r.service.offer(r.ctx, p, container, parcels)
+	return err
 }
 
 // running gives the running pool of a record.
@@ -105,7 +106,7 @@ func (s *Service) cursor(record *control.Pool, key, lane string) uint64 {
 }
 
 // offersGaps is false under peer protocol 1, whose nodes would take a gap for a message.
-func (s *Service) offersGaps() bool { return s.Control.Catalog().Protocol() >= 2 }
+func (s *Service) offersGaps() bool { return !s.runsProtocol1() }
 
 // subscribed makes the parcel of a message that a pool has subscribed to.
 func subscribed(lane string, seq uint64, d abi.Delivery) pool.Parcel {

@@ -164,7 +164,7 @@ func (r *streamReader) serve(container int) (done bool, err error) {
 		return true, nil
 	}
 	parcels, pages, readErr := r.collect(names)
-	_, err = r.offer(container, parcels)
+	err = r.offer(container, parcels)
 	// The streams that had no turn go first. One that can't be read goes last, so that it holds up no other.
 	rest := names[len(pages):]
 	if readErr != nil {

@@ -49,11 +49,7 @@ func (s *Service) freeIfUnused(t *feed.Turn, st *stream, heard answers) (freed b
 		return false, nil // it has changed since it was found due
 	}
 	subscribers := s.subscribersOf(st.name)
-	if st.record.gaps {
-		var left bool
-		left, err = st.gaps.Prune(t, func(string) feed.Subscribers { return subscribers })
-		st.setGaps(left)
-	}
+	err = st.pruneGaps(t, subscribers)
 	// Until the catalog is current there may be peers that were not asked.
 	unused := st.isUnused() && subscribers.Complete && s.Writer.Clock.Proven()
 	for _, state := range heard[st.name] {

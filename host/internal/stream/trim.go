@@ -56,6 +56,9 @@ func (s *Service) trim(t *feed.Turn, st *stream) (unfinished bool, err error) {
 // expire drops some of the messages that retention does not keep.
 func (s *Service) expire(t *feed.Turn, st *stream) (unfinished bool, err error) {
 	subscribers := s.subscribersOf(st.name)
+	if err := st.pruneGaps(t, subscribers); err != nil {
+		return false, err
+	}
 	result, err := st.log.Trim(t, s.Writer.Clock, s.Retention, func(e feed.Entry) bool {
 		ref := refOf(e)
 		return subscribers.Need(ref.Author, ref.Lamport)
@@ -105,6 +108,16 @@ func (s *Service) recordGap(t *feed.Turn, st *stream, subscribers feed.Subscribe
 		st.setGaps(true)
 		t.Then(func() { s.announce(st.name) })
 	}
+}
+
+// pruneGaps deletes the gaps that no subscriber has yet to take.
+func (s *stream) pruneGaps(t *feed.Turn, subscribers feed.Subscribers) error {
+	if !s.record.gaps {
+		return nil
+	}
+	left, err := s.gaps.Prune(t, func(string) feed.Subscribers { return subscribers })
+	s.setGaps(left)
+	return err
 }
 
 // followRetention makes every stream due once, if the node has been started with another retention than before.
