@@ -7,6 +7,10 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/encoding/gzip"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -55,5 +59,24 @@ func TestOnePoolsBodiesLeaveRoomForOthersAndTheOperator(t *testing.T) {
 		n.expect(body, "echo", "m", "", body)
 		testkit.Check(t, overGRPC("echo"))
 		n.upload("other", testkit.Variant(wasmtest.Echo(), fmt.Sprint(body, i)))
+	}
+}
+
+func TestSmallCompressedCallsReserveLittle(t *testing.T) {
+	const count = 100
+	n := start(t, host.Config{DrainTimeout: host.Duration(time.Millisecond)})
+	n.upload("sleep", wasmtest.Sleep(time.Hour))
+	n.pool("sleep", client.PoolSpec{Module: "sleep", Containers: count, Limits: client.Limits{Timeout: client.Duration(10 * time.Minute)}})
+	service, ends := rpc.NewMeshhostClient(n.dial()), make(chan error, count)
+	for i := range count {
+		go func() {
+			request := &rpc.CallRequest{Pool: "sleep", Method: "m", To: fmt.Sprint("direct_id:", i), Body: make([]byte, 20_000)}
+			_, err := service.Call(bearing(t, n.host.Token()), request, grpc.UseCompressor(gzip.Name))
+			ends <- err
+		}()
+	}
+	testkit.Eventually(t, "all are under way", func() bool { return len(ends) > 0 || n.describe("sleep").Instances == count })
+	if len(ends) > 0 {
+		t.Error(<-ends)
 	}
 }

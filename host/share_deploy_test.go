@@ -2,6 +2,7 @@ package host_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"testing"
 	"time"
@@ -84,5 +85,31 @@ func TestOnePoolsPromotionHoldsUpNoOtherChange(t *testing.T) {
 				return m.Version == 2
 			})
 		})
+	}
+}
+
+func TestASecondUploadWaitsForTheUpgradesOfTheFirst(t *testing.T) {
+	const count = 8
+	n, stall := start(t, host.Config{}), testkit.NewStall(t)
+	n.upload("greedy", wasmtest.Echo())
+	spec := stallingSpec(stall)
+	spec.Containers = count
+	n.pool("greedy", spec)
+	_, err := n.Call(t.Context(), client.Call{Pool: "greedy", Method: "m", To: "broadcast"})
+	testkit.Check(t, err)
+	stall.Free.Store(count) // the rehearsals
+	done := make(chan error, 2)
+	upload := func(wasm []byte) {
+		_, err := n.PutModule(t.Context(), "greedy", wasm)
+		done <- err
+	}
+	go upload(wasmtest.FetchIn(abi.Upgrade, stall.URL))
+	stall.AwaitWaiting(t, 1)
+	go upload(testkit.Variant(wasmtest.Echo(), "third"))
+	n.changeOthers(5) // which gives the second upload its chance to overtake
+	stall.Release()
+	testkit.Check(t, errors.Join(<-done, <-done))
+	if upgraded := stall.Total.Load() - count; upgraded != count {
+		t.Errorf("the second version's upgrade ran on %d of %d containers", upgraded, count)
 	}
 }

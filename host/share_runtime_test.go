@@ -3,12 +3,14 @@ package host_test
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host"
 	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/testkit"
@@ -76,5 +78,34 @@ func TestShortCallsOfOnePoolLeaveTheCoresToOthers(t *testing.T) {
 	slices.Sort(meanwhile)
 	if median := meanwhile[len(meanwhile)/2]; median > underWay/2 {
 		t.Errorf("during the other pool's calls, these many of the flood were served: %v", meanwhile)
+	}
+}
+
+// Instances are admitted while they are small, and then grow far past the node's limit.
+func TestInstancesThatGrowStopNeitherOtherPoolsNorTheOperator(t *testing.T) {
+	n := start(t, host.Config{InstanceMemory: 256 * page, DrainTimeout: host.Duration(time.Millisecond)})
+	var m wasmtest.Module
+	poll := m.WASI("poll_oneoff", "iiii")
+	sleep := func(d time.Duration) []byte {
+		return slices.Concat(wasmtest.I32(24), wasmtest.I64(int64(d)), wasmtest.I64Store, wasmtest.Call(poll, 0, 64, 1, 128), wasmtest.Drop)
+	}
+	m.Callback(abi.Call, sleep(500*time.Millisecond), wasmtest.I32(900), wasmtest.MemoryGrow, wasmtest.Drop, sleep(time.Hour), wasmtest.OK)
+	authorized := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r.Header.Set("Authorization", "Bearer "+n.host.Token())
+		n.host.Handler().ServeHTTP(w, r)
+	})
+	ends := n.flood("grow", m.Plugin(1), 8, 10*time.Minute)
+	testkit.Eventually(t, "they have grown", func() bool {
+		return testkit.Metric(t, authorized, "meshhost_instance_memory_bytes") > 900*page
+	})
+	n.upload("tally", wasmtest.Tally())
+	n.pool("other", client.PoolSpec{Module: "tally"})
+	for i := range 50 {
+		_, err := n.try("other", "m", fmt.Sprint(i), "x")
+		testkit.Check(t, err)
+	}
+	n.pool("grow", client.PoolSpec{Module: "grow", Limits: client.Limits{Timeout: client.Duration(time.Second)}})
+	if len(ends) > 0 {
+		t.Errorf("one of them has ended, with %v", <-ends)
 	}
 }

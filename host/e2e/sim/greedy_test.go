@@ -87,3 +87,49 @@ func TestLanesToAReceiverThatHangsLeaveWorkersForOthers(t *testing.T) {
 		testkit.Check(t, p.via.DeletePool(p.alive, "hangs"))
 	})
 }
+
+func (p post) countTaken(pool string) int {
+	taken, err := p.taken(pool)
+	testkit.Check(p.t, err)
+	return len(taken)
+}
+
+// A pool with many receivers gets no more workers than one with a single receiver.
+func TestLanesOfOnePoolToManyReceiversLeaveWorkersForOthers(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		const senders, receivers = 128, 12
+		p.pool("greedy", client.PoolSpec{Containers: senders})
+		p.pool("good", client.PoolSpec{})
+		for i := range receivers {
+			slow := fmt.Sprint("slow", i)
+			p.pool(slow, client.PoolSpec{})
+			_, err := p.via.Call(p.alive, client.Call{Pool: "greedy", Method: "m", To: "broadcast", Body: sending(slow, "", label(i, wasmtest.TakesSlowly))})
+			testkit.Check(t, err)
+		}
+		before := p.describe("greedy").Backlog.Messages
+		for i, label := range labels(0, 20, wasmtest.TakesAtOnce) {
+			p.do("good", sending("good", "", label))
+			for p.countTaken("good") <= i {
+				time.Sleep(time.Millisecond)
+			}
+		}
+		if meanwhile := before - p.describe("greedy").Backlog.Messages; meanwhile > 2*receivers {
+			t.Errorf("%d of the greedy pool's messages went during 20 of the other's", meanwhile)
+		}
+	})
+}
+
+func TestManySubscriptionsLeaveTheirContainerToCalls(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		p.pool("from", client.PoolSpec{})
+		p.pool("to", client.PoolSpec{Subscribe: client.Channels{"room*"}})
+		for i, label := range labels(0, 100, wasmtest.TakesSlowly) {
+			p.do("from", publishing("topic", fmt.Sprint("room", i), label))
+		}
+		time.Sleep(time.Second)
+		p.do("to", setting(time.Now().Add(time.Hour), label(0, wasmtest.TakesAtOnce)))
+		if before := p.countTaken("to"); before > 20 {
+			t.Errorf("%d messages came before the call", before)
+		}
+	})
+}

@@ -150,3 +150,50 @@ func TestAStorageLimitHoldsAcrossNodesAndAFailover(t *testing.T) {
 		s.change(func(w *weather) { w.paused[2] = false })
 	})
 }
+
+func TestAPauseThatAMoveCutsShortDoesNotCount(t *testing.T) {
+	withPost(t, 3, func(t *testing.T, _ *storm, p post) {
+		p.pool("p", client.PoolSpec{Retry: client.Retry{For: client.Duration(2 * time.Minute)}})
+		began := time.Now()
+		p.do("p", sending("p", "", label(1, wasmtest.AsksToWait)))
+		p.do("p", setting(began, label(2, wasmtest.AsksToWait)))
+		for range 4 {
+			time.Sleep(time.Second)
+			_, err := p.via.Migrate(p.alive, "p", 0, p.describe("p").Placement[0].Node%3+1)
+			testkit.Check(t, err)
+		}
+		for _, letter := range p.expectLetters("p", 2) {
+			if after := letter.Time.Sub(began); after < 2*time.Minute {
+				t.Errorf("%s was parked after %s", letter.ID, after)
+			}
+		}
+	})
+}
+
+func TestANewSpecEndsALongPause(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		retry := client.Retry{For: client.Duration(48 * time.Hour), MaxDelay: client.Duration(time.Hour)}
+		p.pool("p", client.PoolSpec{Retry: retry})
+		p.do("p", sending("p", "", label(1, wasmtest.FailsAlways)))
+		p.do("p", setting(time.Now(), label(2, wasmtest.FailsAlways)))
+		time.Sleep(14 * time.Minute) // the 14th attempt has just failed, and the next is 13 minutes away
+		p.cure("p")
+		time.Sleep(time.Minute)
+		before, _ := p.taken("p")
+		p.pool("p", client.PoolSpec{Retry: retry, Config: client.PluginConfig{"mended": "yes"}})
+		time.Sleep(16 * time.Second)
+		if after, _ := p.taken("p"); len(before) != 0 || len(after) != 2 || p.failures("p") != 2*14 {
+			t.Errorf("it had taken %v, and then %v, after %d failures", before, after, p.failures("p"))
+		}
+	})
+}
+
+func TestAMessageThatCanNeverFitItsPoolIsParked(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		p.pool("p", client.PoolSpec{Limits: client.Limits{Storage: 10}})
+		p.do("p", sending("p", "", label(1, wasmtest.TakesAtOnce)))
+		if letter := p.expectLetters("p", 1)[0]; letter.Attempts != 1 || !strings.Contains(letter.Reason, "whole limits.storage") {
+			t.Errorf("the letter is %+v", letter)
+		}
+	})
+}

@@ -38,6 +38,7 @@ func TestASubscriptionPastItsBacklogAloneGetsAGap(t *testing.T) {
 				p.do("from", publishing(source, "busy", label))
 			}
 			p.expectTaken(healthy, all...)
+			time.Sleep(10 * time.Second)
 			first := label(100, wasmtest.TakesAtOnce)
 			p.do("from", publishing(source, "quiet", first))
 			p.expectTaken(sick, first)
@@ -96,7 +97,7 @@ func TestASubscriberOutOfReachHoldsUpNobody(t *testing.T) {
 			taken, _ := p.taken("far-small")
 			letters, err := p.letters("far-small")
 			if len(letters) != 1 || len(taken)+int(letters[0].Gap) != len(all) || !slices.IsSorted(taken) {
-				return fmt.Errorf("it has taken %d, and has the letters %+v, %v", len(taken), letters, err)
+				return fmt.Errorf("it has taken %d, and has the letters %+v, %w", len(taken), letters, err)
 			}
 			return nil
 		})
@@ -178,5 +179,50 @@ func TestLettersAndBacklogsOutliveTheirNodeAndARestore(t *testing.T) {
 			p.do("p", publishing("stream", "log", next))
 			p.expectTaken("p", slices.Concat(waiting, parked, []string{next})...)
 		}
+	})
+}
+
+func TestAHealthySubscriberWithASmallBacklogMissesNothing(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		p.pool("from", client.PoolSpec{})
+		old, slow := labels(0, 300, wasmtest.TakesAtOnce), labels(300, 340, wasmtest.TakesSlowly)
+		for _, label := range old {
+			p.do("from", publishing("stream", "log", label))
+		}
+		p.pool("to", client.PoolSpec{Subscribe: client.Channels{"stream:log", "news"}, Limits: client.Limits{Backlog: 16 << 10}})
+		p.expectTaken("to", old...)
+		for _, label := range slow {
+			p.do("from", publishing("topic", "news", label))
+		}
+		p.expectTaken("to", append(old, slow...)...)
+	})
+}
+
+func TestAWildcardSubscriptionIsBoundedToo(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		const limit = 64 << 10
+		p.pool("from", client.PoolSpec{})
+		p.pool("to", client.PoolSpec{Subscribe: client.Channels{"room*"}, Limits: client.Limits{Backlog: limit}})
+		for i, label := range labels(0, 200, wasmtest.FailsAlways) {
+			p.do("from", publishing("topic", fmt.Sprint("room", i), strings.Repeat("x", 4000)+label))
+		}
+		time.Sleep(time.Minute)
+		// Twice the limit may wait in its backlog, and as much again at the publisher. Each gap adds a small record there.
+		if waiting := p.describe("to").Backlog; waiting.Bytes > 5*limit {
+			t.Errorf("its backlog is %+v", waiting)
+		}
+		p.cure("to")
+		p.await("all are taken or in a gap", func() error {
+			taken, _ := p.taken("to")
+			letters, err := p.letters("to")
+			count := int64(len(taken))
+			for _, letter := range letters {
+				count += letter.Gap
+			}
+			if count != 200 {
+				return fmt.Errorf("%d are: %w", count, err)
+			}
+			return nil
+		})
 	})
 }

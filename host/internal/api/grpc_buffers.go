@@ -28,6 +28,9 @@ type rpcBuffers struct {
 
 func (s *Server) maxRPCMessage() int64 { return s.MaxBody + smallBody }
 
+// maxDeflateRatio is the most bytes that one byte of gzip can stand for.
+const maxDeflateRatio = 1032
+
 // admitMessage reserves room for the one message of a request, and gives a body that ends after it.
 func (b *rpcBuffers) admitMessage(w http.ResponseWriter, r *http.Request) (io.ReadCloser, error) {
 	b.server.limitBodyTime(w)
@@ -40,6 +43,9 @@ func (b *rpcBuffers) admitMessage(w http.ResponseWriter, r *http.Request) (io.Re
 	size := sent
 	if compressed := prefix[0] != 0; compressed {
 		size = limit
+		if r.Header.Get("Grpc-Encoding") == "gzip" {
+			size = min(limit, sent*maxDeflateRatio)
+		}
 	}
 	if size > smallBody {
 		who, _ := b.server.identify(r) // a call to a public pool needs no token

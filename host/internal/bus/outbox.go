@@ -45,7 +45,7 @@ func (b *Bus) sendWithin(to uint64, expiry time.Duration, m Message) error {
 	if to != b.Node && !slices.Contains(b.Peers(), to) {
 		return wire.Errorf(wire.NotFound, "there is no node %d", to)
 	}
-	return b.Writer.Do(func(t *feed.Turn) error {
+	return b.Writer.DoFor(b.ctx, m.user(), int(size), func(t *feed.Turn) error {
 		part := share{to, m.user()}
 		switch {
 		case to == b.Node:
@@ -73,7 +73,7 @@ func (b *Bus) Publish(messages ...Message) error {
 		return err
 	}
 	peers := b.Peers()
-	return b.Writer.Do(func(t *feed.Turn) error {
+	return b.Writer.DoFor(b.ctx, messages[0].user(), int(size)*(1+len(peers)), func(t *feed.Turn) error {
 		var admitted, passedOver []uint64
 		for _, peer := range peers {
 			part := share{peer, messages[0].user()}

@@ -9,6 +9,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 const (
@@ -59,6 +60,9 @@ func (r *reader) spawn(step func() (done bool, err error)) {
 				continue
 			}
 			failures++
+			if wire.CodeOf(err) == wire.Overloaded { // the backlog is full, and may have room again at any moment
+				failures = 1
+			}
 			r.pause(failures, err)
 		}
 	})

@@ -53,12 +53,16 @@ func (s *Service) change(ctx context.Context, planOn planner) (*control.Catalog,
 	r := newRehearser(s)
 	defer r.close()
 	p, err := s.planAndCommit(ctx, planOn, r)
-	r.unlock()
+	// The lock outlasts the upgrade callbacks. Otherwise a second upload could take containers past this version's.
+	defer r.unlock()
 	if p.empty() && err != nil {
 		return nil, err
 	}
 	if p.empty() {
-		return p.before, s.Pools.SyncPools(ctx, p.repeats...)
+		if len(p.repeats) > 0 {
+			s.Spread(ctx, p.repeats, nil)
+		}
+		return p.before, nil
 	}
 	// From here on a caller that hangs up must not leave the change half made.
 	ctx = context.WithoutCancel(ctx)

@@ -25,6 +25,8 @@ type Limit struct {
 	mu    sync.Mutex
 	total int64
 	held  map[string]int64
+	// excess has what users hold beyond their shares, by Overdraw. It is part of held, and not of total.
+	excess map[string]int64
 	// queues has the requests that wait, by user. order has the same queues, the one served longest ago first.
 	queues map[string]*queue
 	order  list.List
@@ -45,7 +47,7 @@ type request struct {
 
 // New makes a Limit of which nothing is held.
 func New(capacity int64) *Limit {
-	return &Limit{capacity: capacity, held: map[string]int64{}, queues: map[string]*queue{}}
+	return &Limit{capacity: capacity, held: map[string]int64{}, excess: map[string]int64{}, queues: map[string]*queue{}}
 }
 
 // TryTake gives a user an amount if the rule allows that now, and none of its requests waits.
@@ -69,10 +71,14 @@ func (l *Limit) admits(user string, amount int64) bool {
 
 func (l *Limit) add(user string, amount int64) {
 	l.total += amount
-	if held := l.held[user] + amount; held != 0 {
-		l.held[user] = held
+	addTo(l.held, user, amount)
+}
+
+func addTo(amounts map[string]int64, user string, amount int64) {
+	if sum := amounts[user] + amount; sum != 0 {
+		amounts[user] = sum
 	} else {
-		delete(l.held, user)
+		delete(amounts, user)
 	}
 }
 
@@ -116,17 +122,32 @@ func (l *Limit) Request(user string, amount int64, grant func()) {
 	l.queueOf(user).requests.PushBack(&request{amount: amount, grant: grant})
 }
 
-// Charge counts an amount as a user's whatever the rule says. It is for what is known only once it is in use.
+// Charge counts an amount as a user's whatever the rule says, such as what it holds from an earlier run.
 func (l *Limit) Charge(user string, amount int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.add(user, amount)
 }
 
-// Release gives back what was taken or charged.
+// Overdraw is Charge for what a user has taken without asking. The part beyond its share counts against that user
+// alone, so it leaves the others their room, at the price of a sum that passes the capacity.
+func (l *Limit) Overdraw(user string, amount int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	withinShare := min(amount, max((l.capacity-l.total-l.held[user])/2, 0))
+	l.total += withinShare
+	addTo(l.held, user, amount)
+	addTo(l.excess, user, amount-withinShare)
+}
+
+// Release gives back what a user holds, its excess first.
 func (l *Limit) Release(user string, amount int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if excess := min(l.excess[user], amount); excess > 0 {
+		addTo(l.excess, user, -excess)
+		l.total += excess
+	}
 	l.add(user, -amount)
 	l.serve()
 }

@@ -99,3 +99,16 @@ func TestGreedyUsersConverge(t *testing.T) {
 		}
 	}
 }
+
+func TestAnOverdraftCountsAgainstItsUserAlone(t *testing.T) {
+	l := New(64)
+	l.Overdraw("greedy", 10)
+	l.Overdraw("greedy", 990)
+	if got := takeAll(l, "other"); got != 16 || l.TryTake("greedy", 1) {
+		t.Errorf("the other user got %d", got)
+	}
+	l.Release("greedy", 999)
+	if l.Total() != 17 || !l.TryTake("greedy", 1) {
+		t.Errorf("%d are held", l.Total())
+	}
+}

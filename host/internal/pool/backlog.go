@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/pb"
@@ -76,8 +77,12 @@ func (c *container) enqueue(ctx context.Context, parcels []Parcel) (taken int, e
 // fromDeletedPools is the subscription under which a backlog keeps what a deleted pool had sent to its container.
 const fromDeletedPools = "deleted pool "
 
-// enqueueOne queues a parcel or counts it in a gap. A parcel that is no subscription's is never dropped, so it may
-// have to stay with its sender.
+// dropAfter is for how long a subscription must have been failing before its full backlog drops messages.
+const dropAfter = 3 * time.Second
+
+// enqueueOne queues a parcel if there is room. Otherwise it leaves the parcel with its source, which can keep it for a
+// while yet. But a source offers its parcels in order, so one that waits for a failing subscription would hold up the
+// container's others. That parcel is dropped and counted in a gap, unless it is no subscription's.
 func (c *container) enqueueOne(p post, pending *loads, parcel Parcel, limit int64) (took bool, err error) {
 	if parcel.Gap > 0 {
 		return true, c.recordGap(p, parcel.Subscription, parcel.Gap)
@@ -87,11 +92,14 @@ func (c *container) enqueueOne(p post, pending *loads, parcel Parcel, limit int6
 	if c.outbox.Load().admitRelay(pending, to, len(payload), limit) {
 		return true, p.send(to, "", payload)
 	}
-	if parcel.Subscription == "" {
+	if parcel.Subscription == "" || c.outbox.Load().failingFor(to) < dropAfter {
 		return false, nil
 	}
 	return true, c.recordGap(p, parcel.Subscription, 1)
 }
+
+// otherSubscriptions has the gaps for which a backlog has no room in letters of their own.
+const otherSubscriptions = "other subscriptions"
 
 // recordGap adds dropped messages to a subscription's dead letter, of which there is one until it is discarded.
 func (c *container) recordGap(p post, subscription string, count uint64) error {
@@ -100,6 +108,13 @@ func (c *container) recordGap(p post, subscription string, count uint64) error {
 	if err != nil {
 		return err
 	}
+	tally, err := p.letterTally()
+	if err != nil {
+		return err
+	}
+	if !found && tally.GetCount() >= letterLimit.count && subscription != otherSubscriptions {
+		return c.recordGap(p, otherSubscriptions, count)
+	}
 	letter := &pb.DeadLetter{Subscription: []byte(subscription)}
 	if found {
 		if _, err := load(p.state, c.id.letterKey(partLetter, string(name)), letter); err != nil {
@@ -107,8 +122,8 @@ func (c *container) recordGap(p post, subscription string, count uint64) error {
 		}
 	}
 	letter.Gap += count
-	letter.Reason = fmt.Appendf(nil, "%d messages of %s were dropped, because the subscription's backlog was full", letter.Gap, subscription)
-	c.pool.warnings.gap.warn(c, "a subscription's backlog is full, so it misses messages", "subscription", subscription)
+	letter.Reason = fmt.Appendf(nil, "%d messages of %s were dropped, because the subscriber was too far behind", letter.Gap, subscription)
+	c.pool.warnings.gap.warn(c, "a subscription is too far behind, so it misses messages", "subscription", subscription)
 	if found {
 		p.updateLetter(letter)
 		return nil

@@ -13,9 +13,9 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// choresInLine is how many of a container's own chores may wait for its turn among the calls. The others wait
-// behind those, so that a container with thousands of lanes still takes calls, and a full mailbox stops no delivery.
-const choresInLine = 16
+// A container may have thousands of lanes, and be the receiver of as many. Only a few of those wait for its turn among
+// the calls. So it still takes calls, and a full mailbox stops no delivery. A delivery runs the plugin, so there are fewer.
+const choresInLine, deliveriesInLine = 16, 2
 
 // notice sets going the messages and timers among changes that are about to be appended to the ledger.
 func (c *container) notice(changes *store.Batch) {
@@ -91,7 +91,11 @@ func (p *Pool) resume(ctx context.Context, at control.Address, number int) {
 // inTurn does a chore in the container's turn. It returns once all that the chore
 // wrote or read is durable, and the node is known to be the owner.
 func (c *container) inTurn(ctx context.Context, work func() error) error {
-	if err := c.enterForChore(ctx); err != nil {
+	// A turn may claim the container again, which sets its chores going anew. On a stopping node they would never end.
+	if ctx.Err() != nil {
+		return wire.Errorf(wire.Unavailable, "the work was cancelled before it ran: %v", ctx.Err())
+	}
+	if err := c.enterBehind(ctx, c.chores); err != nil {
 		return err
 	}
 	var held gate
@@ -105,23 +109,6 @@ func (c *container) inTurn(ctx context.Context, work func() error) error {
 		return err
 	}
 	return held.wait(ctx)
-}
-
-func (c *container) enterForChore(ctx context.Context) error {
-	// A turn may claim the container again, which sets its chores going anew. On a stopping node they would never end.
-	if ctx.Err() != nil {
-		return wire.Errorf(wire.Unavailable, "the work was cancelled before it ran: %v", ctx.Err())
-	}
-	if c.tryEnter() {
-		return nil
-	}
-	select {
-	case c.chores <- struct{}{}:
-		defer func() { <-c.chores }()
-		return c.awaitTurn(ctx)
-	case <-ctx.Done():
-		return wire.Errorf(wire.Unavailable, "the work was cancelled before it ran: %v", ctx.Err())
-	}
 }
 
 // abandoned reports whether an error means that the container's chores are no longer this node's.

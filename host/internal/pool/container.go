@@ -29,12 +29,13 @@ type container struct {
 	lastUsed atomic.Int64           // by Runtime.uptime
 	heldBack atomic.Pointer[string] // why it runs an older version
 
-	backlog  atomic.Pointer[container] // made at first use
-	outbox   atomic.Pointer[outbox]    // that of the last claim
-	chores   chan struct{}             // a token for each chore that waits for the turn
-	alarm    alarm
-	failing  failing
-	counting atomic.Bool // its stored bytes are being counted
+	backlog    atomic.Pointer[container] // made at first use
+	outbox     atomic.Pointer[outbox]    // that of the last claim
+	deliveries chan struct{}             // a token for each request of the host's that waits for the turn
+	chores     chan struct{}             // a token for each chore that waits for the turn
+	alarm      alarm
+	failing    failing
+	counting   atomic.Bool // its stored bytes are being counted
 
 	letters, letterBytes atomic.Int64
 
@@ -66,14 +67,28 @@ func (c *container) enter(ctx context.Context) error {
 	if size := c.pool.runtime.config.MailboxSize; int(c.waiting.Add(1)) > size {
 		return wire.Errorf(wire.Overloaded, "container %d of pool %s already has %d calls waiting; try again shortly", c.number, c.pool.name, size)
 	}
-	return c.awaitTurn(ctx)
+	return c.await(ctx, c.turn)
 }
 
-func (c *container) awaitTurn(ctx context.Context) error {
+// enterBehind waits for the turn apart from the mailbox. Only as many as the line has room for wait among the calls,
+// and the others behind those.
+func (c *container) enterBehind(ctx context.Context, line chan struct{}) error {
+	if c.tryEnter() {
+		return nil
+	}
+	if err := c.await(ctx, line); err != nil {
+		return err
+	}
+	defer func() { <-line }()
+	return c.await(ctx, c.turn)
+}
+
+// await puts a token into the turn or a line.
+func (c *container) await(ctx context.Context, place chan<- struct{}) error {
 	patience := time.NewTimer(mailboxWait)
 	defer patience.Stop()
 	select {
-	case c.turn <- struct{}{}:
+	case place <- struct{}{}:
 		return nil
 	case <-patience.C:
 		return wire.Errorf(wire.Overloaded, "container %d of pool %s was busy for %s; the call did not run", c.number, c.pool.name, mailboxWait)
@@ -143,7 +158,13 @@ func (c *container) run(ctx context.Context, call Call, work func() (Reply, writ
 }
 
 func (c *container) takeTurn(ctx context.Context, call Call, work func() (Reply, write, error)) (Reply, gate, error) {
-	if err := c.enter(ctx); err != nil {
+	var err error
+	if call.Parcels {
+		err = c.enterBehind(ctx, c.deliveries)
+	} else {
+		err = c.enter(ctx)
+	}
+	if err != nil {
 		return Reply{}, gate{}, err
 	}
 	defer c.leave()

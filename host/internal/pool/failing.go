@@ -6,8 +6,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 const (
@@ -15,6 +13,8 @@ const (
 	warningPause = 10 * time.Second
 	// staleAfter is how long past its next attempt a failure is still shown. That attempt may never come.
 	staleAfter = 30 * time.Second
+	// longestSleep is after how long a parcel in a longer pause comes again, to see whether that still holds.
+	longestSleep = 15 * time.Second
 	// maxReasonSize is where a failure's text is cut in memory.
 	maxReasonSize = 1 << 10
 )
@@ -33,12 +33,23 @@ var allTimers = subject{lane: "timers"}
 type trouble struct {
 	reason string
 	count  int
-	// since and until are on the monotonic clock, and first and last by the node's time of day.
-	since, until time.Time
-	first, last  time.Time
+	// first and last are by the node's time of day, and since and at the same moments on the monotonic clock.
+	first, last time.Time
+	since, at   time.Time
+
+	// The pause after the last failure is for the parcel with that id, while the container has that release.
+	pause   time.Duration
+	id      string
+	release *release
+	// counted says that the failure was an attempt, so that the pause is time under the retry policy.
+	counted bool
 }
 
-// failing is what a container has failed to take, and will be given again. It is in memory only, for operators to see.
+// waited gives the part of the pause that has passed.
+func (t trouble) waited() time.Duration { return min(time.Since(t.at), t.pause) }
+
+// failing is what a container has failed to take, and will be given again. It is in memory only, so a new owner
+// knows of no pauses.
 type failing struct {
 	mu       sync.Mutex
 	subjects map[subject]trouble
@@ -54,13 +65,14 @@ func (f *failing) get(what subject) trouble {
 	return trouble{since: time.Now()}
 }
 
-func (f *failing) note(what subject, reason string, now time.Time, pause time.Duration) {
-	t := f.get(what)
-	if t.count == 0 {
-		t.first = now
+// note adds a failure, of which reason, last and the fields from pause on are set, to a subject's run.
+func (f *failing) note(what subject, t trouble) {
+	before := f.get(what)
+	t.reason, t.count, t.at = shorten(t.reason, maxReasonSize), before.count+1, time.Now()
+	t.first, t.since = before.first, before.since
+	if before.count == 0 {
+		t.first = t.last
 	}
-	t.count++
-	t.reason, t.last, t.until = shorten(reason, maxReasonSize), now, time.Now().Add(pause+staleAfter)
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.subjects == nil {
@@ -79,20 +91,30 @@ func (f *failing) forget(what subject) {
 func (f *failing) each(visit func(subject, trouble)) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	now := time.Now()
-	maps.DeleteFunc(f.subjects, func(_ subject, t trouble) bool { return now.After(t.until) })
+	maps.DeleteFunc(f.subjects, func(_ subject, t trouble) bool { return time.Since(t.at)-t.pause > staleAfter })
 	for what, t := range f.subjects {
 		visit(what, t)
 	}
 }
 
 // noteFailure makes a failure known that is to be followed by another try.
-func (c *container) noteFailure(what subject, parcel Parcel, failure error, tries wire.Tries, pause time.Duration) tried {
+func (c *container) noteFailure(what subject, parcel Parcel, failure error, pause time.Duration, counted bool) *Failed {
 	reason := fmt.Sprintf("the %s callback of %s/%d failed on %s: %v", parcel.Callback, c.pool.name, c.number, parcel.ID, failure)
-	c.failing.note(what, reason, c.pool.runtime.Now(), pause)
-	c.pool.warnings.failed.warn(c, "a callback has failed, and will be tried again",
-		"callback", parcel.Callback.String(), "id", parcel.ID, "attempts", tries.Attempts, "error", failure)
-	return tried{failed: &Failed{Reason: clip(reason), Pause: pause}, tries: tries}
+	c.failing.note(what, trouble{
+		reason: reason, last: c.pool.runtime.Now(), pause: pause, id: parcel.ID, release: c.pool.slotOf(c.number).Load(), counted: counted,
+	})
+	c.pool.warnings.failed.warn(c, "a callback has failed, and will be tried again", "callback", parcel.Callback.String(), "id", parcel.ID, "error", failure)
+	return &Failed{Reason: shorten(reason, maxReasonSize), Pause: min(pause, longestSleep)}
+}
+
+// stillPausing gives nil unless a parcel has come again before its pause is over. A new spec or version ends all pauses.
+func (c *container) stillPausing(what subject, id string) *Failed {
+	t := c.failing.get(what)
+	left := t.pause - t.waited()
+	if left <= 0 || t.id != id || t.release != c.pool.slotOf(c.number).Load() {
+		return nil
+	}
+	return &Failed{Reason: t.reason, Pause: min(left, longestSleep)}
 }
 
 func (c *container) noteParked(reason error) {

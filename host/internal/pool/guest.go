@@ -93,9 +93,13 @@ type guest struct {
 // guessedInstanceSize is what an instance counts as until it has started, if none of its pool has yet.
 const guessedInstanceSize = 1 << 20
 
-// newGuest starts a guest that belongs to no container. It counts as running until it is closed.
-func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, out *output) (*guest, error) {
-	own := &permit{runtime: r, pool: rel.pool.Name}
+// hostsOwn follows a pool's name in the shares of guests that run for the operator or the cluster. Those must not wait
+// behind the pool's calls, since they may be what is to end an overload.
+const hostsOwn = " (for the host)"
+
+// newGuest starts a guest that belongs to no container. It counts as running, in that user's shares, until it is closed.
+func (r *Runtime) newGuest(rel *release, limits sandbox.Limits, container int, out *output, user string) (*guest, error) {
+	own := &permit{runtime: r, pool: user}
 	if !control.IsSystem(rel.pool.Name) {
 		if err := own.begin(r.ctx, guessedInstanceSize, limits.Timeout); err != nil {
 			return nil, err

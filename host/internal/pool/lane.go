@@ -11,10 +11,11 @@ import (
 )
 
 const (
-	// laneWorkers is how many lanes a node works on at once. They are shared by pool and group of destinations.
-	laneWorkers = 512
-	// shipmentsInARow is after how many shipments a lane lets others have its worker.
-	shipmentsInARow = 8
+	// laneWorkers is how many lanes a node works on at once. Pools share them, and each pool's half is shared in turn by
+	// the groups of its destinations.
+	laneWorkers = 1024
+	// workTime is after how long a lane lets others have its worker.
+	workTime = 250 * time.Millisecond
 	// failuresBeforeWarning keeps a brief failover out of the node's log.
 	failuresBeforeWarning = 6
 )
@@ -28,25 +29,28 @@ type lane struct {
 	outbox *outbox
 	to     Destination
 
-	// These belong to the worker. No message before from is left, which saves walking over the store's marks of deletion.
-	from     uint64
-	failures int
+	// from belongs to the worker. No message before it is left, which saves walking over the store's marks of deletion.
+	from uint64
 
 	// These are under the outbox's lock.
-	oldest      time.Time
-	lastError   string
-	lastErrorAt time.Time
+	oldest       time.Time
+	failures     int
+	failingSince time.Time // on the monotonic clock
+	lastError    string
+	lastErrorAt  time.Time
 }
 
 func (l *lane) schedule() {
 	p := l.outbox.container.pool
-	workers, user := p.runtime.laneWorkers, p.name+" "+l.to.group()
-	workers.Request(user, 1, func() {
-		p.runtime.spawn(func() {
-			err := l.work(p.runtime.ctx)
-			workers.Release(user, 1)
-			l.goOn(err)
-		})
+	r, group := p.runtime, l.to.group()
+	run := func() {
+		err := l.work(r.ctx)
+		r.laneWorkers.Release(p.name, 1)
+		p.laneWorkers.Release(group, 1)
+		l.goOn(err)
+	}
+	p.laneWorkers.Request(group, 1, func() {
+		r.laneWorkers.Request(p.name, 1, func() { r.spawn(run) })
 	})
 }
 
@@ -55,12 +59,13 @@ func (l *lane) work(ctx context.Context) error {
 	carry := *l.outbox.container.pool.runtime.carrier.Load()
 	last := &Shipment{}
 	var failure error
-	for round := 0; ; round++ {
+	for began := time.Now(); ; {
 		next, err := l.exchange(ctx, last)
 		if err != nil {
 			return err
 		}
-		if failure != nil || len(next.Messages) == 0 || round == shipmentsInARow {
+		outOfTime := last.lane != nil && time.Since(began) > workTime
+		if failure != nil || len(next.Messages) == 0 || outOfTime {
 			return failure
 		}
 		next.done, failure = carry(ctx, next)
@@ -92,8 +97,11 @@ func (l *lane) goOn(failure error) {
 		return
 	}
 	// Even a lane that seems empty goes on: its last commit may have failed, and only a new claim shows that.
+	if l.failures == 0 {
+		l.failingSince = time.Now()
+	}
 	l.failures++
-	l.lastError, l.lastErrorAt = failure.Error(), c.pool.runtime.Now()
+	l.lastError, l.lastErrorAt = shorten(failure.Error(), maxReasonSize), c.pool.runtime.Now()
 	pause := Backoff(l.failures)
 	if failed, ok := errors.AsType[Failed](failure); ok {
 		pause = failed.Pause
@@ -138,7 +146,7 @@ func (l *lane) settle(ctx context.Context, s *Shipment) error {
 	}
 	gone := s.Messages[:s.done+parked]
 	if len(gone) == 0 && s.refusal != nil {
-		return errLettersFull(s.refusal)
+		return p.errCannotPark(s.refusal)
 	}
 	if len(gone) == 0 {
 		return nil
@@ -164,11 +172,11 @@ func (l *lane) settle(ctx context.Context, s *Shipment) error {
 	if err := c.save(ctx, p.changes); err != nil {
 		return err
 	}
-	l.from, l.failures = gone[len(gone)-1].Seq+1, 0
+	l.from = gone[len(gone)-1].Seq + 1
 	l.outbox.mu.Lock()
 	defer l.outbox.mu.Unlock()
 	l.outbox.add(l.to, freed)
-	l.lastError, l.lastErrorAt = "", time.Time{}
+	l.failures, l.lastError, l.lastErrorAt = 0, "", time.Time{}
 	return nil
 }
 

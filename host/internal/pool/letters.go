@@ -19,7 +19,10 @@ var letterLimit = amount{count: 10_000, size: 256 << 20}
 // laneAdopted starts the name of a cursor which marks a node's own letter as taken over. The letter's name follows.
 const laneAdopted = "d"
 
-func errLettersFull(failure error) error {
+func (p post) errCannotPark(failure error) error {
+	if p.runtime.runsProtocol1() {
+		return wire.Errorf(wire.Overloaded, "%v; it can't be parked until every node of the cluster is upgraded", failure)
+	}
 	return wire.Errorf(wire.Overloaded, "%v; it can't be parked until some of the container's dead letters are retried or discarded", failure)
 }
 
@@ -134,8 +137,11 @@ func (c *container) settleLetters(ctx context.Context, names []string, retry boo
 		default:
 			err = c.discardLetter(ctx, letter)
 		}
-		if err != nil {
+		if err != nil && failures == nil {
 			return nil, err
+		}
+		if err != nil { // those before it are settled, and the next request meets the error again
+			break
 		}
 		failures = append(failures, failure)
 		if time.Since(began) > slice {

@@ -2,8 +2,8 @@ package pool
 
 import (
 	"sync"
+	"time"
 
-	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/store"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -16,35 +16,42 @@ var (
 	outboxLimit = amount{count: 100_000, size: 512 << 20}
 )
 
-// relayOverhead is what each message counts against a subscription's limit beside its own bytes. It bounds their number.
-const relayOverhead = 256
+// Beside its own bytes, a message counts relayOverhead against a subscription's limit, and its lane laneOverhead.
+// That bounds their numbers, and so the memory that they take.
+const relayOverhead, laneOverhead = 256, 2 << 10
 
-// amount is some messages and their bytes.
-type amount struct{ count, size int64 }
+// amount is some messages, their bytes, and the lanes that they are in.
+type amount struct{ count, size, lanes int64 }
 
-func (a amount) plus(b amount) amount { return amount{count: a.count + b.count, size: a.size + b.size} }
+func (a amount) plus(b amount) amount {
+	return amount{count: a.count + b.count, size: a.size + b.size, lanes: a.lanes + b.lanes}
+}
 
-func (a amount) weight() int64 { return a.size + a.count*relayOverhead }
+func (a amount) weight() int64 { return a.size + a.count*relayOverhead + a.lanes*laneOverhead }
 
 // loads sums up messages by where they go. The zero value has none.
 type loads struct {
 	byLane  map[Destination]amount
 	byGroup map[string]amount
-	// sent and relayed divide them all by Destination.relays.
-	sent, relayed amount
+	// sent leaves out the destinations that relay.
+	sent amount
 }
 
 func (l *loads) add(to Destination, more amount) {
 	if l.byLane == nil {
 		l.byLane, l.byGroup = map[Destination]amount{}, map[string]amount{}
 	}
-	addTo(l.byLane, to, more)
-	if to.relays() {
-		l.relayed = l.relayed.plus(more)
-		return
+	switch before := l.byLane[to].count; {
+	case before == 0:
+		more.lanes = 1
+	case before+more.count == 0:
+		more.lanes = -1
 	}
+	addTo(l.byLane, to, more)
 	addTo(l.byGroup, to.group(), more)
-	l.sent = l.sent.plus(more)
+	if !to.relays() {
+		l.sent = l.sent.plus(more)
+	}
 }
 
 func addTo[K comparable](sums map[K]amount, key K, more amount) {
@@ -127,22 +134,28 @@ func (o *outbox) admit(pending *loads, to Destination, size int, times int64) er
 	return nil
 }
 
-// admitRelay is admit for a message that a subscription is owed. limit is that of the subscription, which also
-// gets no more than its fair share among those that wait in this container.
+// admitRelay is admit for a message that a subscription is owed. The subscriptions of one pool share twice its limit,
+// so one alone gets the limit. Those of other pools have no part in it.
 func (o *outbox) admitRelay(pending *loads, to Destination, size int, limit int64) bool {
 	more := amount{count: 1, size: int64(size)}
 	o.mu.Lock()
-	inLane, all := pending.byLane[to].plus(o.byLane[to]), pending.relayed.plus(o.relayed)
+	inLane, inGroup := pending.byLane[to].plus(o.byLane[to]), pending.byGroup[to.group()].plus(o.byGroup[to.group()])
 	o.mu.Unlock()
-	if inLane.count > 0 && inLane.plus(more).weight() > limit {
-		return false
-	}
-	capacity := 2 * max(limit, int64(control.DefaultBacklog))
-	if !fair.Admits(inLane.weight(), more.weight(), capacity-all.weight()) {
+	if !fair.Admits(inLane.weight(), more.weight(), 2*limit-inGroup.weight()) {
 		return false
 	}
 	pending.add(to, more)
 	return true
+}
+
+// failingFor gives for how long a lane has delivered nothing because of failures.
+func (o *outbox) failingFor(to Destination) time.Duration {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if l := o.lanes[to]; l != nil && l.failures > 0 {
+		return time.Since(l.failingSince)
+	}
+	return 0
 }
 
 // waiting gives what one lane holds.

@@ -63,8 +63,9 @@ func TestAnOutboxKeepsRoomForOtherDestinations(t *testing.T) {
 			}
 		}
 		subscriber := ToSubscriber(&control.Pool{Name: "s", Containers: make([]control.Address, 1)}, "t")
+		o.add(ToSubscriber(&control.Pool{Name: "away", Containers: make([]control.Address, 1)}, "t"), amount{count: 1, size: 1 << 30})
 		if !o.admitRelay(&loads{}, subscriber, size, 1) {
-			t.Error("what the container has sent counts against a subscription")
+			t.Error("what waits for others counts against a subscription")
 		}
 	}
 }

@@ -73,13 +73,13 @@ func (p *permit) tryStart() bool {
 	return p.hasStart
 }
 
-// resize counts the memory that the guest turns out to have. Later guests of its pool wait for it.
+// resize counts the memory that the guest turns out to have. Later guests of its pool wait for it, and no others.
 func (p *permit) resize(size int64) {
 	if !p.hasMemory {
 		return
 	}
 	if size > p.memory {
-		p.runtime.busyMemory.Charge(p.pool, size-p.memory)
+		p.runtime.busyMemory.Overdraw(p.pool, size-p.memory)
 	} else {
 		p.runtime.busyMemory.Release(p.pool, p.memory-size)
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
+	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/grant"
 	"github.com/meshhost/meshhost/host/internal/metrics"
 	"github.com/meshhost/meshhost/host/internal/replica"
@@ -35,9 +36,11 @@ type Pool struct {
 	deleted    bool
 	warnings   warnings
 	storage    storageRoom
+	// laneWorkers divides the pool's share of the node's among the groups of its destinations.
+	laneWorkers *fair.Limit
 	// starts has a token for each of its callbacks that takes turns on the cores.
 	starts chan struct{}
-	// instanceSize is that of the last instance that has started.
+	// instanceSize is what a new instance is expected to take: the size of the last that has started.
 	instanceSize atomic.Int64
 
 	releaseMu sync.Mutex              // keeps a release from ending while useRelease takes it
@@ -50,10 +53,11 @@ type Pool struct {
 func newPool(r *Runtime, record *control.Pool) *Pool {
 	p := &Pool{
 		runtime: r, name: record.Name, id: record.ID, first: record,
-		output:     newOutput(r.config.Node, r.config.Generation),
-		storage:    storageRoom{measuring: make(chan struct{}, 1)},
-		starts:     make(chan struct{}, startsPerCore*runtime.GOMAXPROCS(0)),
-		containers: make([]atomic.Pointer[container], len(record.Containers)),
+		output:      newOutput(r.config.Node, r.config.Generation),
+		storage:     storageRoom{measuring: make(chan struct{}, 1)},
+		laneWorkers: fair.New(laneWorkers / 2),
+		starts:      make(chan struct{}, startsPerCore*runtime.GOMAXPROCS(0)),
+		containers:  make([]atomic.Pointer[container], len(record.Containers)),
 	}
 	p.instanceSize.Store(guessedInstanceSize)
 	return p
@@ -126,7 +130,7 @@ func (p *Pool) container(number int) *container {
 func (p *Pool) newContainer(number int, id containerID, group *replica.Group) *container {
 	return &container{
 		pool: p, number: number, id: id, group: group,
-		turn: make(chan struct{}, 1), chores: make(chan struct{}, choresInLine),
+		turn: make(chan struct{}, 1), chores: make(chan struct{}, choresInLine), deliveries: make(chan struct{}, deliveriesInLine),
 		permit: permit{runtime: p.runtime, pool: p.name, starts: p.starts},
 	}
 }

@@ -2,6 +2,7 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
@@ -54,11 +55,15 @@ func (c *container) takeParcel(ctx context.Context, parcel Parcel) (output []byt
 	if err != nil || parcel.Seq <= at.seq {
 		return nil, nil, err
 	}
+	what := subject{lane: parcel.Lane}
+	if failed := c.stillPausing(what, parcel.ID); failed != nil {
+		return nil, failed, nil
+	}
 	if err := c.revive(ctx); err != nil {
 		return nil, nil, err
 	}
 	p := c.newPost()
-	result, err := c.try(ctx, p, parcel, at.tries, subject{lane: parcel.Lane})
+	result, err := c.try(ctx, p, parcel, at.tries, what)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -93,8 +98,14 @@ type tried struct {
 }
 
 // try makes an attempt under the pool's retry policy. It adds the callback's writes to p, or a dead letter.
+//
+// The stored tries leave out the pause after the last attempt. That is added here, as far as this owner has waited it
+// out, so a pause that a restart or a move has cut short does not use the policy's time up.
 func (c *container) try(ctx context.Context, p post, parcel Parcel, before wire.Tries, what subject) (tried, error) {
-	began, policy := time.Now(), c.pool.spec().RetryPolicy()
+	began, policy, history := time.Now(), c.pool.spec().RetryPolicy(), c.failing.get(what)
+	if history.counted && history.id == parcel.ID {
+		before.Spent += history.waited()
+	}
 	output, failure, err := c.attempt(ctx, p, parcel)
 	if err != nil {
 		return tried{}, err
@@ -103,26 +114,35 @@ func (c *container) try(ctx context.Context, p post, parcel Parcel, before wire.
 		c.failing.forget(what)
 		return tried{output: output}, nil
 	}
-	history := c.failing.get(what)
-	code := wire.CodeOf(failure)
-	patience := max(time.Duration(policy.For), minOverloadPatience)
-	if code == wire.DiskFull || code == wire.Overloaded && time.Since(history.since) < patience { // it is no attempt
-		return c.noteFailure(what, parcel, failure, before, Backoff(history.count+1)), nil
+	if lacksRoom(failure, time.Since(history.since), policy) {
+		return tried{failed: c.noteFailure(what, parcel, failure, Backoff(history.count+1), false), tries: before}, nil
 	}
 	after, pause, park := policy.AfterFailure(before, time.Since(began), failure)
 	if !park {
-		return c.noteFailure(what, parcel, failure, after, pause), nil
+		after.Spent -= pause
+		return tried{failed: c.noteFailure(what, parcel, failure, pause, true), tries: after}, nil
 	}
 	fits, err := p.parkIncoming(parcel, failure, after.Attempts)
 	if err != nil {
 		return tried{}, err
 	}
 	if !fits {
-		return c.noteFailure(what, parcel, errLettersFull(failure), after, time.Duration(policy.MaxDelay)), nil
+		pause = min(time.Duration(policy.MaxDelay), longestSleep)
+		return tried{failed: c.noteFailure(what, parcel, p.errCannotPark(failure), pause, true), tries: after}, nil
 	}
 	c.failing.forget(what)
 	c.noteParked(failure)
 	return tried{}, nil
+}
+
+// lacksRoom reports whether a failure is no attempt, because the callback has only to wait for room in its pool's
+// storage or its container's outbox.
+func lacksRoom(failure error, failingFor time.Duration, policy wire.Retry) bool {
+	if advice, _ := errors.AsType[*wire.RetryAdvice](failure); advice != nil {
+		return false
+	}
+	code := wire.CodeOf(failure)
+	return code == wire.DiskFull || code == wire.Overloaded && failingFor < max(time.Duration(policy.For), minOverloadPatience)
 }
 
 // attempt runs a parcel on top of p, and adds its writes to p if it succeeds. A failure is the callback's, or its pool's

@@ -62,7 +62,7 @@ func (r *Runtime) rehearseUpgrade(rel *release, number int) (due, handled bool, 
 
 func (r *Runtime) rehearse(rel *release, number int, callback abi.Callback, input []byte, state store.Reader) (handled bool, err error) {
 	step := "it fails to start"
-	g, err := r.newGuest(rel, rel.limits(), number, newOutput(0, 0))
+	g, err := r.newGuest(rel, rel.limits(), number, newOutput(0, 0), rel.pool.Name+hostsOwn)
 	if err == nil {
 		defer g.close()
 		g.epoch = rel.pool.Containers[number].Epoch

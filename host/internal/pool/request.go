@@ -2,6 +2,7 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -31,13 +32,28 @@ func (send Sender) request(request *pb.ContainerRequest) (*pb.ContainerReply, er
 	return reply, proto.Unmarshal(output, reply)
 }
 
-// Deliver runs parcels' callbacks, and gives the output of each that the container has dealt with. The container
-// decides when one has failed too often, so any error means: try again.
+// Deliver runs the first parcels' callbacks, and gives the output of each that the container has dealt with. It leaves
+// the rest once it has had a lane's workTime. The container decides when one has failed too often, so any error means:
+// try again.
 func (send Sender) Deliver(parcels []Parcel) ([][]byte, error) {
-	return inRequests(parcels, func(some []Parcel) ([][]byte, error) { return send.parcels(pb.ContainerRequest_DELIVER, some) })
+	began, first := time.Now(), true
+	outputs, err := inRequests(parcels, func(some []Parcel) ([][]byte, error) {
+		if !first && time.Since(began) > workTime {
+			return nil, errOutOfTime
+		}
+		first = false
+		return send.parcels(pb.ContainerRequest_DELIVER, some)
+	})
+	if errors.Is(err, errOutOfTime) {
+		return outputs, nil
+	}
+	return outputs, err
 }
 
-// Enqueue is Deliver for the container's backlog. Its outputs are empty.
+var errOutOfTime = errors.New("the lane has had its time")
+
+// Enqueue stores parcels in the container's backlog. It gives an empty output for each that was taken, and an error
+// unless all were.
 func (send Sender) Enqueue(parcels []Parcel) ([][]byte, error) {
 	return inRequests(parcels, func(some []Parcel) ([][]byte, error) { return send.parcels(pb.ContainerRequest_ENQUEUE, some) })
 }
@@ -74,7 +90,8 @@ func (send Sender) parcels(kind pb.ContainerRequest_Kind, parcels []Parcel) (out
 	return outputs, nil
 }
 
-// DeliverByProtocol1 is Deliver for a container whose node may run that protocol. It learns nothing of a failure.
+// DeliverByProtocol1 is Deliver for a container whose node may run that protocol. It has no limit of time, and learns
+// nothing of a failure.
 func (send Sender) DeliverByProtocol1(parcels []Parcel) ([][]byte, error) {
 	return inRequests(parcels, func(some []Parcel) (outputs [][]byte, err error) {
 		call := Call{Method: abi.Message.String(), Parcels: true}

@@ -19,11 +19,12 @@ func (p *Pool) statelessGuest(slot *atomic.Pointer[release]) (*guest, error) {
 		return nil, p.closedError()
 	}
 	defer rel.drop()
-	limits := rel.limits()
+	limits, user := rel.limits(), p.name
 	if slot == &p.placer {
 		limits.Timeout = min(limits.Timeout, placementTimeout)
+		user += hostsOwn
 	}
-	return p.runtime.newGuest(rel, limits, 0, p.output)
+	return p.runtime.newGuest(rel, limits, 0, p.output, user)
 }
 
 // Aggregate folds the replies of a fan-out, if the plugin does that for this method.

@@ -180,6 +180,10 @@ func (p *Pool) admitGrowth(ctx context.Context, growth int64) error {
 	if limit == 0 || growth <= 0 {
 		return nil
 	}
+	if growth > limit {
+		tooLarge := wire.Errorf(wire.DiskFull, "the callback adds %d bytes, which is more than pool %s's whole limits.storage of %s", growth, p.name, wire.Size(limit))
+		return &wire.RetryAdvice{Failure: tooLarge, Permanent: true}
+	}
 	s, asked := &p.storage, time.Now()
 	if s.takeAllowance(limit, growth) {
 		return nil
@@ -196,7 +200,7 @@ func (p *Pool) admitGrowth(ctx context.Context, growth int64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if growth > s.room {
-		return wire.Errorf(wire.DiskFull, "pool %s stores %d bytes, and %d more would pass its limits.storage of %s; delete some state or raise the limit",
+		return wire.Errorf(wire.DiskFull, "pool %s stores %d bytes, and %d more would pass its limits.storage of %s; delete some state or dead letters, or raise the limit",
 			p.name, limit-s.room, growth, wire.Size(limit))
 	}
 	s.room -= growth

@@ -66,6 +66,9 @@ func (c *container) retryTimer(key string, pause time.Duration) {
 	if a.paused == nil {
 		a.paused = map[string]*time.Timer{}
 	}
+	if earlier := a.paused[key]; earlier != nil {
+		earlier.Stop()
+	}
 	a.paused[key] = time.AfterFunc(pause, func() {
 		a.mu.Lock()
 		a.ready = append(a.ready, key)
@@ -130,7 +133,8 @@ func (c *container) ring() {
 			continue
 		}
 		failures++
-		c.failing.note(allTimers, fmt.Sprintf("the timers of %s/%d can't run: %v", c.pool.name, c.number, err), r.Now(), Backoff(failures))
+		reason := fmt.Sprintf("the timers of %s/%d can't run: %v", c.pool.name, c.number, err)
+		c.failing.note(allTimers, trouble{reason: reason, last: r.Now(), pause: Backoff(failures)})
 		if c.abandoned(err) || !c.pause("timers", failures, err) {
 			from = never
 			a.forgetPauses()
@@ -212,8 +216,15 @@ func (c *container) fireDue(ctx context.Context, from int64, began time.Time) (n
 	return never, nil
 }
 
+func timerID(name string, due int64) string { return fmt.Sprintf("%s@%d", name, due) }
+
 // fireOne removes a timer in its callback's transaction, so that it fires once.
 func (c *container) fireOne(ctx context.Context, key string) error {
+	what := subject{timer: timerNameOf(key), isTimer: true}
+	if failed := c.stillPausing(what, timerID(what.timer, dueOf(key))); failed != nil {
+		c.retryTimer(key, failed.Pause)
+		return nil
+	}
 	// A lifecycle callback, or the timer before, may change this one.
 	if err := c.revive(ctx); err != nil {
 		return err
@@ -234,8 +245,8 @@ func (c *container) fireOne(ctx context.Context, key string) error {
 	if err := p.cancelTimer(t.Name); err != nil {
 		return err
 	}
-	parcel := Parcel{Callback: abi.Timer, ID: fmt.Sprintf("%s@%d", t.Name, t.Due), Input: abi.Marshal(&t.DueTimer)}
-	result, err := c.try(ctx, p, parcel, t.tries, subject{timer: t.Name, isTimer: true})
+	parcel := Parcel{Callback: abi.Timer, ID: timerID(t.Name, t.Due), Input: abi.Marshal(&t.DueTimer)}
+	result, err := c.try(ctx, p, parcel, t.tries, what)
 	if err != nil {
 		return err
 	}
@@ -252,10 +263,12 @@ func (c *container) fireOne(ctx context.Context, key string) error {
 
 // noticeTimer follows a change to a timer's due key. A timer that was failing is no longer the same one.
 func (c *container) noticeTimer(change store.Change) {
-	if c.alarm.endPause(change.Key) {
+	wasPaused := c.alarm.endPause(change.Key)
+	if wasPaused {
 		c.failing.forget(subject{timer: timerNameOf(change.Key), isTimer: true})
 	}
-	if !change.Deleted {
+	// If the deletion of a paused timer fails to commit, nothing else would wake the container for it.
+	if wasPaused || !change.Deleted {
 		c.arm(dueOf(change.Key))
 	}
 }
