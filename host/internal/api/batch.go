@@ -23,7 +23,7 @@ func (s *Server) batch(c echo.Context) error {
 	} else if r.URL.RawQuery != "" {
 		return wire.Errorf(wire.Invalid, "a batch takes no query; each call goes by its own key")
 	}
-	return s.withBodyFor(c, poolUser(p.Name()), "the batch", s.MaxBody, func(text []byte) error {
+	err = s.withBodyFor(c, poolUser(p.Name()), "the batch", s.MaxBody, func(text []byte) error {
 		calls, err := readBatch(text, r.Header.Get(wire.HeaderIdempotencyKey))
 		if err != nil {
 			return err
@@ -49,6 +49,7 @@ func (s *Server) batch(c echo.Context) error {
 		})
 		return reply(c, wire.BatchResults{Results: results}, nil)
 	})
+	return s.refusals.pace(r.Context(), s.draining, p.Name(), err)
 }
 
 // readBatch gives a batch's calls, or refuses them all. Under the request's

@@ -49,7 +49,7 @@ func (s *Server) call(c echo.Context) error {
 	if call.Key, to, err = callQuery(r.URL.RawQuery); err != nil {
 		return err
 	}
-	return s.withBodyFor(c, poolUser(p.Name()), "the body", s.MaxBody, func(body []byte) error {
+	err = s.withBodyFor(c, poolUser(p.Name()), "the body", s.MaxBody, func(body []byte) error {
 		call.Input = body
 		answer, err := s.Router.Call(r.Context(), p, to, call)
 		defer answer.Release()
@@ -76,6 +76,7 @@ func (s *Server) call(c echo.Context) error {
 		_, err = w.Write(answer.Output)
 		return err
 	})
+	return s.refusals.pace(r.Context(), s.draining, p.Name(), err)
 }
 
 func describeResults(replies []abi.Reply) wire.FanOut {

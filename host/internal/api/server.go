@@ -62,6 +62,7 @@ type Server struct {
 	echo      *echo.Echo
 	grpc      *grpc.Server
 	endpoints []endpoint
+	refusals  *refusalPacer
 	followers atomic.Int64
 	bodies    *fair.Limit
 	// Header values that every reply shares.
@@ -76,7 +77,7 @@ type Server struct {
 // New makes a Server.
 func New(config Config) *Server {
 	s := &Server{
-		Config: config, echo: echo.New(),
+		Config: config, echo: echo.New(), refusals: newRefusalPacer(),
 		bodies:     fair.New(bodyBudget),
 		generation: []string{strconv.FormatUint(config.Generation, 10)},
 		node:       []string{strconv.FormatUint(config.Router.Node, 10)},

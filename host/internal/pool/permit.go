@@ -2,6 +2,7 @@ package pool
 
 import (
 	"context"
+	"runtime"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/fair"
@@ -88,7 +89,12 @@ func (p *permit) resize(size int64) {
 
 // takeCore never waits for long, since each guest gives its slot up after a time slice.
 func (p *permit) takeCore() {
-	_ = p.runtime.cores.Take(context.Background(), p.pool, 1) // it fails only with its context
+	if !p.runtime.cores.TryTake(p.pool, 1) {
+		_ = p.runtime.cores.Take(context.Background(), p.pool, 1) // it fails only with its context
+		// Go runs a goroutine that was just woken ahead of its queue. Without this, guests would pass the slot
+		// among themselves while everything else waits.
+		runtime.Gosched()
+	}
 	p.hasCore = true
 }
 
