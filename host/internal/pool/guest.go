@@ -194,13 +194,13 @@ func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (re
 
 func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outcome, error) {
 	t := &transaction{guest: g, call: call, base: state}
-	g.permit.takeCore()
+	g.permit.beginCallback()
 	limit := time.Duration(g.pool.Spec.Limits.Timeout)
 	if !call.Deadline.IsZero() {
 		limit = (time.Until(call.Deadline) + time.Millisecond).Truncate(time.Millisecond)
 	}
 	result, err := g.instance.InvokeWithin(limit, callback, call.Input, t)
-	g.permit.releaseCore()
+	g.permit.endCallback()
 	if err != nil {
 		g.broken, err = true, g.grants.HideIn(err)
 		g.output.log(g.container, abi.LevelError, cmp.Or(call.Method, callback.String())+": "+clip(err.Error()))

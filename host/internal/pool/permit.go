@@ -15,6 +15,9 @@ const (
 	slotsPerCore = 2
 	// startsPerCore is how many of one pool's callbacks take turns on the cores. More would all run out of time.
 	startsPerCore = 4
+	// timeWithoutSlot is for how long a container's callbacks may run, in all, before the next one needs a slot.
+	// Standing in line for each callback of a few microseconds would halve the rate of batches.
+	timeWithoutSlot = 500 * time.Microsecond
 )
 
 // takeWithin waits for a share of a limit until ctx ends or patience runs out, and reports whether it has it.
@@ -36,6 +39,8 @@ type permit struct {
 
 	hasMemory, hasStart, hasCore bool
 	memory                       int64
+	began                        int64         // when the last callback did, by Runtime.uptime
+	ran                          time.Duration // by callbacks, since the last one that began with a slot
 }
 
 // begin waits until a guest of about that size may be used, for patience at most. end must follow.
@@ -96,6 +101,20 @@ func (p *permit) takeCore() {
 		runtime.Gosched()
 	}
 	p.hasCore = true
+}
+
+// beginCallback waits for a slot if one is due. A callback that begins without one takes it after its first time slice.
+func (p *permit) beginCallback() {
+	if p.ran >= timeWithoutSlot {
+		p.takeCore()
+		p.ran = 0
+	}
+	p.began = p.runtime.uptime()
+}
+
+func (p *permit) endCallback() {
+	p.ran += time.Duration(p.runtime.uptime() - p.began)
+	p.releaseCore()
 }
 
 func (p *permit) releaseCore() {
