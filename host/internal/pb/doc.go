@@ -3,4 +3,4 @@
 // replicated or sent to a peer until the whole cluster has switched to protocol 2.
 package pb
 
-//go:generate protoc --go_out=. --go_opt=paths=source_relative internal.proto delivery.proto
+//go:generate protoc --go_out=. --go_opt=paths=source_relative internal.proto delivery.proto stream.proto
