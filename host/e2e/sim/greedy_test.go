@@ -133,3 +133,28 @@ func TestManySubscriptionsLeaveTheirContainerToCalls(t *testing.T) {
 		}
 	})
 }
+
+func TestSeveralPoolsLanesToAReceiverThatHangsLeaveWorkersForTheirOthers(t *testing.T) {
+	withPost(t, 1, func(t *testing.T, _ *storm, p post) {
+		var m wasmtest.Module
+		poll := m.WASI("poll_oneoff", "iiii")
+		m.Callback(abi.Message, wasmtest.I32(24), wasmtest.I64(int64(time.Hour)), wasmtest.I64Store, wasmtest.Call(poll, 0, 64, 1, 128))
+		p.load("hangs", m.Plugin(1), client.PoolSpec{Containers: 16, Limits: client.Limits{Memory: 64 << 10}})
+		p.pool("well", client.PoolSpec{})
+		senders := []string{"from0", "from1", "from2", "from3"}
+		for _, name := range senders {
+			p.pool(name, client.PoolSpec{Containers: 32})
+		}
+		for i := range 48 {
+			for _, name := range senders {
+				_, err := p.via.Call(p.alive, client.Call{Pool: name, Method: "m", To: "broadcast", Body: sending("hangs", strconv.Itoa(i), "x")})
+				testkit.Check(t, err)
+			}
+		}
+		for _, label := range labels(0, 4, wasmtest.TakesAtOnce) {
+			p.do("from0", sending("well", "", label))
+			p.expectTakenWithin("well", label, time.Second)
+		}
+		testkit.Check(t, p.via.DeletePool(p.alive, "hangs"))
+	})
+}

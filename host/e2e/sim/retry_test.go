@@ -197,3 +197,28 @@ func TestAMessageThatCanNeverFitItsPoolIsParked(t *testing.T) {
 		}
 	})
 }
+
+func TestAContainerThatMovesAwayAndBackKeepsNoOldPause(t *testing.T) {
+	withPost(t, 3, func(t *testing.T, _ *storm, p post) {
+		awayAndBack := func(pool string, away time.Duration) {
+			home := p.describe(pool).Placement[0].Node
+			time.Sleep(time.Second)
+			_, err := p.via.Migrate(p.alive, pool, 0, home%3+1)
+			testkit.Check(t, err)
+			time.Sleep(away)
+			_, err = p.via.Migrate(p.alive, pool, 0, home)
+			testkit.Check(t, err)
+		}
+		const policy = 2 * time.Minute
+		p.pool("p", client.PoolSpec{Retry: client.Retry{For: client.Duration(policy)}})
+		began := time.Now()
+		p.do("p", sending("p", "", label(1, wasmtest.AsksToWait)))
+		p.do("p", setting(began, label(2, wasmtest.AsksToWait)))
+		awayAndBack("p", 42*time.Second)
+		for _, letter := range p.expectLetters("p", 2) {
+			if after := letter.Time.Sub(began); after < policy {
+				t.Errorf("%s was parked after %s", letter.ID, after)
+			}
+		}
+	})
+}

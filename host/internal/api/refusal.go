@@ -3,11 +3,13 @@ package api
 import (
 	"context"
 	"maps"
+	"net/http"
 	"runtime"
 	"sync"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/fair"
+	"github.com/meshhost/meshhost/host/internal/limits"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -36,7 +38,10 @@ func newRefusalPacer() *refusalPacer {
 }
 
 // pace holds a call's error back if it is one refusal too many, and while both contexts last. It returns the error.
-func (p *refusalPacer) pace(request, serving context.Context, pool string, err error) error {
+//
+// A request that has a connection to itself is held only within its pool's share of the clients that wait. Otherwise
+// steady traffic, which holding does not slow, would come to occupy all of the node's connections.
+func (p *refusalPacer) pace(request *http.Request, serving context.Context, pool string, err error) error {
 	if wire.CodeOf(err) != wire.Overloaded {
 		return err
 	}
@@ -45,9 +50,15 @@ func (p *refusalPacer) pace(request, serving context.Context, pool string, err e
 		return err
 	}
 	defer p.held.Release(pool, 1)
+	if request.ProtoMajor == 1 {
+		if limits.Waiters.TakeFor(pool, 1) != nil {
+			return err
+		}
+		defer limits.Waiters.ReleaseFor(pool, 1)
+	}
 	select {
 	case <-time.After(delay):
-	case <-request.Done():
+	case <-request.Context().Done():
 	case <-serving.Done():
 	}
 	return err

@@ -32,6 +32,11 @@ func (b *Bus) Gaps(subscriber string) ([]feed.Gap, error) {
 	return inboxGaps.Of(b.Writer.Store, subscriber)
 }
 
+// Gap is Gaps for one topic. It gives an empty gap if there is none.
+func (b *Bus) Gap(subscriber, topic string) (feed.Gap, error) {
+	return inboxGaps.Get(b.Writer.Store, subscriber, topic)
+}
+
 // trimInbox drops what retention does not keep, in as many turns as it takes, and forgets the gaps that were taken.
 func (b *Bus) trimInbox() error {
 	of := b.inbox.subscribers.Load()

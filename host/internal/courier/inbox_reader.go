@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"sync/atomic"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/bus"
@@ -15,28 +14,28 @@ import (
 )
 
 // inboxReader offers a pool the messages of its topics in this node's inbox. One goroutine reads the inbox
-// once, from its oldest message, and sorts the positions by container.
+// once, from its oldest message, and sorts the positions by topic.
 type inboxReader struct {
 	reader
-	// sorted is the position up to which that goroutine has come.
+	// sorted is the position up to which that goroutine has come. Only that one changes it.
 	sorted uint64
-	// queues has an entry for each container that has a goroutine.
-	queues map[int]*positionQueue
-	// taken has, by container, a position up to which it has taken all messages and gaps. A node
-	// that has no copy of the container's group can't learn that from the cursors.
-	taken []atomic.Uint64
+	// unread has the topics of which the pool may not have taken all messages and gaps up to there.
+	unread map[string]*unreadTopic
 }
 
-// positionQueue is what waits for one container.
-type positionQueue struct {
+// unreadTopic is what waits of one topic.
+type unreadTopic struct {
 	positions []uint64
+	// taken is a position up to which the pool has taken all messages and gaps. A node that has no copy of the
+	// container's group can't learn that from the cursors.
+	taken uint64
 	// woken says that there may be a new gap.
 	woken bool
 }
 
 func startInboxReader(ctx context.Context, s *Service, record *control.Pool) *inboxReader {
-	r := &inboxReader{queues: map[int]*positionQueue{}, taken: make([]atomic.Uint64, len(record.Containers))}
-	r.init(ctx, s, record)
+	r := &inboxReader{unread: map[string]*unreadTopic{}}
+	r.init(ctx, s, record, r)
 	if record.Spec.Subscribe.HasTopics() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
@@ -52,7 +51,12 @@ func (s *Service) busLane(topic string) string {
 // cursor gives a position up to which the pool has taken a topic's messages.
 func (r *inboxReader) cursor(topic string) uint64 {
 	stored := r.service.cursor(r.record, topic, r.service.busLane(topic))
-	return max(stored, r.taken[r.record.ContainerOf(topic)].Load())
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if u := r.unread[topic]; u != nil {
+		return max(stored, u.taken)
+	}
+	return max(stored, r.sorted)
 }
 
 func (r *inboxReader) subscribesTo(topic string) bool {
@@ -78,15 +82,16 @@ func (r *inboxReader) sortPage() error {
 			return err
 		}
 	}
-	if len(messages) == 0 {
-		r.sorted = tip.Last
-	}
+	last := tip.Last
 	for _, m := range messages {
 		if m.Kind != bus.Echo && r.subscribesTo(m.Topic) && m.Position > r.cursor(m.Topic) {
-			r.enqueue(m.Topic, m.Position)
+			r.wake(m.Topic, m.Position)
 		}
-		r.sorted = m.Position
+		last = m.Position
 	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.sorted = last
 	return nil
 }
 
@@ -94,85 +99,100 @@ func (r *inboxReader) sortPage() error {
 func (r *inboxReader) wakeForGaps() error {
 	gaps, err := r.service.Bus.Gaps(r.record.ID.String())
 	for _, gap := range gaps {
-		r.enqueue(gap.Lane)
+		if r.subscribesTo(gap.Lane) {
+			r.wake(gap.Lane)
+		}
 	}
 	return err
 }
 
-// enqueue wakes the container of a topic, and gives it any positions.
-func (r *inboxReader) enqueue(topic string, positions ...uint64) {
-	container := r.record.ContainerOf(topic)
+// wake has a topic read, and adds any positions to it.
+func (r *inboxReader) wake(topic string, positions ...uint64) {
+	trimmed := r.service.Bus.Tip().Trimmed
 	r.mu.Lock()
-	defer r.mu.Unlock()
-	q := r.queues[container]
-	if q == nil {
-		q = &positionQueue{}
-		r.queues[container] = q
-		r.spawn(func() (bool, error) { return r.serve(container) })
+	u := r.unread[topic]
+	if u == nil {
+		u = &unreadTopic{taken: r.sorted}
+		r.unread[topic] = u
 	}
-	// A gap stands for those that are trimmed, so the queue is never longer than the inbox.
-	q.removeUpTo(r.service.Bus.Tip().Trimmed)
-	q.positions, q.woken = append(q.positions, positions...), true
+	// A gap stands for those that are trimmed, so a topic never has more positions than the inbox.
+	u.removeUpTo(trimmed)
+	u.positions, u.woken = append(u.positions, positions...), true
+	r.mu.Unlock()
+	r.enqueue(topic)
 }
 
-func (q *positionQueue) removeUpTo(position uint64) {
-	count, _ := slices.BinarySearch(q.positions, position+1)
-	q.positions = q.positions[count:]
+func (u *unreadTopic) removeUpTo(position uint64) {
+	count, _ := slices.BinarySearch(u.positions, position+1)
+	u.positions = u.positions[count:]
 }
 
-// peek gives a container's next positions. If it has nothing to do, its goroutine must end.
-func (r *inboxReader) peek(container int) (positions []uint64, idle bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	q := r.queues[container]
-	if len(q.positions) == 0 && !q.woken {
-		delete(r.queues, container)
-		return nil, true
-	}
-	q.woken = false
-	return slices.Clone(q.positions[:min(len(q.positions), offerCount)]), false
-}
-
-// serve makes one offer to a container.
-func (r *inboxReader) serve(container int) (done bool, err error) {
-	positions, idle := r.peek(container)
-	if idle {
-		return true, nil
-	}
-	last, err := r.offerPage(container, positions)
-	r.mu.Lock()
-	defer r.mu.Unlock()
+// read implements source.
+func (r *inboxReader) read(topic string, count, size int) (page, error) {
+	messages, last, err := r.load(r.peek(topic, count), size)
 	if err != nil {
-		r.queues[container].woken = true
-		return false, err
+		return page{}, err
 	}
-	r.queues[container].removeUpTo(last)
-	r.taken[container].Store(max(last, r.taken[container].Load()))
-	return false, nil
-}
-
-// offerPage offers a container its gaps and the first of some messages. It gives the last position that it covered.
-func (r *inboxReader) offerPage(container int, positions []uint64) (last uint64, err error) {
-	messages, last, err := r.load(positions)
+	// The gap is read last, so it includes every message that was not found.
+	gap, err := r.service.Bus.Gap(r.record.ID.String(), topic)
 	if err != nil {
-		return 0, err
+		return page{}, err
 	}
-	// The gaps are read last, so they include every message that was not found.
-	parcels, lastDropped, err := r.gapParcels(container)
-	if err != nil {
-		return 0, err
+	var parcels []pool.Parcel
+	covered := r.cursor(topic)
+	if gap.Last() > covered && r.service.offersGaps() {
+		parcels = append(parcels, gapParcel(wire.SourceTopic, topic, r.service.busLane(topic), gap, covered))
+		covered = gap.Last()
 	}
 	for _, m := range messages {
-		if m.Position > lastDropped && m.Position > r.cursor(m.Topic) {
+		if m.Position > covered {
 			parcels = append(parcels, r.parcelOf(m))
 		}
 	}
-	return max(last, lastDropped), r.offer(container, parcels)
+	settle := func(taken int) bool {
+		switch taken {
+		case len(parcels):
+			return r.advance(topic, max(last, covered), true)
+		case 0:
+			return true
+		}
+		return r.advance(topic, parcels[taken-1].Seq, false)
+	}
+	return page{name: topic, parcels: parcels, settle: settle}, nil
+}
+
+// peek gives a topic's next positions.
+func (r *inboxReader) peek(topic string, count int) []uint64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	u := r.unread[topic]
+	if u == nil {
+		return nil
+	}
+	u.woken = false
+	return slices.Clone(u.positions[:min(len(u.positions), count)])
+}
+
+// advance notes that a topic is taken up to a position, which may end a page. It reports whether anything is left.
+func (r *inboxReader) advance(topic string, position uint64, endsPage bool) (more bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	u := r.unread[topic]
+	if u == nil {
+		return false
+	}
+	u.removeUpTo(position)
+	u.taken = max(u.taken, position)
+	if endsPage && len(u.positions) == 0 && !u.woken {
+		delete(r.unread, topic)
+		return false
+	}
+	return true
 }
 
 // load gives the messages at the first of some positions that are still there, and the last position that it tried.
-func (r *inboxReader) load(positions []uint64) (messages []bus.Received, last uint64, err error) {
-	for i, size := 0, 0; i < len(positions) && size < offerSize; i++ {
+func (r *inboxReader) load(positions []uint64, maxSize int) (messages []bus.Received, last uint64, err error) {
+	for i, size := 0, 0; i < len(positions) && size < maxSize; i++ {
 		m, found, err := r.service.Bus.At(positions[i])
 		if err != nil {
 			return nil, 0, err
@@ -184,25 +204,6 @@ func (r *inboxReader) load(positions []uint64) (messages []bus.Received, last ui
 		last = positions[i]
 	}
 	return messages, last, nil
-}
-
-// gapParcels gives the gaps that a container has not taken, and the last position that they cover.
-func (r *inboxReader) gapParcels(container int) (parcels []pool.Parcel, last uint64, err error) {
-	if !r.service.offersGaps() {
-		return nil, 0, nil
-	}
-	gaps, err := r.service.Bus.Gaps(r.record.ID.String())
-	for _, gap := range gaps {
-		topic := gap.Lane
-		if r.record.ContainerOf(topic) != container || !r.subscribesTo(topic) {
-			continue
-		}
-		if cursor := r.cursor(topic); gap.Last() > cursor {
-			parcels = append(parcels, gapParcel(wire.SourceTopic, topic, r.service.busLane(topic), gap, cursor))
-			last = max(last, gap.Last())
-		}
-	}
-	return parcels, last, err
 }
 
 func (r *inboxReader) parcelOf(m bus.Received) pool.Parcel {

@@ -2,6 +2,7 @@ package courier
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -9,7 +10,6 @@ import (
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/pool"
-	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 const (
@@ -19,21 +19,49 @@ const (
 	failuresToWarn = 10
 )
 
-// reader is what the readers of the inbox and of the streams have in common. Each serves one pool. It has a goroutine
-// for a container only while there is something to offer it, so one that can't be reached holds up no other.
+// source is where a reader finds the messages of a pool's subscriptions: the inbox or the streams.
+type source interface {
+	// read gives the next page of one topic or stream. It has up to count messages, and ends with the one that reaches size.
+	read(name string, count, size int) (page, error)
+}
+
+// page is the next parcels of one subscription.
+type page struct {
+	name    string
+	parcels []pool.Parcel
+	// settle tells the source how many of the first parcels were taken. It reports whether the source has any after the page.
+	settle func(taken int) (more bool)
+}
+
+// reader offers one pool the messages of one source. It has a goroutine for a container only while there is something
+// to offer it, so one that can't be reached holds up no other.
 type reader struct {
 	service *Service
+	source  source
 	// record is the pool as it was when the reader was made. Its addresses go out of date.
 	record *control.Pool
 	ctx    context.Context
 	cancel context.CancelFunc
-	// mu guards the fields of the reader that embeds this one.
+
+	// mu also guards the fields of the source.
 	mu sync.Mutex
+	// skipped says, by container, that another node's reader serves it.
+	skipped []bool
+	// queues has an entry for each container that has a goroutine.
+	queues  map[int]*nameQueue
+	holdups holdups
 }
 
-func (r *reader) init(ctx context.Context, s *Service, record *control.Pool) {
-	r.service, r.record = s, record
+// nameQueue is the topics or streams that may have something for one container. They take turns.
+type nameQueue struct {
+	names  []string
+	queued map[string]bool
+}
+
+func (r *reader) init(ctx context.Context, s *Service, record *control.Pool, from source) {
+	r.service, r.record, r.source = s, record, from
 	r.ctx, r.cancel = context.WithCancel(ctx)
+	r.skipped, r.queues = make([]bool, len(record.Containers)), map[int]*nameQueue{}
 }
 
 // stop returns once the reader will start no more goroutines.
@@ -60,9 +88,6 @@ func (r *reader) spawn(step func() (done bool, err error)) {
 				continue
 			}
 			failures++
-			if wire.CodeOf(err) == wire.Overloaded { // the backlog is full, and may have room again at any moment
-				failures = 1
-			}
 			r.pause(failures, err)
 		}
 	})
@@ -78,17 +103,152 @@ func (r *reader) pause(failures int, err error) {
 	}
 }
 
-// offer gives a container parcels. After an error it may have taken some of them.
-func (r *reader) offer(container int, parcels []pool.Parcel) error {
+// enqueue has a topic or stream read, if this reader serves its container.
+func (r *reader) enqueue(name string) {
+	container := r.record.ContainerOf(name)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.skipped[container] {
+		r.holdups.forget(name)
+		return
+	}
+	if r.holdups.pauses(name) {
+		return
+	}
+	q := r.queues[container]
+	if q == nil {
+		q = &nameQueue{queued: map[string]bool{}}
+		r.queues[container] = q
+		r.spawn(func() (bool, error) { return r.serve(container) })
+	}
+	if !q.queued[name] {
+		q.queued[name] = true
+		q.names = append(q.names, name)
+	}
+}
+
+// dequeue gives the next topics or streams of a container. If there are none, its goroutine must end.
+func (r *reader) dequeue(container int) []string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	q := r.queues[container]
+	var names []string
+	for len(q.names) > 0 && len(names) < offerCount {
+		name := q.names[0]
+		q.names = q.names[1:]
+		delete(q.queued, name)
+		if r.skipped[container] {
+			r.holdups.forget(name)
+		} else if !r.holdups.pauses(name) {
+			names = append(names, name)
+		}
+	}
+	if len(names) == 0 {
+		delete(r.queues, container)
+	}
+	return names
+}
+
+// serve makes one offer to a container, from as many of its subscriptions as fit.
+func (r *reader) serve(container int) (done bool, err error) {
+	names := r.dequeue(container)
+	if len(names) == 0 {
+		return true, nil
+	}
+	parcels, pages, readErr := r.collect(names)
+	taken, err := r.offer(container, parcels)
+	// Those that had no turn go first. One that can't be read goes last, so that it holds up no other.
+	rest := names[len(pages):]
+	if readErr != nil {
+		rest = append(rest[1:], rest[0])
+	}
+	for _, name := range rest {
+		r.enqueue(name)
+	}
+	for _, page := range pages {
+		count := slices.Index(taken[:len(page.parcels)], false)
+		if count < 0 {
+			count = len(page.parcels)
+		}
+		taken = taken[len(page.parcels):]
+		r.settle(page, count, err != nil)
+	}
+	if err != nil {
+		return false, err
+	}
+	return false, readErr
+}
+
+// collect reads a page of one subscription after another, until it has enough for an offer.
+func (r *reader) collect(names []string) (parcels []pool.Parcel, pages []page, err error) {
+	size := 0
+	for _, name := range names {
+		if len(parcels) >= offerCount || size >= offerSize {
+			break
+		}
+		r.mu.Lock()
+		count := min(r.holdups.window(name), offerCount-len(parcels))
+		r.mu.Unlock()
+		page, err := r.source.read(name, count, offerSize-size)
+		if err != nil {
+			return parcels, pages, err
+		}
+		pages = append(pages, page)
+		parcels = append(parcels, page.parcels...)
+		size += sizeOf(page.parcels)
+	}
+	return parcels, pages, nil
+}
+
+func sizeOf(parcels []pool.Parcel) (size int) {
+	for _, parcel := range parcels {
+		size += len(parcel.Input)
+	}
+	return size
+}
+
+// offer gives a container parcels, and tells of each whether it was taken. Without an error, one that was not has
+// found its subscription's backlog full.
+func (r *reader) offer(container int, parcels []pool.Parcel) (taken []bool, err error) {
+	taken = make([]bool, len(parcels))
 	if len(parcels) == 0 {
-		return nil
+		return taken, nil
 	}
 	p, err := r.service.running(r.record)
 	if err != nil {
-		return err
+		return taken, err
 	}
-	_, err = r.service.offer(r.ctx, p, container, parcels)
-	return err
+	if !r.service.runsProtocol1() {
+		return r.service.sender(r.ctx, p, container).EnqueueEach(parcels)
+	}
+	outputs, err := r.service.offer(r.ctx, p, container, parcels)
+	for i := range outputs {
+		taken[i] = true
+	}
+	return taken, err
+}
+
+// settle decides when a subscription is read again, after the first parcels of a page were taken.
+func (r *reader) settle(page page, taken int, offerFailed bool) {
+	more, left := page.settle(taken), page.parcels[taken:]
+	r.mu.Lock()
+	if len(left) == 0 {
+		r.holdups.noteTaken(page.name, taken, more)
+	} else if !offerFailed {
+		pause := r.holdups.noteRefused(page.name, taken, sizeOf(left))
+		time.AfterFunc(pause, func() { r.resume(page.name) })
+	}
+	r.mu.Unlock()
+	if more || len(left) > 0 {
+		r.enqueue(page.name)
+	}
+}
+
+func (r *reader) resume(name string) {
+	r.mu.Lock()
+	r.holdups.endPause(name)
+	r.mu.Unlock()
+	r.enqueue(name)
 }
 
 // running gives the running pool of a record.

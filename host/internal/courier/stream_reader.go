@@ -19,28 +19,19 @@ const maxPositions = 4096
 // grow, and looks through all of them only when this node becomes the owner of a container.
 type streamReader struct {
 	reader
-	owned []bool // by container
 	// behind has the containers that need a catch-up pass, and catchingUp says that a goroutine sees to those.
 	behind     map[int]bool
 	catchingUp bool
-	// queues has an entry for each container that has a goroutine.
-	queues map[int]*nameQueue
 	// positions has, by stream, a position up to which all is taken.
 	positions map[string]uint64
 }
 
-// nameQueue is the streams that may have something for one container. They take turns.
-type nameQueue struct {
-	names  []string
-	queued map[string]bool
-}
-
 func newStreamReader(ctx context.Context, s *Service, record *control.Pool) *streamReader {
-	r := &streamReader{
-		owned: make([]bool, len(record.Containers)), behind: map[int]bool{},
-		queues: map[int]*nameQueue{}, positions: map[string]uint64{},
+	r := &streamReader{behind: map[int]bool{}, positions: map[string]uint64{}}
+	r.init(ctx, s, record, r)
+	for container := range r.skipped {
+		r.skipped[container] = true
 	}
-	r.init(ctx, s, record)
 	return r
 }
 
@@ -58,10 +49,10 @@ func (r *streamReader) setOwners(addresses []control.Address) {
 	defer r.mu.Unlock()
 	for container, address := range addresses {
 		owned := address.Node == r.service.Router.Node
-		if owned && !r.owned[container] {
+		if owned && r.skipped[container] {
 			r.behind[container] = true
 		}
-		r.owned[container] = owned
+		r.skipped[container] = !owned
 	}
 	if len(r.behind) > 0 && !r.catchingUp {
 		r.catchingUp = true
@@ -119,98 +110,29 @@ func (r *streamReader) findUnread(containers map[int]bool) error {
 	return nil
 }
 
-// enqueue has a stream read, if its container is on this node.
-func (r *streamReader) enqueue(name string) {
-	container := r.record.ContainerOf(name)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if !r.owned[container] {
-		return
-	}
-	q := r.queues[container]
-	if q == nil {
-		q = &nameQueue{queued: map[string]bool{}}
-		r.queues[container] = q
-		r.spawn(func() (bool, error) { return r.serve(container) })
-	}
-	if !q.queued[name] {
-		q.queued[name] = true
-		q.names = append(q.names, name)
-	}
-}
-
-// dequeue gives the next streams of a container. If there are none, its goroutine must end.
-func (r *streamReader) dequeue(container int) []string {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	q := r.queues[container]
-	if len(q.names) == 0 || !r.owned[container] {
-		delete(r.queues, container)
-		return nil
-	}
-	count := min(len(q.names), offerCount)
-	names := q.names[:count:count]
-	q.names = q.names[count:]
-	for _, name := range names {
-		delete(q.queued, name)
-	}
-	return names
-}
-
-// serve makes one offer to a container, from as many of its streams as fit.
-func (r *streamReader) serve(container int) (done bool, err error) {
-	names := r.dequeue(container)
-	if len(names) == 0 {
-		return true, nil
-	}
-	parcels, pages, readErr := r.collect(names)
-	err = r.offer(container, parcels)
-	// The streams that had no turn go first. One that can't be read goes last, so that it holds up no other.
-	rest := names[len(pages):]
-	if readErr != nil {
-		rest = append(rest[1:], rest[0])
-	}
-	for _, name := range rest {
-		r.enqueue(name)
-	}
-	for i, page := range pages {
-		if err == nil {
-			r.setPosition(names[i], page.Next)
-		}
-		if err != nil || page.More {
-			r.enqueue(names[i])
-		}
-	}
+// read implements source.
+func (r *streamReader) read(name string, count, size int) (page, error) {
+	subscriber := r.service.streamSubscriber(r.record, name)
+	unread, err := r.service.Streams.ReadUnread(name, subscriber, r.position(name), count, size)
 	if err != nil {
-		return false, err
+		return page{}, err
 	}
-	return false, readErr
-}
-
-// collect reads a page of one stream after another, until it has enough for an offer.
-func (r *streamReader) collect(names []string) (parcels []pool.Parcel, pages []stream.Unread, err error) {
-	size := 0
-	for _, name := range names {
-		if len(parcels) >= offerCount || size >= offerSize {
-			break
-		}
-		subscriber := r.service.streamSubscriber(r.record, name)
-		page, err := r.service.Streams.ReadUnread(name, subscriber, r.position(name), offerCount-len(parcels), offerSize-size)
-		if err != nil {
-			return parcels, pages, err
-		}
-		pages = append(pages, page)
-		if r.service.offersGaps() {
-			for _, gap := range page.Gaps {
-				parcels = append(parcels, gapParcel(wire.SourceStream, name, streamLane(gap.Lane, name), gap, subscriber.Cursor(gap.Lane)))
-			}
-		}
-		for _, m := range page.Messages {
-			parcels = append(parcels, streamParcel(m))
-			size += len(m.Body)
+	var parcels []pool.Parcel
+	if r.service.offersGaps() {
+		for _, gap := range unread.Gaps {
+			parcels = append(parcels, gapParcel(wire.SourceStream, name, streamLane(gap.Lane, name), gap, subscriber.Cursor(gap.Lane)))
 		}
 	}
-	return parcels, pages, nil
+	for _, m := range unread.Messages {
+		parcels = append(parcels, streamParcel(m))
+	}
+	settle := func(taken int) bool {
+		if taken == len(parcels) { // otherwise the cursors tell the next read which to pass over
+			r.setPosition(name, unread.Next)
+		}
+		return unread.More
+	}
+	return page{name: name, parcels: parcels, settle: settle}, nil
 }
 
 func streamParcel(m stream.Delivered) pool.Parcel {

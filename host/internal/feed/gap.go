@@ -74,8 +74,9 @@ func decodeGap(subscriber, lane string, data []byte) (Gap, error) {
 	return gap, nil
 }
 
-func (g Gaps) get(t *Turn, subscriber, lane string) (Gap, error) {
-	data, _, err := t.Reader.Get(g.key(subscriber, lane))
+// Get gives a subscriber's gap in one lane, which is empty if it has none.
+func (g Gaps) Get(db store.Reader, subscriber, lane string) (Gap, error) {
+	data, _, err := db.Get(g.key(subscriber, lane))
 	if err != nil {
 		return Gap{}, err
 	}
@@ -95,7 +96,7 @@ func (g Gaps) Record(t *Turn, subscribers Subscribers, lane string, seqs []uint6
 		if seqs[len(seqs)-1] <= cursor {
 			continue
 		}
-		gap, err := g.get(t, subscriber.ID, lane)
+		gap, err := g.Get(t.Reader, subscriber.ID, lane)
 		if err != nil {
 			t.Fail(err)
 			return count
@@ -111,7 +112,7 @@ func (g Gaps) Record(t *Turn, subscribers Subscribers, lane string, seqs []uint6
 
 // Adopt stores another node's gap, unless this node's reaches as far.
 func (g Gaps) Adopt(t *Turn, theirs Gap) error {
-	ours, err := g.get(t, theirs.Subscriber, theirs.Lane)
+	ours, err := g.Get(t.Reader, theirs.Subscriber, theirs.Lane)
 	if err != nil {
 		return err
 	}

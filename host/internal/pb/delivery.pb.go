@@ -544,9 +544,13 @@ type ContainerReply struct {
 	// One for each of the first parcels or names, which have been dealt with.
 	Outcomes []*Outcome `protobuf:"bytes,1,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
 	// Why the next parcel's callback failed, and the nanoseconds to wait before it is sent again.
-	Failure       *Outcome `protobuf:"bytes,2,opt,name=failure,proto3" json:"failure,omitempty"`
-	Pause         int64    `protobuf:"varint,3,opt,name=pause,proto3" json:"pause,omitempty"`
-	StoredBytes   int64    `protobuf:"varint,4,opt,name=stored_bytes,json=storedBytes,proto3" json:"stored_bytes,omitempty"`
+	Failure     *Outcome `protobuf:"bytes,2,opt,name=failure,proto3" json:"failure,omitempty"`
+	Pause       int64    `protobuf:"varint,3,opt,name=pause,proto3" json:"pause,omitempty"`
+	StoredBytes int64    `protobuf:"varint,4,opt,name=stored_bytes,json=storedBytes,proto3" json:"stored_bytes,omitempty"`
+	// Whether that failure was an attempt under the retry policy, and not a want of room.
+	Attempted bool `protobuf:"varint,5,opt,name=attempted,proto3" json:"attempted,omitempty"`
+	// For ENQUEUE: whether each parcel was taken.
+	Taken         []bool `protobuf:"varint,6,rep,packed,name=taken,proto3" json:"taken,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -607,6 +611,20 @@ func (x *ContainerReply) GetStoredBytes() int64 {
 		return x.StoredBytes
 	}
 	return 0
+}
+
+func (x *ContainerReply) GetAttempted() bool {
+	if x != nil {
+		return x.Attempted
+	}
+	return false
+}
+
+func (x *ContainerReply) GetTaken() []bool {
+	if x != nil {
+		return x.Taken
+	}
+	return nil
 }
 
 // Outcome is a callback's output or, with a code, its error's message.
@@ -717,12 +735,14 @@ const file_delivery_proto_rawDesc = "" +
 	"\rRETRY_LETTERS\x10\x03\x12\x13\n" +
 	"\x0fDISCARD_LETTERS\x10\x04\x12\x10\n" +
 	"\fADOPT_LETTER\x10\x05\x12\x10\n" +
-	"\fSTORED_BYTES\x10\x06\"\xb7\x01\n" +
+	"\fSTORED_BYTES\x10\x06\"\xeb\x01\n" +
 	"\x0eContainerReply\x126\n" +
 	"\boutcomes\x18\x01 \x03(\v2\x1a.meshhost.internal.OutcomeR\boutcomes\x124\n" +
 	"\afailure\x18\x02 \x01(\v2\x1a.meshhost.internal.OutcomeR\afailure\x12\x14\n" +
 	"\x05pause\x18\x03 \x01(\x03R\x05pause\x12!\n" +
-	"\fstored_bytes\x18\x04 \x01(\x03R\vstoredBytes\"5\n" +
+	"\fstored_bytes\x18\x04 \x01(\x03R\vstoredBytes\x12\x1c\n" +
+	"\tattempted\x18\x05 \x01(\bR\tattempted\x12\x14\n" +
+	"\x05taken\x18\x06 \x03(\bR\x05taken\"5\n" +
 	"\aOutcome\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\tR\x04code\x12\x16\n" +
 	"\x06output\x18\x02 \x01(\fR\x06outputB/Z-github.com/meshhost/meshhost/host/internal/pbb\x06proto3"

@@ -44,34 +44,37 @@ func (p *Pool) Cursor(number int, lane string) uint64 {
 	return max(queued.seq, delivered.seq)
 }
 
-// enqueue stores parcels in a backlog, and counts those that it has dealt with.
-func (c *container) enqueue(ctx context.Context, parcels []Parcel) (taken int, err error) {
+// enqueue stores parcels in a backlog, and tells of each whether it has been dealt with. Once it has left one parcel of
+// a subscription, it leaves the later ones too, to keep their order.
+func (c *container) enqueue(ctx context.Context, parcels []Parcel) (taken []bool, err error) {
 	if err := c.group.Writable(); err != nil {
-		return 0, err
+		return nil, err
 	}
-	p, limit := c.newPost(), backlogLimit(*c.pool.spec())
+	p, full := c.newPost(), map[Destination]bool{}
 	var pending loads
-	for _, parcel := range parcels {
-		at, err := readCursor(p.state, c.id, parcel.Lane)
+	taken = make([]bool, len(parcels))
+	for i, parcel := range parcels {
+		to := backlogLane(parcel)
+		if full[to] {
+			continue
+		}
+		taken[i], err = c.enqueueOne(p, &pending, parcel)
 		if err != nil {
-			return 0, err
+			return nil, err
 		}
-		if parcel.Seq > at.seq {
-			took, err := c.enqueueOne(p, &pending, parcel, limit)
-			if err != nil {
-				return 0, err
-			}
-			if !took {
-				break
-			}
-			cursor{seq: parcel.Seq}.write(p, parcel.Lane)
+		if !taken[i] {
+			full[to] = true
+			c.pool.warnings.full.warn(c, "a subscription's backlog is full, so its messages wait at their source", "subscription", to.Name)
 		}
-		taken++
-	}
-	if taken == 0 {
-		return 0, wire.Errorf(wire.Overloaded, "the backlog of container %d of pool %s is full", c.number, c.pool.name)
 	}
 	return taken, c.save(ctx, p.changes)
+}
+
+func backlogLane(parcel Parcel) Destination {
+	if parcel.Subscription == "" {
+		return Destination{Source: SourceBacklog, Name: fromDeletedPools + strings.TrimPrefix(parcel.Lane, LaneContainer)}
+	}
+	return Destination{Source: SourceBacklog, Name: parcel.Subscription}
 }
 
 // fromDeletedPools is the subscription under which a backlog keeps what a deleted pool had sent to its container.
@@ -81,21 +84,40 @@ const fromDeletedPools = "deleted pool "
 const dropAfter = 3 * time.Second
 
 // enqueueOne queues a parcel if there is room. Otherwise it leaves the parcel with its source, which can keep it for a
-// while yet. But a source offers its parcels in order, so one that waits for a failing subscription would hold up the
-// container's others. That parcel is dropped and counted in a gap, unless it is no subscription's.
-func (c *container) enqueueOne(p post, pending *loads, parcel Parcel, limit int64) (took bool, err error) {
-	if parcel.Gap > 0 {
-		return true, c.recordGap(p, parcel.Subscription, parcel.Gap)
+// while yet. But a subscription whose callback fails may take nothing for days, so its parcel is dropped and counted in a gap.
+func (c *container) enqueueOne(p post, pending *loads, parcel Parcel) (took bool, err error) {
+	at, err := readCursor(p.state, c.id, parcel.Lane)
+	if err != nil || parcel.Seq <= at.seq {
+		return true, err
 	}
-	to := Destination{Source: SourceBacklog, Name: cmp.Or(parcel.Subscription, fromDeletedPools+strings.TrimPrefix(parcel.Lane, LaneContainer))}
-	payload := marshal(parcel.record())
-	if c.outbox.Load().admitRelay(pending, to, len(payload), limit) {
-		return true, p.send(to, "", payload)
-	}
-	if parcel.Subscription == "" || c.outbox.Load().failingFor(to) < dropAfter {
+	to, payload := backlogLane(parcel), marshal(parcel.record())
+	switch {
+	case parcel.Gap > 0:
+		err = c.recordGap(p, parcel.Subscription, parcel.Gap)
+	case c.admitToBacklog(pending, to, len(payload)):
+		err = p.send(to, "", payload)
+	case parcel.Subscription != "" && c.outbox.Load().failingFor(to) >= dropAfter:
+		err = c.recordGap(p, parcel.Subscription, 1)
+	default:
 		return false, nil
 	}
-	return true, c.recordGap(p, parcel.Subscription, 1)
+	cursor{seq: parcel.Seq}.write(p, parcel.Lane)
+	return true, err
+}
+
+// admitToBacklog counts a message into those of its transaction, if there is room for it. A subscription that the spec
+// names without a wildcard always has room for one, so it goes on however much the others hold.
+func (c *container) admitToBacklog(pending *loads, to Destination, size int) bool {
+	o, spec := c.outbox.Load(), c.pool.spec()
+	if o.admitRelay(pending, to, size, backlogLimit(*spec)) {
+		return true
+	}
+	source, name, _ := strings.Cut(to.Name, " ")
+	if pending.byLane[to].count+o.waiting(to).count > 0 || !spec.Subscribe.Names(source, name) {
+		return false
+	}
+	pending.add(to, amount{count: 1, size: int64(size)})
+	return true
 }
 
 // otherSubscriptions has the gaps for which a backlog has no room in letters of their own.

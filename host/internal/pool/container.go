@@ -201,6 +201,9 @@ func (c *container) openLedger(ctx context.Context) error {
 		if c.unregister(); at.Node != c.pool.runtime.config.Node {
 			return ErrMoved
 		}
+		if at != c.address { // another owner may have made attempts since
+			c.failing.forgetAll()
+		}
 		c.address = at
 		if err := c.claim(ctx); err != nil {
 			c.ledger = nil

@@ -87,6 +87,12 @@ func (f *failing) forget(what subject) {
 	delete(f.subjects, what)
 }
 
+func (f *failing) forgetAll() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	clear(f.subjects)
+}
+
 // each passes visit the failures that are not stale, and forgets the others.
 func (f *failing) each(visit func(subject, trouble)) {
 	f.mu.Lock()
@@ -104,7 +110,7 @@ func (c *container) noteFailure(what subject, parcel Parcel, failure error, paus
 		reason: reason, last: c.pool.runtime.Now(), pause: pause, id: parcel.ID, release: c.pool.slotOf(c.number).Load(), counted: counted,
 	})
 	c.pool.warnings.failed.warn(c, "a callback has failed, and will be tried again", "callback", parcel.Callback.String(), "id", parcel.ID, "error", failure)
-	return &Failed{Reason: shorten(reason, maxReasonSize), Pause: min(pause, longestSleep)}
+	return &Failed{Reason: shorten(reason, maxReasonSize), Pause: min(pause, longestSleep), Attempted: counted}
 }
 
 // stillPausing gives nil unless a parcel has come again before its pause is over. A new spec or version ends all pauses.
@@ -114,7 +120,7 @@ func (c *container) stillPausing(what subject, id string) *Failed {
 	if left <= 0 || t.id != id || t.release != c.pool.slotOf(c.number).Load() {
 		return nil
 	}
-	return &Failed{Reason: t.reason, Pause: min(left, longestSleep)}
+	return &Failed{Reason: t.reason, Pause: min(left, longestSleep), Attempted: t.counted}
 }
 
 func (c *container) noteParked(reason error) {
@@ -123,7 +129,7 @@ func (c *container) noteParked(reason error) {
 }
 
 // warnings is a pool's kinds of lines in the node's log.
-type warnings struct{ failed, parked, heldUp, gap throttle }
+type warnings struct{ failed, parked, heldUp, full, gap throttle }
 
 // throttle keeps one pool from flooding the node's log with one kind of line.
 type throttle struct {

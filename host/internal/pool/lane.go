@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// laneWorkers is how many lanes a node works on at once. Pools share them, and each pool's half is shared in turn by
-	// the groups of its destinations.
+	// laneWorkers is how many lanes a node works on at once. One pool's lanes get half at most. Both numbers are shared
+	// by pair of pool and group of destinations, so a pool's lanes to a receiver that hangs leave workers for its others.
 	laneWorkers = 1024
 	// workTime is after how long a lane lets others have its worker.
 	workTime = 250 * time.Millisecond
@@ -35,7 +35,7 @@ type lane struct {
 	// These are under the outbox's lock.
 	oldest       time.Time
 	failures     int
-	failingSince time.Time // on the monotonic clock
+	failingSince time.Time // when its first message began to fail in its callback, on the monotonic clock
 	lastError    string
 	lastErrorAt  time.Time
 }
@@ -43,14 +43,15 @@ type lane struct {
 func (l *lane) schedule() {
 	p := l.outbox.container.pool
 	r, group := p.runtime, l.to.group()
+	pair := p.name + " to " + group
 	run := func() {
 		err := l.work(r.ctx)
-		r.laneWorkers.Release(p.name, 1)
+		r.laneWorkers.Release(pair, 1)
 		p.laneWorkers.Release(group, 1)
 		l.goOn(err)
 	}
 	p.laneWorkers.Request(group, 1, func() {
-		r.laneWorkers.Request(p.name, 1, func() { r.spawn(run) })
+		r.laneWorkers.Request(pair, 1, func() { r.spawn(run) })
 	})
 }
 
@@ -97,14 +98,16 @@ func (l *lane) goOn(failure error) {
 		return
 	}
 	// Even a lane that seems empty goes on: its last commit may have failed, and only a new claim shows that.
-	if l.failures == 0 {
-		l.failingSince = time.Now()
-	}
 	l.failures++
 	l.lastError, l.lastErrorAt = shorten(failure.Error(), maxReasonSize), c.pool.runtime.Now()
 	pause := Backoff(l.failures)
 	if failed, ok := errors.AsType[Failed](failure); ok {
 		pause = failed.Pause
+		if !failed.Attempted {
+			l.failingSince = time.Time{}
+		} else if l.failingSince.IsZero() {
+			l.failingSince = time.Now()
+		}
 	} else if l.failures >= failuresBeforeWarning {
 		c.pool.warnings.heldUp.warn(c, "a container's messages are held up", "to", l.to.String(), "error", failure)
 	}
@@ -177,6 +180,7 @@ func (l *lane) settle(ctx context.Context, s *Shipment) error {
 	defer l.outbox.mu.Unlock()
 	l.outbox.add(l.to, freed)
 	l.failures, l.lastError, l.lastErrorAt = 0, "", time.Time{}
+	l.failingSince = time.Time{}
 	return nil
 }
 

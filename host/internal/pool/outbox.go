@@ -148,11 +148,11 @@ func (o *outbox) admitRelay(pending *loads, to Destination, size int, limit int6
 	return true
 }
 
-// failingFor gives for how long a lane has delivered nothing because of failures.
+// failingFor gives for how long a lane has delivered nothing because a callback fails.
 func (o *outbox) failingFor(to Destination) time.Duration {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if l := o.lanes[to]; l != nil && l.failures > 0 {
+	if l := o.lanes[to]; l != nil && !l.failingSince.IsZero() {
 		return time.Since(l.failingSince)
 	}
 	return 0

@@ -28,6 +28,8 @@ func Backoff(failures int) time.Duration {
 type Failed struct {
 	Reason string
 	Pause  time.Duration
+	// Attempted says that the callback has failed under the retry policy, and does not just wait for room.
+	Attempted bool
 }
 
 func (f Failed) Error() string { return f.Reason }

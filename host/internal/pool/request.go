@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -42,7 +43,7 @@ func (send Sender) Deliver(parcels []Parcel) ([][]byte, error) {
 			return nil, errOutOfTime
 		}
 		first = false
-		return send.parcels(pb.ContainerRequest_DELIVER, some)
+		return send.deliver(some)
 	})
 	if errors.Is(err, errOutOfTime) {
 		return outputs, nil
@@ -52,10 +53,30 @@ func (send Sender) Deliver(parcels []Parcel) ([][]byte, error) {
 
 var errOutOfTime = errors.New("the lane has had its time")
 
-// Enqueue stores parcels in the container's backlog. It gives an empty output for each that was taken, and an error
-// unless all were.
+// Enqueue stores parcels in the container's backlog. It gives an empty output for each of the first that were taken,
+// and an error unless all were.
 func (send Sender) Enqueue(parcels []Parcel) ([][]byte, error) {
-	return inRequests(parcels, func(some []Parcel) ([][]byte, error) { return send.parcels(pb.ContainerRequest_ENQUEUE, some) })
+	return inRequests(parcels, func(some []Parcel) ([][]byte, error) {
+		taken, err := send.EnqueueEach(some)
+		if err != nil {
+			return nil, err
+		}
+		if count := slices.Index(taken, false); count >= 0 {
+			return make([][]byte, count), wire.Errorf(wire.Overloaded, "the receiver's backlog is full")
+		}
+		return make([][]byte, len(some)), nil
+	})
+}
+
+// EnqueueEach offers the container's backlog parcels of any subscriptions, in one request, and tells of each whether it
+// was taken. Of one subscription the backlog takes the first, as far as it has room.
+func (send Sender) EnqueueEach(parcels []Parcel) (taken []bool, err error) {
+	reply, err := send.request(parcelRequest(pb.ContainerRequest_ENQUEUE, parcels))
+	taken = make([]bool, len(parcels))
+	if err == nil {
+		copy(taken, reply.GetTaken())
+	}
+	return taken, err
 }
 
 // inRequests passes parcels on in as many requests as it takes.
@@ -72,12 +93,16 @@ func inRequests(parcels []Parcel, request func([]Parcel) ([][]byte, error)) (out
 	return outputs, err
 }
 
-func (send Sender) parcels(kind pb.ContainerRequest_Kind, parcels []Parcel) (outputs [][]byte, err error) {
+func parcelRequest(kind pb.ContainerRequest_Kind, parcels []Parcel) *pb.ContainerRequest {
 	request := &pb.ContainerRequest{Kind: kind}
 	for _, parcel := range parcels {
 		request.Parcels = append(request.Parcels, parcel.record())
 	}
-	reply, err := send.request(request)
+	return request
+}
+
+func (send Sender) deliver(parcels []Parcel) (outputs [][]byte, err error) {
+	reply, err := send.request(parcelRequest(pb.ContainerRequest_DELIVER, parcels))
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +110,7 @@ func (send Sender) parcels(kind pb.ContainerRequest_Kind, parcels []Parcel) (out
 		outputs = append(outputs, outcome.GetOutput())
 	}
 	if failure := reply.GetFailure(); failure != nil {
-		return outputs, Failed{Reason: string(failure.GetOutput()), Pause: time.Duration(reply.GetPause())}
+		return outputs, Failed{Reason: string(failure.GetOutput()), Pause: time.Duration(reply.GetPause()), Attempted: reply.GetAttempted()}
 	}
 	return outputs, nil
 }
@@ -205,14 +230,12 @@ func (c *container) answer(ctx context.Context, request *pb.ContainerRequest) (*
 		}
 		if failed != nil {
 			reply.Failure, reply.Pause = &pb.Outcome{Output: []byte(failed.Reason)}, int64(failed.Pause)
+			reply.Attempted = failed.Attempted
 		}
 		return reply, err
 	case kind == pb.ContainerRequest_ENQUEUE:
 		taken, err := c.enqueue(ctx, parcels)
-		for range taken {
-			reply.Outcomes = append(reply.Outcomes, &pb.Outcome{})
-		}
-		return reply, err
+		return &pb.ContainerReply{Taken: taken}, err
 	case kind == pb.ContainerRequest_RETRY_LETTERS || kind == pb.ContainerRequest_DISCARD_LETTERS:
 		failures, err := c.settleLetters(ctx, request.GetNames(), kind == pb.ContainerRequest_RETRY_LETTERS)
 		for _, failure := range failures {

@@ -45,6 +45,14 @@ func (c Channels) Has(source, name string) bool {
 	})
 }
 
+// Names reports whether the list has that topic or stream by its name, and not only by a wildcard.
+func (c Channels) Names(source, name string) bool {
+	return slices.ContainsFunc(c, func(entry string) bool {
+		kind, pattern := splitChannel(entry)
+		return kind == source && pattern == name
+	})
+}
+
 // HasTopics reports whether the list has any.
 func (c Channels) HasTopics() bool {
 	return slices.ContainsFunc(c, func(entry string) bool { source, _ := splitChannel(entry); return source == SourceTopic })
