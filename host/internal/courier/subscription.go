@@ -90,11 +90,10 @@ func (all *subscriptions) StreamGrew(name string) {
 	}
 }
 
-// OfStream implements stream.Subscriptions. Every node that holds a subscriber's group keeps its
-// messages, since that node may become the owner.
-func (all *subscriptions) OfStream(name string) feed.Subscribers {
+// OfStream implements stream.Subscriptions.
+func (all *subscriptions) OfStream(name string) (here feed.Subscribers, elsewhere []string) {
 	s := all.service
-	subscribers := feed.Subscribers{Complete: s.Router.Pools.Current()}
+	here = feed.Subscribers{Complete: s.Router.Pools.Current()}
 	catalog := s.Control.Catalog()
 	for _, record := range catalog.Pools {
 		if !record.Spec.Subscribe.Has(wire.SourceStream, name) {
@@ -102,10 +101,12 @@ func (all *subscriptions) OfStream(name string) feed.Subscribers {
 		}
 		group := record.Containers[record.ContainerOf(name)].Group
 		if catalog.Layout.Groups[group].Involves(s.Router.Node) {
-			subscribers.List = append(subscribers.List, s.streamSubscriber(record, name))
+			here.List = append(here.List, s.streamSubscriber(record, name))
+		} else {
+			elsewhere = append(elsewhere, record.ID.String())
 		}
 	}
-	return subscribers
+	return here, elsewhere
 }
 
 // ofTopic gives the pools that are offered a topic's messages from this node's inbox.

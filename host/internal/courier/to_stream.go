@@ -17,10 +17,16 @@ import (
 type plan struct {
 	upTo, sender, lamport uint64
 	parents               []dag.Ref
+	// securedOn is, with upTo 0, on how many other nodes that message was secured. It is 0 if that is not known.
+	securedOn int
 }
 
 func (p plan) encode() []byte {
-	data := codec.AppendUints(nil, p.upTo, p.sender, p.lamport)
+	second := p.sender
+	if p.upTo == 0 { // there is no sender then, and data format 1 has 0 in its place
+		second = uint64(p.securedOn)
+	}
+	data := codec.AppendUints(nil, p.upTo, second, p.lamport)
 	for _, parent := range p.parents {
 		data = parent.Append(data)
 	}
@@ -31,6 +37,9 @@ func decodePlan(memo []byte) (p plan, err error) {
 	d := &codec.Decoder{Rest: memo}
 	if len(memo) > 0 {
 		p = plan{upTo: d.Uint(), sender: d.Uint(), lamport: d.Uint()}
+	}
+	if p.upTo == 0 {
+		p.securedOn, p.sender = int(p.sender), 0
 	}
 	for len(d.Rest) > 0 {
 		p.parents = append(p.parents, dag.DecodeRef(d))
@@ -47,7 +56,7 @@ func (s *Service) toStream(ctx context.Context, shipment *pool.Shipment) (int, e
 		return 0, err
 	}
 	// They may have been appended on another node, or so long ago that the stream has been freed.
-	if err := s.Streams.Fetch(ctx, name, p.parents, others); err != nil {
+	if err := s.Streams.Fetch(ctx, name, p.parents, p.securedOn); err != nil {
 		return 0, undeliverable(err)
 	}
 	// A plan that ends before the shipment is done with, or its messages were parked.
@@ -66,7 +75,7 @@ func (s *Service) toStream(ctx context.Context, shipment *pool.Shipment) (int, e
 	if err := s.Streams.Secure(ctx, name, last, others); err != nil {
 		return 0, err
 	}
-	shipment.Memo = plan{parents: last}.encode()
+	shipment.Memo = plan{parents: last, securedOn: others}.encode()
 	if stored < len(messages) {
 		// The rest may be on other nodes already, so they must be made the same way again.
 		shipment.Memo = plan{upTo: p.upTo, sender: p.sender, lamport: last[0].Lamport + 1, parents: last}.encode()

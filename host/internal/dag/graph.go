@@ -239,8 +239,8 @@ func (g *Graph) Erase(author string, lamport uint64) bool {
 	}
 	if lamport == last.Lamport {
 		g.setAuthor(Author{Last: last})
-		g.dropDelivered()
 	}
+	g.dropDelivered() // a message may wait for an erased one, even if a later one of that author is here
 	return true
 }
 

@@ -136,3 +136,14 @@ func TestOneUsersChangesDoNotStarveAnothers(t *testing.T) {
 		greedy.Wait()
 	})
 }
+
+func TestAGapIsCutAtASequenceNumber(t *testing.T) {
+	gap := Gap{Record: &pb.Gap{Runs: []*pb.Gap_Run{{Count: 1, Last: 4}, {Count: 1, Last: 6}, {Count: 5, Last: 20}}}}
+	for at, want := range map[uint64]struct{ count, last uint64 }{
+		0: {}, 3: {}, 5: {count: 1, last: 4}, 6: {count: 2, last: 6}, 15: {count: 6, last: 15}, 99: {count: 7, last: 20},
+	} {
+		if part := gap.UpTo(at); part.CountAbove(0) != want.count || part.Last() != want.last {
+			t.Errorf("up to %d it has %d messages, the last at %d", at, part.CountAbove(0), part.Last())
+		}
+	}
+}

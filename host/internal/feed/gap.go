@@ -44,6 +44,22 @@ func (g Gap) CountAbove(cursor uint64) (count uint64) {
 	return count
 }
 
+// UpTo gives the part of the gap that ends at a sequence number. If that is within a run, its count is an upper bound.
+func (g Gap) UpTo(last uint64) Gap {
+	part := &pb.Gap{}
+	for _, run := range g.Record.GetRuns() {
+		if run.GetLast() <= last {
+			part.Runs = append(part.Runs, run)
+			continue
+		}
+		if run.GetCount() > 1 && last > (Gap{Record: part}).Last() {
+			part.Runs = append(part.Runs, &pb.Gap_Run{Count: run.GetCount() - 1, Last: last})
+		}
+		break
+	}
+	return Gap{Subscriber: g.Subscriber, Lane: g.Lane, Record: part}
+}
+
 // extend adds rising sequence numbers, and forgets what the subscriber has taken.
 func (g Gap) extend(cursor uint64, seqs []uint64) {
 	runs := slices.DeleteFunc(g.Record.Runs, func(run *pb.Gap_Run) bool { return run.GetLast() <= cursor })

@@ -586,8 +586,10 @@ type StreamState struct {
 	// The sender has messages of the stream, or gaps that a subscriber has yet to take.
 	InUse bool `protobuf:"varint,6,opt,name=in_use,json=inUse,proto3" json:"in_use,omitempty"`
 	// By author, the Lamport time of the last message that retention has dropped.
-	Trimmed       map[string]uint64      `protobuf:"bytes,7,rep,name=trimmed,proto3" json:"trimmed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
-	Gaps          []*StreamState_HeldGap `protobuf:"bytes,8,rep,name=gaps,proto3" json:"gaps,omitempty"`
+	Trimmed map[string]uint64      `protobuf:"bytes,7,rep,name=trimmed,proto3" json:"trimmed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Gaps    []*StreamState_HeldGap `protobuf:"bytes,8,rep,name=gaps,proto3" json:"gaps,omitempty"`
+	// If the inquiry asks for them: the cursors of each subscriber whose group the sender holds.
+	Cursors       map[string]*StreamVector `protobuf:"bytes,9,rep,name=cursors,proto3" json:"cursors,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -678,6 +680,13 @@ func (x *StreamState) GetGaps() []*StreamState_HeldGap {
 	return nil
 }
 
+func (x *StreamState) GetCursors() map[string]*StreamVector {
+	if x != nil {
+		return x.Cursors
+	}
+	return nil
+}
+
 // StreamUpdate has what the receiver lacks of a stream.
 type StreamUpdate struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -764,6 +773,7 @@ type StreamInquiry struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	Names         []string               `protobuf:"bytes,2,rep,name=names,proto3" json:"names,omitempty"`
+	WithCursors   bool                   `protobuf:"varint,3,opt,name=with_cursors,json=withCursors,proto3" json:"with_cursors,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -810,6 +820,13 @@ func (x *StreamInquiry) GetNames() []string {
 		return x.Names
 	}
 	return nil
+}
+
+func (x *StreamInquiry) GetWithCursors() bool {
+	if x != nil {
+		return x.WithCursors
+	}
+	return false
 }
 
 // Run is some of those messages.
@@ -939,7 +956,7 @@ type StreamUpdate_Ref struct {
 
 func (x *StreamUpdate_Ref) Reset() {
 	*x = StreamUpdate_Ref{}
-	mi := &file_stream_proto_msgTypes[17]
+	mi := &file_stream_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -951,7 +968,7 @@ func (x *StreamUpdate_Ref) String() string {
 func (*StreamUpdate_Ref) ProtoMessage() {}
 
 func (x *StreamUpdate_Ref) ProtoReflect() protoreflect.Message {
-	mi := &file_stream_proto_msgTypes[17]
+	mi := &file_stream_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1036,7 +1053,7 @@ const file_stream_proto_rawDesc = "" +
 	"\adigests\x18\x02 \x03(\x06R\adigests\":\n" +
 	"\fStreamDigest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
-	"\x06digest\x18\x02 \x01(\x06R\x06digest\"\x88\x05\n" +
+	"\x06digest\x18\x02 \x01(\x06R\x06digest\"\xac\x06\n" +
 	"\vStreamState\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12<\n" +
 	"\x04have\x18\x02 \x03(\v2(.meshhost.internal.StreamState.HaveEntryR\x04have\x12B\n" +
@@ -1045,7 +1062,8 @@ const file_stream_proto_rawDesc = "" +
 	"\ainquiry\x18\x05 \x01(\x04R\ainquiry\x12\x15\n" +
 	"\x06in_use\x18\x06 \x01(\bR\x05inUse\x12E\n" +
 	"\atrimmed\x18\a \x03(\v2+.meshhost.internal.StreamState.TrimmedEntryR\atrimmed\x12:\n" +
-	"\x04gaps\x18\b \x03(\v2&.meshhost.internal.StreamState.HeldGapR\x04gaps\x1ak\n" +
+	"\x04gaps\x18\b \x03(\v2&.meshhost.internal.StreamState.HeldGapR\x04gaps\x12E\n" +
+	"\acursors\x18\t \x03(\v2+.meshhost.internal.StreamState.CursorsEntryR\acursors\x1ak\n" +
 	"\aHeldGap\x12\x1e\n" +
 	"\n" +
 	"subscriber\x18\x01 \x01(\tR\n" +
@@ -1060,7 +1078,10 @@ const file_stream_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a:\n" +
 	"\fTrimmedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xda\x02\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a[\n" +
+	"\fCursorsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x125\n" +
+	"\x05value\x18\x02 \x01(\v2\x1f.meshhost.internal.StreamVectorR\x05value:\x028\x01\"\xda\x02\n" +
 	"\fStreamUpdate\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12C\n" +
 	"\x06erased\x18\x02 \x03(\v2+.meshhost.internal.StreamUpdate.ErasedEntryR\x06erased\x12=\n" +
@@ -1073,10 +1094,11 @@ const file_stream_proto_rawDesc = "" +
 	"\alamport\x18\x03 \x01(\x04R\alamport\x1a9\n" +
 	"\vErasedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"5\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"X\n" +
 	"\rStreamInquiry\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
-	"\x05names\x18\x02 \x03(\tR\x05namesB/Z-github.com/meshhost/meshhost/host/internal/pbb\x06proto3"
+	"\x05names\x18\x02 \x03(\tR\x05names\x12!\n" +
+	"\fwith_cursors\x18\x03 \x01(\bR\vwithCursorsB/Z-github.com/meshhost/meshhost/host/internal/pbb\x06proto3"
 
 var (
 	file_stream_proto_rawDescOnce sync.Once
@@ -1090,7 +1112,7 @@ func file_stream_proto_rawDescGZIP() []byte {
 	return file_stream_proto_rawDescData
 }
 
-var file_stream_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_stream_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_stream_proto_goTypes = []any{
 	(*StreamRecord)(nil),        // 0: meshhost.internal.StreamRecord
 	(*StreamVector)(nil),        // 1: meshhost.internal.StreamVector
@@ -1109,8 +1131,9 @@ var file_stream_proto_goTypes = []any{
 	nil,                         // 14: meshhost.internal.StreamState.HaveEntry
 	nil,                         // 15: meshhost.internal.StreamState.ErasedEntry
 	nil,                         // 16: meshhost.internal.StreamState.TrimmedEntry
-	(*StreamUpdate_Ref)(nil),    // 17: meshhost.internal.StreamUpdate.Ref
-	nil,                         // 18: meshhost.internal.StreamUpdate.ErasedEntry
+	nil,                         // 17: meshhost.internal.StreamState.CursorsEntry
+	(*StreamUpdate_Ref)(nil),    // 18: meshhost.internal.StreamUpdate.Ref
+	nil,                         // 19: meshhost.internal.StreamUpdate.ErasedEntry
 }
 var file_stream_proto_depIdxs = []int32{
 	11, // 0: meshhost.internal.StreamVector.lamports:type_name -> meshhost.internal.StreamVector.LamportsEntry
@@ -1126,14 +1149,16 @@ var file_stream_proto_depIdxs = []int32{
 	15, // 10: meshhost.internal.StreamState.erased:type_name -> meshhost.internal.StreamState.ErasedEntry
 	16, // 11: meshhost.internal.StreamState.trimmed:type_name -> meshhost.internal.StreamState.TrimmedEntry
 	13, // 12: meshhost.internal.StreamState.gaps:type_name -> meshhost.internal.StreamState.HeldGap
-	18, // 13: meshhost.internal.StreamUpdate.erased:type_name -> meshhost.internal.StreamUpdate.ErasedEntry
-	17, // 14: meshhost.internal.StreamUpdate.trimmed:type_name -> meshhost.internal.StreamUpdate.Ref
-	3,  // 15: meshhost.internal.StreamState.HeldGap.gap:type_name -> meshhost.internal.Gap
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	17, // 13: meshhost.internal.StreamState.cursors:type_name -> meshhost.internal.StreamState.CursorsEntry
+	19, // 14: meshhost.internal.StreamUpdate.erased:type_name -> meshhost.internal.StreamUpdate.ErasedEntry
+	18, // 15: meshhost.internal.StreamUpdate.trimmed:type_name -> meshhost.internal.StreamUpdate.Ref
+	3,  // 16: meshhost.internal.StreamState.HeldGap.gap:type_name -> meshhost.internal.Gap
+	1,  // 17: meshhost.internal.StreamState.CursorsEntry.value:type_name -> meshhost.internal.StreamVector
+	18, // [18:18] is the sub-list for method output_type
+	18, // [18:18] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_stream_proto_init() }
@@ -1147,7 +1172,7 @@ func file_stream_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_stream_proto_rawDesc), len(file_stream_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   19,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

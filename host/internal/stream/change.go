@@ -90,7 +90,7 @@ func (s *Service) apply(t *feed.Turn, st *stream, edit changeFunc) error {
 	if grew && st.log.Staged().Size > s.Retention.Size {
 		st.trimSoon(t)
 	}
-	s.trackOrphans(st, grew)
+	s.trackOrphans(st)
 	st.saveAuthors(t)
 	s.saveRecord(t, st)
 	if grew {

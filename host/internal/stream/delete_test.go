@@ -168,3 +168,21 @@ func TestNodesConvergeThroughDeletionsPartitionsAndRestarts(t *testing.T) {
 		}
 	})
 }
+
+// Node 3 gets a message whose parent it never had, then the parent's author's next one, and only then the deletion.
+func TestAMessageStopsWaitingForAParentThatIsDeleted(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMesh(t)
+		m.setDelay(without(3))
+		m.add(1, "deleted")
+		time.Sleep(time.Second)
+		m.setDelay(func(_, _ uint64, _ []byte) time.Duration { return -1 })
+		testkit.Check(t, m.node(1).Delete(t.Context(), "s"))
+		m.setDelay(sound)
+		m.add(2, "concurrent")
+		time.Sleep(time.Millisecond / 2)
+		m.add(1, "after")
+		time.Sleep(2 * time.Second)
+		m.expect("concurrent", "after")
+	})
+}

@@ -1,11 +1,8 @@
 package stream
 
 import (
-	"slices"
-
 	"github.com/meshhost/meshhost/host/internal/dag"
 	"github.com/meshhost/meshhost/host/internal/feed"
-	"github.com/meshhost/meshhost/host/internal/pb"
 )
 
 // maxDoubts bounds the doubts that wait. One that finds no room comes up again in a later comparison.
@@ -13,8 +10,8 @@ const maxDoubts = 2 * streamsPerRound
 
 // doubt is a peer's word that messages are gone, where this node lacks them and a subscriber needs them.
 //
-// That peer may not hold the subscriber's group, and so may have trimmed what other nodes still keep. The messages
-// are passed over only once no node that answers has them, and the gaps that those nodes recorded are taken over.
+// Nodes trim at different times, so another peer may still keep them. If none does they are passed over, and the gaps
+// that the peers have recorded for them are taken over.
 type doubt struct {
 	name   string
 	from   uint64
@@ -60,6 +57,9 @@ func (s *Service) resolve(batch []doubt) error {
 	changes := make([]change, len(batch))
 	for i, d := range batch {
 		changes[i] = change{d.name, func(t *feed.Turn, st *stream) error {
+			if heard[d.name][d.from] == nil {
+				return nil // its gaps are unknown, so this waits for a later comparison
+			}
 			if keeper := st.findKeeper(d.floors, heard); keeper != 0 {
 				sources[keeper] = append(sources[keeper], d.name)
 				return nil
@@ -67,7 +67,6 @@ func (s *Service) resolve(batch []doubt) error {
 			if err := s.adoptGaps(t, st, d.floors, heard); err != nil {
 				return err
 			}
-			s.recordSkipped(t, st, d.floors)
 			s.skipAll(st, d.floors)
 			sources[d.from] = append(sources[d.from], d.name)
 			return nil
@@ -78,7 +77,7 @@ func (s *Service) resolve(batch []doubt) error {
 	}
 	for peer, names := range sources {
 		request := s.newPacker(peer)
-		if err := s.addStates(request, names, 0); err != nil {
+		if err := s.addStates(request, names, nil); err != nil {
 			return err
 		}
 		request.flush()
@@ -86,26 +85,41 @@ func (s *Service) resolve(batch []doubt) error {
 	return nil
 }
 
-// findKeeper gives a peer that has a message which this node lacks and would pass over, or 0.
+// findKeeper gives a peer from which this node would miss less than it does past some floors, or 0. That peer must be
+// no worse for any author. Otherwise two peers that have trimmed in different orders would each refer to the other.
 func (s *stream) findKeeper(floors []dag.Ref, heard answers) uint64 {
+	offered := vector{}
+	for _, floor := range floors {
+		offered[floor.Author] = floor.Lamport
+	}
 	for peer, theirs := range heard[s.name] {
-		keeps := func(floor dag.Ref) bool {
-			gone := max(s.authors[floor.Author].have, theirs.Trimmed[floor.Author])
-			return gone < min(theirs.Have[floor.Author], floor.Lamport)
+		better, worse := false, false
+		for author, have := range theirs.Have {
+			ours := s.authors[author].have
+			gone := max(ours, theirs.Trimmed[author])
+			better = better || gone < min(have, offered[author])
+			worse = worse || gone > max(ours, offered[author])
 		}
-		if slices.ContainsFunc(floors, keeps) {
+		if better && !worse {
 			return peer
 		}
 	}
 	return 0
 }
 
-// adoptGaps stores the peers' gaps in the messages that are about to be passed over.
+// adoptGaps stores the peers' gaps in the messages that are about to be passed over. A gap that reaches further is
+// cut there, since this node may yet get the later messages.
 func (s *Service) adoptGaps(t *feed.Turn, st *stream, floors []dag.Ref, heard answers) error {
+	skipped := vector{}
+	for _, floor := range floors {
+		if floor.Lamport > st.authors[floor.Author].have && st.graph.HasRoomFor(floor.Author) {
+			skipped[floor.Author] = floor.Lamport
+		}
+	}
 	for _, theirs := range heard[st.name] {
 		for _, held := range theirs.Gaps {
-			gap := feed.Gap{Subscriber: held.Subscriber, Lane: held.Author, Record: held.Gap}
-			if !st.wouldSkip(floors, held) {
+			gap := feed.Gap{Subscriber: held.Subscriber, Lane: held.Author, Record: held.Gap}.UpTo(skipped[held.Author])
+			if gap.Last() == 0 {
 				continue
 			}
 			st.setGaps(true)
@@ -116,25 +130,4 @@ func (s *Service) adoptGaps(t *feed.Turn, st *stream, floors []dag.Ref, heard an
 		}
 	}
 	return nil
-}
-
-// recordSkipped makes up for gaps that no peer has, as when all nodes of a subscriber's group were away. Nobody
-// knows how many messages are gone, so each author's count as one. A stream that is new to this node gets no gap,
-// since its messages may be from before the subscription.
-func (s *Service) recordSkipped(t *feed.Turn, st *stream, floors []dag.Ref) {
-	if !st.record.exists() {
-		return
-	}
-	subscribers := s.subscribersOf(st.name)
-	for _, floor := range floors {
-		if floor.Lamport > st.authors[floor.Author].have {
-			s.recordGap(t, st, subscribers, floor.Author, []uint64{floor.Lamport})
-		}
-	}
-}
-
-func (s *stream) wouldSkip(floors []dag.Ref, held *pb.StreamState_HeldGap) bool {
-	return slices.ContainsFunc(floors, func(floor dag.Ref) bool {
-		return floor.Author == held.Author && floor.Lamport > s.authors[floor.Author].have && s.graph.HasRoomFor(floor.Author)
-	})
 }

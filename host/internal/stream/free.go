@@ -48,7 +48,7 @@ func (s *Service) freeIfUnused(t *feed.Turn, st *stream, heard answers) (freed b
 	if st.record.freeAt == 0 || st.record.freeAt > t.Now.UnixMilli() {
 		return false, nil // it has changed since it was found due
 	}
-	subscribers := s.subscribersOf(st.name)
+	subscribers := s.subscribersOf(st.name, heard)
 	err = st.pruneGaps(t, subscribers)
 	// Until the catalog is current there may be peers that were not asked.
 	unused := st.isUnused() && subscribers.Complete && s.Writer.Clock.Proven()

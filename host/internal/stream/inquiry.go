@@ -49,9 +49,10 @@ func (a answers) areFrom(peers []uint64, names []string) bool {
 
 // inquiry is a question to all peers about some streams, while it waits for their answers.
 type inquiry struct {
-	id    uint64
-	heard answers // guarded by inquiries.mu
-	wake  chan struct{}
+	id          uint64
+	withCursors bool
+	heard       answers // guarded by inquiries.mu
+	wake        chan struct{}
 }
 
 // inquiries finds those that wait by the names of their streams, since answers of peer protocol 1 have no id.
@@ -112,16 +113,22 @@ func (s *Service) inquire(ctx context.Context, names []string, enough func(answe
 	return q.heard, s.await(ctx, q, names, enough)
 }
 
-// survey is an inquiry that waits for all the peers to which this node has a connection.
+// survey is an inquiry that waits for all the peers to which this node has a connection. It asks for cursors too.
 func (s *Service) survey(ctx context.Context, names []string) (answers, error) {
+	return s.surveyUntil(ctx, names, func(answers) bool { return false })
+}
+
+// surveyUntil is a survey that ends early once the answers are enough.
+func (s *Service) surveyUntil(ctx context.Context, names []string, enough func(answers) bool) (answers, error) {
 	q := s.inquiries.begin(names)
 	defer s.inquiries.end(q)
+	q.withCursors = true
 	reached := s.broadcast(q.packet(names))
-	return q.heard, s.await(ctx, q, names, func(heard answers) bool { return heard.areFrom(reached, names) })
+	return q.heard, s.await(ctx, q, names, func(heard answers) bool { return heard.areFrom(reached, names) || enough(heard) })
 }
 
 func (q *inquiry) packet(names []string) *pb.StreamPacket {
-	return &pb.StreamPacket{Inquiry: &pb.StreamInquiry{Id: q.id, Names: names}}
+	return &pb.StreamPacket{Inquiry: &pb.StreamInquiry{Id: q.id, Names: names, WithCursors: q.withCursors}}
 }
 
 func (s *Service) await(ctx context.Context, q *inquiry, names []string, enough func(answers) bool) error {

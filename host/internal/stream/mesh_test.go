@@ -202,10 +202,11 @@ func (m *mesh) keys(id uint64, prefix string) (keys []string) {
 	return keys
 }
 
-// fakePool is one node's view of a pool that subscribes to all streams. At first the node does not hold it.
+// fakePool is one node's view of a pool that subscribes to all streams. At first it does not subscribe yet.
 type fakePool struct {
 	mu           sync.Mutex
 	held, unsure bool
+	subscribes   bool // it is held here or elsewhere
 	cursors      map[string]uint64
 }
 
@@ -226,14 +227,16 @@ func (p *fakePool) subscriber() feed.Subscriber {
 	}}
 }
 
-func (p *fakePool) OfStream(string) feed.Subscribers {
+func (p *fakePool) OfStream(string) (here feed.Subscribers, elsewhere []string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	subscribers := feed.Subscribers{Complete: !p.unsure}
+	here = feed.Subscribers{Complete: !p.unsure}
 	if p.held {
-		subscribers.List = append(subscribers.List, p.subscriber())
+		here.List = append(here.List, p.subscriber())
+	} else if p.subscribes {
+		elsewhere = append(elsewhere, p.subscriber().ID)
 	}
-	return subscribers
+	return here, elsewhere
 }
 
 func (p *fakePool) StreamGrew(string) {}

@@ -12,7 +12,7 @@ const (
 	// maxHeld bounds the bytes of the orphans of all streams, and maxOrphaned the streams that have any.
 	maxHeld     = 64 << 20
 	maxOrphaned = 1024
-	// orphanPatience is how long orphans wait with nothing delivered before they are dropped.
+	// orphanPatience is how long orphans wait with none of them delivered before they are dropped.
 	orphanPatience = 30 * time.Second
 	// repairDelay lets a parent that is on its way by another link arrive unasked.
 	repairDelay = 20 * time.Millisecond
@@ -32,7 +32,7 @@ func newOrphans() orphans {
 }
 
 // trackOrphans follows a change of a stream, and drops its orphans if there are too many. It runs on the Writer.
-func (s *Service) trackOrphans(st *stream, delivered bool) {
+func (s *Service) trackOrphans(st *stream) {
 	o := &s.orphans
 	before, tracked := o.sizes[st]
 	others := o.total - before
@@ -50,7 +50,7 @@ func (s *Service) trackOrphans(st *stream, delivered bool) {
 	if !tracked {
 		s.cache.retain(st)
 	}
-	if !tracked || delivered {
+	if !tracked || st.graph.HeldSize() < before {
 		st.waiting = time.Now()
 	}
 	o.sizes[st] = st.graph.HeldSize()
@@ -79,7 +79,7 @@ func (s *Service) repair() {
 			}
 			for _, peer := range s.Peers() {
 				request := s.newPacker(peer)
-				_ = s.addStates(request, names, 0) // they are loaded, or need nothing any more
+				_ = s.addStates(request, names, nil) // they are loaded, or need nothing any more
 				request.flush()
 			}
 		}
@@ -95,7 +95,7 @@ func (s *Service) reviewOrphans() (names []string) {
 				continue
 			}
 			s.dropOrphans(st)
-			s.trackOrphans(st, false)
+			s.trackOrphans(st)
 		}
 		return nil
 	})

@@ -119,9 +119,9 @@ func (s *Service) handle(from uint64, packets []*pb.StreamPacket) error {
 
 	reply := s.newPacker(from)
 	for _, packet := range packets {
-		failures = append(failures, s.addStates(reply, packet.Inquiry.GetNames(), packet.Inquiry.GetId()))
+		failures = append(failures, s.addStates(reply, packet.Inquiry.GetNames(), packet.Inquiry))
 	}
-	failures = append(failures, s.addStates(reply, append(unfinished, differing...), 0))
+	failures = append(failures, s.addStates(reply, append(unfinished, differing...), nil))
 	reply.flush()
 
 	failures = append(failures, s.supply(from, all.States))

@@ -40,6 +40,9 @@ func (s *Service) Secure(ctx context.Context, name string, refs []dag.Ref, other
 
 // Fetch waits until this node has messages that were once secured on a number of other nodes, or knows that they
 // are gone because their stream was freed. Either way they can then be named as parents.
+//
+// others is the number that it was then, however the cluster has grown since. With 0, all peers must answer before
+// a message counts as gone.
 func (s *Service) Fetch(ctx context.Context, name string, refs []dag.Ref, others int) error {
 	if len(refs) == 0 {
 		return nil
@@ -49,11 +52,12 @@ func (s *Service) Fetch(ctx context.Context, name string, refs []dag.Ref, others
 		return err
 	}
 	defer s.cache.release(st)
-	for len(st.missing(refs)) > 0 {
+	for pause := repairDelay; len(st.missing(refs)) > 0; pause = min(2*pause, inquiryTimeout) {
 		s.requestRest(st)
 		// Among this many peers and this node is one on which the messages were secured.
 		witnesses := len(s.Peers()) - others
-		heard, err := s.inquire(ctx, []string{name}, func(heard answers) bool { return len(heard[name]) >= witnesses })
+		onTheirWay := func(heard answers) bool { return heard.have(name).covers(refs...) }
+		heard, err := s.surveyUntil(ctx, []string{name}, onTheirWay)
 		if err != nil {
 			return err
 		}
@@ -65,7 +69,7 @@ func (s *Service) Fetch(ctx context.Context, name string, refs []dag.Ref, others
 		if len(st.missing(refs)) == 0 {
 			break
 		}
-		if err := sleep(ctx, repairDelay); err != nil {
+		if err := sleep(ctx, pause); err != nil {
 			return err
 		}
 	}

@@ -40,8 +40,9 @@ type Config struct {
 
 // Subscriptions is what the streams need to know of the pools that subscribe to them. Its methods must not block.
 type Subscriptions interface {
-	// OfStream gives those for whom this node keeps a stream's messages. Their lanes are the authors.
-	OfStream(name string) feed.Subscribers
+	// OfStream gives a stream's subscribers whose cursors this node holds, with the authors as their lanes, and the
+	// IDs of the others.
+	OfStream(name string) (here feed.Subscribers, elsewhere []string)
 	// StreamGrew is told that a stream has new messages or gaps.
 	StreamGrew(name string)
 }
@@ -101,14 +102,6 @@ func (s *Service) load(db store.Reader) error {
 // SetSubscriptions must be called once. Until then nothing is trimmed, since nobody could be told of a loss.
 func (s *Service) SetSubscriptions(subscriptions Subscriptions) {
 	s.subscriptions.Store(&subscriptions)
-}
-
-func (s *Service) subscribersOf(name string) feed.Subscribers {
-	subscriptions := s.subscriptions.Load()
-	if subscriptions == nil {
-		return feed.Subscribers{}
-	}
-	return (*subscriptions).OfStream(name)
 }
 
 // announce wakes a stream's live readers and subscribers.

@@ -72,7 +72,7 @@ type stream struct {
 	touched map[string]bool
 	// record is as the change has left it, and saved as it was last written.
 	record, saved record
-	waiting       time.Time // since when orphans have waited without any delivery
+	waiting       time.Time // since when the orphans have not become fewer
 
 	mu sync.Mutex
 	// synced is authors as it is on disk, and syncedLast the log's last position at that moment.

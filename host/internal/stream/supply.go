@@ -14,16 +14,19 @@ const (
 	supplySize = 8 << 20
 )
 
-// addStates adds this node's state of some streams, as the answer to an inquiry if that is not 0.
-func (s *Service) addStates(reply *packer, names []string, inquiry uint64) error {
+// addStates adds this node's state of some streams, as the answer to an inquiry if that is not nil.
+func (s *Service) addStates(reply *packer, names []string, inquiry *pb.StreamInquiry) error {
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
 		st, err := s.cache.acquire(name)
 		if err != nil {
 			return err
 		}
 		state := s.stateOf(st)
-		if inquiry != 0 {
-			err = st.completeAnswer(state, inquiry)
+		if inquiry.GetId() != 0 {
+			err = st.completeAnswer(state, inquiry.Id)
+		}
+		if inquiry.GetWithCursors() {
+			s.addCursors(state)
 		}
 		s.cache.release(st)
 		if err != nil {

@@ -24,8 +24,12 @@ func (s *Service) trimDue() error {
 			return err
 		}
 		more = len(names) == maxChanged
+		heard, err := s.askForCursors(names)
+		if err != nil {
+			return err
+		}
 		err = s.changeEach(names, func(t *feed.Turn, st *stream) error {
-			unfinished, err := s.trim(t, st)
+			unfinished, err := s.trim(t, st, s.subscribersOf(st.name, heard))
 			more = more || unfinished
 			return err
 		})
@@ -37,11 +41,11 @@ func (s *Service) trimDue() error {
 }
 
 // trim takes one step in removing a stream's deleted and expired messages, and sets the time of the next.
-func (s *Service) trim(t *feed.Turn, st *stream) (unfinished bool, err error) {
+func (s *Service) trim(t *feed.Turn, st *stream, subscribers feed.Subscribers) (unfinished bool, err error) {
 	err = st.purge(t)
 	unfinished = st.record.purging
 	if err == nil && !unfinished {
-		unfinished, err = s.expire(t, st)
+		unfinished, err = s.expire(t, st, subscribers)
 	}
 	if err != nil {
 		st.record.trimAt = st.record.postpone(t.Now)
@@ -54,8 +58,7 @@ func (s *Service) trim(t *feed.Turn, st *stream) (unfinished bool, err error) {
 }
 
 // expire drops some of the messages that retention does not keep.
-func (s *Service) expire(t *feed.Turn, st *stream) (unfinished bool, err error) {
-	subscribers := s.subscribersOf(st.name)
+func (s *Service) expire(t *feed.Turn, st *stream, subscribers feed.Subscribers) (unfinished bool, err error) {
 	if err := st.pruneGaps(t, subscribers); err != nil {
 		return false, err
 	}

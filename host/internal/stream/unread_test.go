@@ -2,6 +2,8 @@ package stream
 
 import (
 	"fmt"
+	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -19,9 +21,22 @@ func (m *mesh) fill(id uint64, count int) {
 	time.Sleep(time.Second)
 }
 
+// hold has the pool subscribe, and puts its group on just some nodes.
 func (m *mesh) hold(ids ...uint64) {
-	for _, id := range ids {
-		m.pools[id].set(func() { m.pools[id].held = true })
+	for id := uint64(1); id <= 3; id++ {
+		p := m.pools[id]
+		p.set(func() { p.subscribes, p.held = true, slices.Contains(ids, id) })
+	}
+}
+
+// takeAll has the pool take all of s from a node.
+func (m *mesh) takeAll(id uint64) (taken []string, lost int) {
+	for {
+		bodies, gap := m.take(id, 1000)
+		if len(bodies)+gap == 0 {
+			return taken, lost
+		}
+		taken, lost = append(taken, bodies...), lost+gap
 	}
 }
 
@@ -29,10 +44,10 @@ func TestRetentionKeepsWhatASubscriberHasNotTaken(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		m := newMesh(t, small)
 		m.hold(1)
-		m.pools[2].set(func() { m.pools[2].unsure = true })
+		m.pools[2].set(func() { m.pools[2].unsure, m.pools[2].subscribes = true, false })
 		m.fill(1, 80)
 		time.Sleep(90 * time.Minute)
-		for id, want := range map[uint64]int{1: 80, 2: 80, 3: 0} {
+		for id, want := range map[uint64]int{1: 80, 2: 80, 3: 80} {
 			if got := len(m.all(id, (*Service).Read)); got != want {
 				t.Errorf("node %d has %d messages; want %d", id, got, want)
 			}
@@ -103,22 +118,88 @@ func TestAHolderThatWasAwayGetsWhatAnotherHolderKeptOrItsGap(t *testing.T) {
 	}
 }
 
-func TestTheOnlyHolderLearnsOfWhatWasTrimmedWhileItWasAway(t *testing.T) {
+func TestTheOnlyHolderGetsWhatCameWhileItWasAwayOrItsGap(t *testing.T) {
+	for _, before := range []int{0, 5} {
+		for _, meanwhile := range []int{50, 200} {
+			synctest.Test(t, func(t *testing.T) {
+				m := newMesh(t, small)
+				m.hold(3)
+				m.fill(1, before)
+				m.setDelay(without(3))
+				m.fill(1, meanwhile)
+				time.Sleep(10 * time.Second)
+				m.setDelay(sound)
+				time.Sleep(5 * time.Second)
+				if taken, lost := m.takeAll(3); len(taken)+lost != before+meanwhile || len(taken) < 50 {
+					t.Errorf("of %d and %d messages, %d were taken and %d counted as lost", before, meanwhile, len(taken), lost)
+				}
+				time.Sleep(4 * time.Hour)
+				for id := uint64(1); id <= 3; id++ {
+					if keys := m.keys(id, ""); len(keys) != 1 {
+						t.Errorf("node %d is left with %q", id, keys)
+					}
+				}
+			})
+		}
+	}
+}
+
+func TestASubscriberThatMovesFindsItsMessagesOrTheirGap(t *testing.T) {
+	for _, count := range []int{80, 200} {
+		synctest.Test(t, func(t *testing.T) {
+			m := newMesh(t, small)
+			m.hold(1)
+			m.fill(1, count)
+			m.hold(2)
+			time.Sleep(time.Minute)
+			if taken, lost := m.takeAll(2); len(taken)+lost != count || len(taken) < 80 {
+				t.Errorf("of %d messages, %d were taken and %d counted as lost", count, len(taken), lost)
+			}
+		})
+	}
+}
+
+func TestOtherNodesTrimWhatTheHolderHasTaken(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		m := newMesh(t, small)
-		m.hold(3)
-		m.fill(1, 5)
-		m.setDelay(without(3))
-		m.fill(1, 50)
-		m.setDelay(sound)
-		time.Sleep(5 * time.Second)
-		if taken, lost := m.take(3, 1000); len(taken) != 5 || lost > 0 {
-			t.Errorf("first came %d messages, and a gap of %d", len(taken), lost)
-		}
-		if taken, lost := m.take(3, 1000); len(taken) != len(m.all(1, (*Service).Read)) || lost != 1 {
-			t.Errorf("then came %d messages, and a gap of %d", len(taken), lost)
+		m.hold(1)
+		m.fill(1, 80)
+		m.takeAll(1)
+		m.fill(1, 1)
+		if kept := len(m.all(2, (*Service).Read)); kept > 15 {
+			t.Errorf("node 2 keeps %d messages", kept)
 		}
 	})
+}
+
+// Nodes 1 and 2 take appends at the same time, so each trims the two authors' messages in an order of its own.
+func TestAHolderCatchesUpFromPeersWhoseFloorsCross(t *testing.T) {
+	for _, size := range []int64{14_000, 14_700, 15_400} {
+		synctest.Test(t, func(t *testing.T) {
+			const rounds = 90
+			m := newMesh(t, small, func(c *Config) { c.Retention.Size = size })
+			m.hold(3)
+			m.setDelay(func(from, to uint64, _ []byte) time.Duration {
+				if from == 3 || to == 3 {
+					return -1
+				}
+				return time.Millisecond
+			})
+			for i := range rounds {
+				var both sync.WaitGroup
+				both.Go(func() { m.add(1, fmt.Sprintf("%1000d", i)) })
+				both.Go(func() { m.add(2, fmt.Sprintf("%1000d", i)) })
+				both.Wait()
+				time.Sleep(5 * time.Millisecond)
+			}
+			time.Sleep(10 * time.Second)
+			m.setDelay(sound)
+			time.Sleep(2 * time.Second)
+			if taken, lost := m.takeAll(3); len(taken)+lost != 2*rounds || len(taken) < 80 {
+				t.Errorf("with a size of %d, %d were taken and %d counted as lost", size, len(taken), lost)
+			}
+		})
+	}
 }
 
 func TestWalkFindsAStreamOfWhichOnlyAGapIsLeft(t *testing.T) {

@@ -87,7 +87,7 @@ func (s *Service) anyNeeded(name string, refs []dag.Ref) bool {
 	if len(refs) == 0 {
 		return false
 	}
-	subscribers := s.subscribersOf(name)
+	subscribers := s.subscribersOf(name, nil)
 	return slices.ContainsFunc(refs, func(r dag.Ref) bool { return subscribers.Need(r.Author, r.Lamport) })
 }
 
