@@ -49,7 +49,7 @@ func (s *Server) batch(c echo.Context) error {
 		})
 		return reply(c, wire.BatchResults{Results: results}, nil)
 	})
-	return s.refusals.pace(r, s.draining, p.Name(), err)
+	return s.refusals.pace(s.draining, r, c.Response().Header(), p.Name(), err)
 }
 
 // readBatch gives a batch's calls, or refuses them all. Under the request's

@@ -76,7 +76,7 @@ func (s *Server) call(c echo.Context) error {
 		_, err = w.Write(answer.Output)
 		return err
 	})
-	return s.refusals.pace(r, s.draining, p.Name(), err)
+	return s.refusals.pace(s.draining, r, c.Response().Header(), p.Name(), err)
 }
 
 func describeResults(replies []abi.Reply) wire.FanOut {

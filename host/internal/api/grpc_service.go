@@ -45,7 +45,7 @@ func (r rpcService) Call(ctx context.Context, in *rpc.CallRequest) (*rpc.CallRep
 			Body: each.Output, Node: uint64(each.Node), Container: uint32(each.Container), ErrorCode: each.ErrorCode, ErrorMessage: each.ErrorMessage,
 		})
 	}
-	return out, r.s.refusals.pace(request, r.s.draining, p.Name(), err)
+	return out, r.s.refusals.pace(r.s.draining, request, nil, p.Name(), err)
 }
 
 func (r rpcService) Ingest(ctx context.Context, in *rpc.IngestRequest) (*rpc.IngestReply, error) {

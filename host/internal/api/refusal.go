@@ -37,11 +37,12 @@ func newRefusalPacer() *refusalPacer {
 	return &refusalPacer{held: fair.New(maxHeldRefusals), due: map[string]time.Time{}}
 }
 
-// pace holds a call's error back if it is one refusal too many, and while both contexts last. It returns the error.
+// pace holds a call's error back if it is one refusal too many, and while the request and the server last. It returns
+// the error. reply is the header of the response, and is not used under HTTP/2.
 //
-// A request that has a connection to itself is held only within its pool's share of the clients that wait. Otherwise
-// steady traffic, which holding does not slow, would come to occupy all of the node's connections.
-func (p *refusalPacer) pace(request *http.Request, serving context.Context, pool string, err error) error {
+// Steady traffic is not slowed by being held, and could come to occupy all of the node's connections. So a request that
+// has a connection to itself gives that up when a new client needs the room.
+func (p *refusalPacer) pace(serving context.Context, r *http.Request, reply http.Header, pool string, err error) error {
 	if wire.CodeOf(err) != wire.Overloaded {
 		return err
 	}
@@ -50,15 +51,20 @@ func (p *refusalPacer) pace(request *http.Request, serving context.Context, pool
 		return err
 	}
 	defer p.held.Release(pool, 1)
-	if request.ProtoMajor == 1 {
-		if limits.Waiters.TakeFor(pool, 1) != nil {
-			return err
-		}
-		defer limits.Waiters.ReleaseFor(pool, 1)
+	var displaced <-chan struct{}
+	if r.ProtoMajor == 1 {
+		var withdraw func() bool
+		displaced, withdraw = limits.Connections.Offer()
+		defer func() {
+			if withdraw() {
+				reply.Set("Connection", "close")
+			}
+		}()
 	}
 	select {
 	case <-time.After(delay):
-	case <-request.Context().Done():
+	case <-displaced:
+	case <-r.Context().Done():
 	case <-serving.Done():
 	}
 	return err

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/limits"
+	"github.com/meshhost/meshhost/host/internal/testkit"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -22,7 +23,7 @@ func TestAFloodsRefusalsAreSpacedOutAndNoOtherPools(t *testing.T) {
 		var flood sync.WaitGroup
 		for range rate + 1000 {
 			flood.Go(func() {
-				_ = p.pace(request, ctx, "flood", refusal)
+				_ = p.pace(ctx, request, nil, "flood", refusal)
 				answered.Add(1)
 			})
 		}
@@ -31,8 +32,8 @@ func TestAFloodsRefusalsAreSpacedOutAndNoOtherPools(t *testing.T) {
 			t.Errorf("%d were refused at once, at a rate of %d", atOnce, rate)
 		}
 		began := time.Now()
-		_ = p.pace(request, ctx, "other", refusal)
-		_ = p.pace(request, ctx, "flood", wire.Errorf(wire.PluginError, "it ran"))
+		_ = p.pace(ctx, request, nil, "other", refusal)
+		_ = p.pace(ctx, request, nil, "flood", wire.Errorf(wire.PluginError, "it ran"))
 		if time.Since(began) != 0 {
 			t.Error("another pool's refusal, or another error, was held")
 		}
@@ -50,27 +51,29 @@ func TestAFloodsRefusalsAreSpacedOutAndNoOtherPools(t *testing.T) {
 	})
 }
 
-func TestHeldRefusalsTakeOnlyTheirPoolsShareOfConnections(t *testing.T) {
+func TestHeldRefusalsGiveTheirConnectionsToNewClients(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		p, refusal := newRefusalPacer(), wire.Errorf(wire.Overloaded, "busy")
-		for p.delay("flood") <= 0 {
+		p, reply := newRefusalPacer(), http.Header{}
+		for p.delay("flood") < time.Second {
 			continue
 		}
-		isHeld := func() bool {
-			began := time.Now()
-			_ = p.pace(&http.Request{ProtoMajor: 1}, t.Context(), "flood", refusal)
-			return time.Since(began) > 0
+		open := limits.Descriptors()
+		testkit.Check(t, limits.Connections.Take(open)) // an empty share admits any number
+		began := time.Now()
+		var held sync.WaitGroup
+		held.Go(func() {
+			_ = p.pace(t.Context(), &http.Request{ProtoMajor: 1}, reply, "flood", wire.Errorf(wire.Overloaded, "busy"))
+		})
+		synctest.Wait()
+		if err := limits.Connections.Take(1); err != nil {
+			t.Errorf("the new client got %v", err)
+		} else {
+			open++
 		}
-		if !isHeld() {
-			t.Error("a refusal past the rate was not held")
-		}
-		share := 0
-		for limits.Waiters.TakeFor("flood", 1) == nil {
-			share++
-		}
-		defer limits.Waiters.ReleaseFor("flood", share)
-		if isHeld() {
-			t.Error("a refusal was held past its pool's share")
+		held.Wait()
+		limits.Connections.Release(open)
+		if time.Since(began) > 0 || reply.Get("Connection") != "close" {
+			t.Errorf("the refusal went out after %s, with %v", time.Since(began), reply)
 		}
 	})
 }

@@ -10,6 +10,7 @@
 package limits
 
 import (
+	"container/list"
 	"fmt"
 	"sync"
 	"syscall"
@@ -25,6 +26,8 @@ type Share struct {
 	mu     sync.Mutex
 	held   int
 	byPool map[string]int // the part of held that TakeFor gave
+	// offers has a channel for each descriptor that its holder would give up, the oldest first.
+	offers list.List
 }
 
 // The shares of the process.
@@ -57,11 +60,42 @@ func (s *Share) Take(n int) error {
 
 func (s *Share) take(n, limit int) error {
 	size := s.size(limit)
-	if s.held > 0 && s.held+n > size {
+	if s.held > 0 && s.held+n > size && !s.takeOffers(n) {
 		return &shortage{fmt.Sprintf("the node has room for %d %s, under its limit of %d open files", size, s.what, limit)}
 	}
 	s.held += n
 	return nil
+}
+
+// Offer says that the caller would close one of the share's descriptors if another use needs the room. wanted is closed
+// when that happens, and the share is over its size until the caller has done so. withdraw must be called, and reports
+// whether the offer was taken.
+func (s *Share) Offer() (wanted <-chan struct{}, withdraw func() (taken bool)) {
+	signal := make(chan struct{})
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	place := s.offers.PushBack(signal)
+	return signal, func() bool {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		select {
+		case <-signal:
+			return true
+		default:
+			s.offers.Remove(place)
+			return false
+		}
+	}
+}
+
+func (s *Share) takeOffers(n int) bool {
+	if s.offers.Len() < n {
+		return false
+	}
+	for range n {
+		close(s.offers.Remove(s.offers.Front()).(chan struct{}))
+	}
+	return true
 }
 
 // Release gives back what Take took.

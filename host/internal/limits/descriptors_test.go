@@ -52,3 +52,20 @@ func TestAPoolGetsHalfOfTheDescriptorsThatAreLeft(t *testing.T) {
 		t.Errorf("what one pool gave back is not free: %v", err)
 	}
 }
+
+func TestAFullShareTakesTheOldestOffer(t *testing.T) {
+	share := &Share{what: "tests", size: func(int) int { return 3 }}
+	_, withdrawFirst := share.Offer()
+	if share.Take(3) != nil || withdrawFirst() {
+		t.Fatal("an offer was taken while there was room")
+	}
+	wanted, withdrawSecond := share.Offer()
+	_, withdrawThird := share.Offer()
+	if err := share.Take(1); err != nil {
+		t.Fatal(err)
+	}
+	<-wanted
+	if !withdrawSecond() || withdrawThird() || share.Take(1) == nil {
+		t.Error("one new use did not take just the oldest offer")
+	}
+}
