@@ -152,3 +152,18 @@ func TestFullBacklogsThatMoveTakeEachMessageOnceOrCountIt(t *testing.T) {
 		p.expectTakenOrMissed("to", count)
 	})
 }
+
+func TestANamedSubscriptionKeepsItsPaceBesideManyThatAreStuck(t *testing.T) {
+	withPost(t, 1, func(_ *testing.T, _ *storm, p post) {
+		p.pool("to", client.PoolSpec{Subscribe: client.Channels{"stream:room*", "stream:quiet"}, Limits: client.Limits{Backlog: 1 << 20}})
+		for i, label := range labels(0, 60, wasmtest.FailsAlways) {
+			p.give("stream", fmt.Sprint("room", i), strings.Repeat("x", 512<<10)+label)
+		}
+		time.Sleep(10 * time.Second)
+		quiet := labels(1000, 1100, wasmtest.TakesAtOnce)
+		for _, label := range quiet {
+			p.give("stream", "quiet", label)
+		}
+		p.expectTakenWithin("to", quiet[len(quiet)-1], 30*time.Second)
+	})
+}

@@ -52,7 +52,7 @@ func (p *refusalPacer) pace(serving context.Context, r *http.Request, reply http
 	}
 	defer p.held.Release(pool, 1)
 	var displaced <-chan struct{}
-	if r.ProtoMajor == 1 {
+	if r.ProtoMajor == 1 && SpareOf(r) == nil {
 		var withdraw func() bool
 		displaced, withdraw = limits.Connections.Offer()
 		defer func() {

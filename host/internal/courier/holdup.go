@@ -11,6 +11,9 @@ import (
 const (
 	refusalSpacing        = time.Millisecond
 	refusedBytesPerSecond = 8 << 20
+	// refusalsOutOfLine is how many in a row pause only briefly. So a subscription that makes progress does not wait
+	// behind those that are stuck.
+	refusalsOutOfLine = 2
 )
 
 // holdups is a reader's subscriptions that have found their backlog full, by topic or stream. Each pauses by itself,
@@ -53,6 +56,9 @@ func (h *holdups) noteRefused(name string, taken, refusedBytes int) time.Duratio
 	cost := refusalSpacing + time.Duration(refusedBytes)*time.Second/refusedBytesPerSecond
 	wait := max(time.Until(h.nextOffer), 0) + cost
 	h.nextOffer = time.Now().Add(wait)
+	if held.refusals <= refusalsOutOfLine {
+		wait = 0
+	}
 	return max(wait, pool.Backoff(held.refusals))
 }
 

@@ -37,10 +37,15 @@ func TestRefusalsOfManySubscriptionsAreSpacedOut(t *testing.T) {
 			count, size int
 			want        time.Duration
 		}{{count: 10_000, want: 10 * time.Second}, {count: 80, size: 1 << 20, want: 10*time.Second + 80*time.Millisecond}} {
-			var h holdups
+			h := holdups{byName: map[string]*holdup{}}
 			var last time.Duration
 			for i := range c.count {
-				last = h.noteRefused(fmt.Sprint("room", i), 0, c.size)
+				name := fmt.Sprint("room", i)
+				h.byName[name] = &holdup{refusals: refusalsOutOfLine}
+				last = h.noteRefused(name, 0, c.size)
+			}
+			if pause := h.noteRefused("moving", 1, 0); pause > time.Second {
+				t.Errorf("one that makes progress pauses for %s", pause)
 			}
 			if last != c.want {
 				t.Errorf("the last of %d refusals of %d bytes pauses for %s", c.count, c.size, last)

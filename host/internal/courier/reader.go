@@ -157,11 +157,11 @@ func (r *reader) serve(container int) (done bool, err error) {
 	}
 	parcels, pages, readErr := r.collect(names)
 	taken, err := r.offer(container, parcels)
-	// Those that had no turn go first. One that can't be read goes last, so that it holds up no other.
 	rest := names[len(pages):]
 	if readErr != nil {
-		rest = append(rest[1:], rest[0])
+		r.pauseUnreadable(rest[0], readErr)
 	}
+	// Those that had no turn go first.
 	for _, name := range rest {
 		r.enqueue(name)
 	}
@@ -173,10 +173,17 @@ func (r *reader) serve(container int) (done bool, err error) {
 		taken = taken[len(page.parcels):]
 		r.settle(page, count, err != nil)
 	}
-	if err != nil {
-		return false, err
+	return false, err
+}
+
+// pauseUnreadable has a subscription that can't be read pause like a full one, so that it holds up no other.
+func (r *reader) pauseUnreadable(name string, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	time.AfterFunc(r.holdups.noteRefused(name, 0, 0), func() { r.resume(name) })
+	if r.holdups.byName[name].refusals == failuresToWarn && r.ctx.Err() == nil {
+		r.service.Logger.Warn("a subscription's messages can't be read", "pool", r.record.Name, "name", name, "error", err)
 	}
-	return false, readErr
 }
 
 // collect reads a page of one subscription after another, until it has enough for an offer.

@@ -99,9 +99,11 @@ func (all *subscriptions) OfStream(name string) (here feed.Subscribers, elsewher
 		if !record.Spec.Subscribe.Has(wire.SourceStream, name) {
 			continue
 		}
-		group := record.Containers[record.ContainerOf(name)].Group
-		if catalog.Layout.Groups[group].Involves(s.Router.Node) {
-			here.List = append(here.List, s.streamSubscriber(record, name))
+		address := record.Containers[record.ContainerOf(name)]
+		if catalog.Layout.Groups[address.Group].Involves(s.Router.Node) {
+			subscriber := s.streamSubscriber(record, name)
+			subscriber.Owned = address.Node == s.Router.Node
+			here.List = append(here.List, subscriber)
 		} else {
 			elsewhere = append(elsewhere, record.ID.String())
 		}

@@ -55,8 +55,9 @@ func (s *Service) toStream(ctx context.Context, shipment *pool.Shipment) (int, e
 	if err != nil {
 		return 0, err
 	}
-	// They may have been appended on another node, or so long ago that the stream has been freed.
-	if err := s.Streams.Fetch(ctx, name, p.parents, p.securedOn); err != nil {
+	// They may have been appended on another node, or so long ago that the stream has been freed. If the cluster has
+	// shrunk since, some of the nodes that had them are gone.
+	if err := s.Streams.Fetch(ctx, name, p.parents, min(p.securedOn, others)); err != nil {
 		return 0, undeliverable(err)
 	}
 	// A plan that ends before the shipment is done with, or its messages were parked.

@@ -7,6 +7,8 @@ type Subscriber struct {
 	ID string
 	// Cursor gives the last sequence number that the pool is known to have taken from a lane. It must not block.
 	Cursor func(lane string) uint64
+	// Owned says that this node owns the subscribing container, and so offers it a stream's messages.
+	Owned bool
 }
 
 // Subscribers is those for whom a node keeps some messages.

@@ -586,9 +586,10 @@ type StreamState struct {
 	// The sender has messages of the stream, or gaps that a subscriber has yet to take.
 	InUse bool `protobuf:"varint,6,opt,name=in_use,json=inUse,proto3" json:"in_use,omitempty"`
 	// By author, the Lamport time of the last message that retention has dropped.
-	Trimmed map[string]uint64      `protobuf:"bytes,7,rep,name=trimmed,proto3" json:"trimmed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
-	Gaps    []*StreamState_HeldGap `protobuf:"bytes,8,rep,name=gaps,proto3" json:"gaps,omitempty"`
-	// If the inquiry asks for them: the cursors of each subscriber whose group the sender holds.
+	Trimmed map[string]uint64 `protobuf:"bytes,7,rep,name=trimmed,proto3" json:"trimmed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// These two come only if the inquiry asks for them. The cursors are those of the containers that the sender owns,
+	// by subscriber.
+	Gaps          []*StreamState_HeldGap   `protobuf:"bytes,8,rep,name=gaps,proto3" json:"gaps,omitempty"`
 	Cursors       map[string]*StreamVector `protobuf:"bytes,9,rep,name=cursors,proto3" json:"cursors,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -774,6 +775,7 @@ type StreamInquiry struct {
 	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	Names         []string               `protobuf:"bytes,2,rep,name=names,proto3" json:"names,omitempty"`
 	WithCursors   bool                   `protobuf:"varint,3,opt,name=with_cursors,json=withCursors,proto3" json:"with_cursors,omitempty"`
+	WithGaps      bool                   `protobuf:"varint,4,opt,name=with_gaps,json=withGaps,proto3" json:"with_gaps,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -825,6 +827,13 @@ func (x *StreamInquiry) GetNames() []string {
 func (x *StreamInquiry) GetWithCursors() bool {
 	if x != nil {
 		return x.WithCursors
+	}
+	return false
+}
+
+func (x *StreamInquiry) GetWithGaps() bool {
+	if x != nil {
+		return x.WithGaps
 	}
 	return false
 }
@@ -1094,11 +1103,12 @@ const file_stream_proto_rawDesc = "" +
 	"\alamport\x18\x03 \x01(\x04R\alamport\x1a9\n" +
 	"\vErasedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"X\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"u\n" +
 	"\rStreamInquiry\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05names\x18\x02 \x03(\tR\x05names\x12!\n" +
-	"\fwith_cursors\x18\x03 \x01(\bR\vwithCursorsB/Z-github.com/meshhost/meshhost/host/internal/pbb\x06proto3"
+	"\fwith_cursors\x18\x03 \x01(\bR\vwithCursors\x12\x1b\n" +
+	"\twith_gaps\x18\x04 \x01(\bR\bwithGapsB/Z-github.com/meshhost/meshhost/host/internal/pbb\x06proto3"
 
 var (
 	file_stream_proto_rawDescOnce sync.Once

@@ -80,8 +80,29 @@ func backlogLane(parcel Parcel) Destination {
 // fromDeletedPools is the subscription under which a backlog keeps what a deleted pool had sent to its container.
 const fromDeletedPools = "deleted pool "
 
-// dropAfter is for how long a subscription must have been failing before its full backlog drops messages.
-const dropAfter = 3 * time.Second
+// A full backlog drops a subscription's messages once its callback has failed this often on one, over this long. Time
+// alone would not do, since a retry may wait long for its turn.
+const (
+	failuresToDrop = 5
+	dropAfter      = 3 * time.Second
+)
+
+// streak is the failures of a lane's first message in its callback.
+type streak struct {
+	count int
+	since time.Time // on the monotonic clock
+}
+
+func (s *streak) note(failed Failed) {
+	switch {
+	case !failed.Attempted:
+		*s = streak{}
+	case s.count == 0:
+		*s = streak{count: 1, since: time.Now()}
+	default:
+		s.count++
+	}
+}
 
 // enqueueOne queues a parcel if there is room. Otherwise it leaves the parcel with its source, which can keep it for a
 // while yet. But a subscription whose callback fails may take nothing for days, so its parcel is dropped and counted in a gap.
@@ -96,7 +117,7 @@ func (c *container) enqueueOne(p post, pending *loads, parcel Parcel) (took bool
 		err = c.recordGap(p, parcel.Subscription, parcel.Gap)
 	case c.admitToBacklog(pending, to, len(payload)):
 		err = p.send(to, "", payload)
-	case parcel.Subscription != "" && c.outbox.Load().failingFor(to) >= dropAfter:
+	case parcel.Subscription != "" && c.outbox.Load().keepsFailing(to):
 		err = c.recordGap(p, parcel.Subscription, 1)
 	default:
 		return false, nil

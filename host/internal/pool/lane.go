@@ -33,11 +33,11 @@ type lane struct {
 	from uint64
 
 	// These are under the outbox's lock.
-	oldest       time.Time
-	failures     int
-	failingSince time.Time // when its first message began to fail in its callback, on the monotonic clock
-	lastError    string
-	lastErrorAt  time.Time
+	oldest      time.Time
+	failures    int
+	streak      streak
+	lastError   string
+	lastErrorAt time.Time
 }
 
 func (l *lane) schedule() {
@@ -103,11 +103,7 @@ func (l *lane) goOn(failure error) {
 	pause := Backoff(l.failures)
 	if failed, ok := errors.AsType[Failed](failure); ok {
 		pause = failed.Pause
-		if !failed.Attempted {
-			l.failingSince = time.Time{}
-		} else if l.failingSince.IsZero() {
-			l.failingSince = time.Now()
-		}
+		l.streak.note(failed)
 	} else if l.failures >= failuresBeforeWarning {
 		c.pool.warnings.heldUp.warn(c, "a container's messages are held up", "to", l.to.String(), "error", failure)
 	}
@@ -180,7 +176,7 @@ func (l *lane) settle(ctx context.Context, s *Shipment) error {
 	defer l.outbox.mu.Unlock()
 	l.outbox.add(l.to, freed)
 	l.failures, l.lastError, l.lastErrorAt = 0, "", time.Time{}
-	l.failingSince = time.Time{}
+	l.streak = streak{}
 	return nil
 }
 

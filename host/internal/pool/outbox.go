@@ -148,14 +148,12 @@ func (o *outbox) admitRelay(pending *loads, to Destination, size int, limit int6
 	return true
 }
 
-// failingFor gives for how long a lane has delivered nothing because a callback fails.
-func (o *outbox) failingFor(to Destination) time.Duration {
+// keepsFailing reports whether a lane has delivered nothing for a while, because a callback fails again and again.
+func (o *outbox) keepsFailing(to Destination) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if l := o.lanes[to]; l != nil && !l.failingSince.IsZero() {
-		return time.Since(l.failingSince)
-	}
-	return 0
+	l := o.lanes[to]
+	return l != nil && l.streak.count >= failuresToDrop && time.Since(l.streak.since) >= dropAfter
 }
 
 // waiting gives what one lane holds.

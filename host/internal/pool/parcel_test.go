@@ -3,6 +3,7 @@ package pool
 import (
 	"reflect"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
@@ -98,4 +99,30 @@ func TestASealedPoolTakesOnlyTheLastClaim(t *testing.T) {
 	if put(old, "k", "late").wait(t.Context()) == nil {
 		t.Error("the last owner can still write")
 	}
+}
+
+func TestOnlyRepeatedFailuresOfACallbackMakeABacklogDrop(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		to, l := Destination{Source: SourceBacklog, Name: "stream s"}, &lane{}
+		o := &outbox{lanes: map[Destination]*lane{to: l}}
+		fail := func(times int, attempted bool) {
+			for range times {
+				l.streak.note(Failed{Attempted: attempted})
+			}
+		}
+		fail(failuresToDrop, true)
+		if o.keepsFailing(to) {
+			t.Error("it drops at once")
+		}
+		fail(1, false)
+		fail(failuresToDrop-1, true)
+		time.Sleep(time.Hour)
+		if o.keepsFailing(to) {
+			t.Error("it drops while a retry only waits for its turn")
+		}
+		fail(1, true)
+		if !o.keepsFailing(to) {
+			t.Error("it does not drop")
+		}
+	})
 }

@@ -24,7 +24,7 @@ func (s *Service) Delete(ctx context.Context, name string) error {
 	if s.Writer.Store.Space() == store.SpaceNone {
 		return wire.Errorf(wire.DiskFull, "the node's disk is too full to record a deletion; free some space")
 	}
-	heard, err := s.survey(ctx, []string{name})
+	heard, err := s.survey(ctx, &pb.StreamInquiry{Names: []string{name}})
 	if err != nil {
 		return wire.Errorf(wire.Unavailable, "the deletion was cancelled before it began: %v", err)
 	}
@@ -53,7 +53,7 @@ func (s *Service) Delete(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	_, _ = s.survey(ctx, []string{name}) // the deletion stands, whoever answers
+	_, _ = s.survey(ctx, &pb.StreamInquiry{Names: []string{name}}) // the deletion stands, whoever answers
 	return nil
 }
 

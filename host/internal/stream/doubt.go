@@ -1,8 +1,11 @@
 package stream
 
 import (
+	"slices"
+
 	"github.com/meshhost/meshhost/host/internal/dag"
 	"github.com/meshhost/meshhost/host/internal/feed"
+	"github.com/meshhost/meshhost/host/internal/pb"
 )
 
 // maxDoubts bounds the doubts that wait. One that finds no room comes up again in a later comparison.
@@ -48,7 +51,10 @@ func (s *Service) resolve(batch []doubt) error {
 	for i, d := range batch {
 		names[i] = d.name
 	}
-	heard, err := s.survey(s.ctx, names)
+	heard, err := s.surveyUntil(s.ctx, &pb.StreamInquiry{Names: names, WithCursors: true, WithGaps: true}, func(heard answers) bool {
+		isOpen := func(d doubt) bool { return heard[d.name][d.from] == nil || s.anyNeeded(d.name, d.floors, heard) }
+		return !slices.ContainsFunc(batch, isOpen)
+	})
 	if err != nil {
 		return err
 	}

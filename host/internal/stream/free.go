@@ -20,7 +20,7 @@ func (s *Service) freeDue() error {
 		if err != nil || len(names) == 0 {
 			return err
 		}
-		heard, err := s.survey(s.ctx, names)
+		heard, err := s.survey(s.ctx, &pb.StreamInquiry{Names: names, WithCursors: true})
 		if err != nil || !heard.areFrom(s.Peers(), names) {
 			return err
 		}

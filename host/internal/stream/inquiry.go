@@ -49,10 +49,9 @@ func (a answers) areFrom(peers []uint64, names []string) bool {
 
 // inquiry is a question to all peers about some streams, while it waits for their answers.
 type inquiry struct {
-	id          uint64
-	withCursors bool
-	heard       answers // guarded by inquiries.mu
-	wake        chan struct{}
+	question *pb.StreamInquiry
+	heard    answers // guarded by inquiries.mu
+	wake     chan struct{}
 }
 
 // inquiries finds those that wait by the names of their streams, since answers of peer protocol 1 have no id.
@@ -61,14 +60,15 @@ type inquiries struct {
 	byName map[string][]*inquiry
 }
 
-func (all *inquiries) begin(names []string) *inquiry {
-	q := &inquiry{id: rand.Uint64() | 1, heard: answers{}, wake: make(chan struct{}, 1)}
+func (all *inquiries) begin(question *pb.StreamInquiry) *inquiry {
+	question.Id = rand.Uint64() | 1
+	q := &inquiry{question: question, heard: answers{}, wake: make(chan struct{}, 1)}
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	if all.byName == nil {
 		all.byName = map[string][]*inquiry{}
 	}
-	for _, name := range names {
+	for _, name := range question.Names {
 		q.heard[name] = map[uint64]*pb.StreamState{}
 		all.byName[name] = append(all.byName[name], q)
 	}
@@ -91,7 +91,7 @@ func (all *inquiries) note(from uint64, state *pb.StreamState, anyID bool) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	for _, q := range all.byName[state.Name] {
-		if anyID || q.id == state.Inquiry {
+		if anyID || q.question.Id == state.Inquiry {
 			q.heard[state.Name][from] = state
 			signal(q.wake)
 		}
@@ -107,31 +107,28 @@ func (all *inquiries) satisfies(q *inquiry, enough func(answers) bool) bool {
 // inquire asks all peers for their state of some streams, again and again. It returns once the answers are enough,
 // or after inquiryTimeout. A peer's answer also has this node send it what it lacks.
 func (s *Service) inquire(ctx context.Context, names []string, enough func(answers) bool) (answers, error) {
-	q := s.inquiries.begin(names)
+	q := s.inquiries.begin(&pb.StreamInquiry{Names: names})
 	defer s.inquiries.end(q)
-	s.broadcast(q.packet(names))
-	return q.heard, s.await(ctx, q, names, enough)
+	s.broadcast(q.packet())
+	return q.heard, s.await(ctx, q, enough)
 }
 
-// survey is an inquiry that waits for all the peers to which this node has a connection. It asks for cursors too.
-func (s *Service) survey(ctx context.Context, names []string) (answers, error) {
-	return s.surveyUntil(ctx, names, func(answers) bool { return false })
+// survey is an inquiry that waits for all the peers to which this node has a connection.
+func (s *Service) survey(ctx context.Context, question *pb.StreamInquiry) (answers, error) {
+	return s.surveyUntil(ctx, question, func(answers) bool { return false })
 }
 
 // surveyUntil is a survey that ends early once the answers are enough.
-func (s *Service) surveyUntil(ctx context.Context, names []string, enough func(answers) bool) (answers, error) {
-	q := s.inquiries.begin(names)
+func (s *Service) surveyUntil(ctx context.Context, question *pb.StreamInquiry, enough func(answers) bool) (answers, error) {
+	q := s.inquiries.begin(question)
 	defer s.inquiries.end(q)
-	q.withCursors = true
-	reached := s.broadcast(q.packet(names))
-	return q.heard, s.await(ctx, q, names, func(heard answers) bool { return heard.areFrom(reached, names) || enough(heard) })
+	reached := s.broadcast(q.packet())
+	return q.heard, s.await(ctx, q, func(heard answers) bool { return heard.areFrom(reached, question.Names) || enough(heard) })
 }
 
-func (q *inquiry) packet(names []string) *pb.StreamPacket {
-	return &pb.StreamPacket{Inquiry: &pb.StreamInquiry{Id: q.id, Names: names, WithCursors: q.withCursors}}
-}
+func (q *inquiry) packet() *pb.StreamPacket { return &pb.StreamPacket{Inquiry: q.question} }
 
-func (s *Service) await(ctx context.Context, q *inquiry, names []string, enough func(answers) bool) error {
+func (s *Service) await(ctx context.Context, q *inquiry, enough func(answers) bool) error {
 	timeout := time.After(inquiryTimeout)
 	pause := repairPause
 	again := time.After(pause)
@@ -143,7 +140,7 @@ func (s *Service) await(ctx context.Context, q *inquiry, names []string, enough 
 			return nil
 		case <-q.wake:
 		case <-again:
-			s.broadcast(q.packet(names))
+			s.broadcast(q.packet())
 			pause *= 2
 			again = time.After(pause)
 		}

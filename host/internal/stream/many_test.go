@@ -26,7 +26,7 @@ func (m *mesh) countListed(id uint64, prefix string) (count int) {
 
 // idleCost gives the bytes sent and the items read in a minute, once all has settled.
 func (m *mesh) idleCost() (sent, reads int64) {
-	time.Sleep(2*idleTime + gossipPause/2) // so that no round falls on an edge of the minute
+	time.Sleep(2*idleTime + gossipPause/3) // so that no round falls on an edge of the minute
 	sent, reads = m.sent.Load(), m.reads.Load()
 	time.Sleep(time.Minute)
 	return m.sent.Load() - sent, m.reads.Load() - reads

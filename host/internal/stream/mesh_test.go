@@ -206,6 +206,7 @@ func (m *mesh) keys(id uint64, prefix string) (keys []string) {
 type fakePool struct {
 	mu           sync.Mutex
 	held, unsure bool
+	owned        bool
 	subscribes   bool // it is held here or elsewhere
 	cursors      map[string]uint64
 }
@@ -232,7 +233,9 @@ func (p *fakePool) OfStream(string) (here feed.Subscribers, elsewhere []string) 
 	defer p.mu.Unlock()
 	here = feed.Subscribers{Complete: !p.unsure}
 	if p.held {
-		here.List = append(here.List, p.subscriber())
+		subscriber := p.subscriber()
+		subscriber.Owned = p.owned
+		here.List = append(here.List, subscriber)
 	} else if p.subscribes {
 		elsewhere = append(elsewhere, p.subscriber().ID)
 	}

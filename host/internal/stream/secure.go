@@ -6,6 +6,7 @@ import (
 
 	"github.com/meshhost/meshhost/host/internal/dag"
 	"github.com/meshhost/meshhost/host/internal/feed"
+	"github.com/meshhost/meshhost/host/internal/pb"
 )
 
 // Secure waits until messages that this node has are delivered and durable on a number of other nodes too.
@@ -41,7 +42,7 @@ func (s *Service) Secure(ctx context.Context, name string, refs []dag.Ref, other
 // Fetch waits until this node has messages that were once secured on a number of other nodes, or knows that they
 // are gone because their stream was freed. Either way they can then be named as parents.
 //
-// others is the number that it was then, however the cluster has grown since. With 0, all peers must answer before
+// others must be no more than it was then, however the cluster has grown since. With 0, all peers must answer before
 // a message counts as gone.
 func (s *Service) Fetch(ctx context.Context, name string, refs []dag.Ref, others int) error {
 	if len(refs) == 0 {
@@ -55,9 +56,10 @@ func (s *Service) Fetch(ctx context.Context, name string, refs []dag.Ref, others
 	for pause := repairDelay; len(st.missing(refs)) > 0; pause = min(2*pause, inquiryTimeout) {
 		s.requestRest(st)
 		// Among this many peers and this node is one on which the messages were secured.
-		witnesses := len(s.Peers()) - others
+		peers := len(s.Peers())
+		witnesses := max(peers-others, min(peers, 1))
 		onTheirWay := func(heard answers) bool { return heard.have(name).covers(refs...) }
-		heard, err := s.surveyUntil(ctx, []string{name}, onTheirWay)
+		heard, err := s.surveyUntil(ctx, &pb.StreamInquiry{Names: []string{name}}, onTheirWay)
 		if err != nil {
 			return err
 		}

@@ -22,6 +22,12 @@ func TestFetchWaitsForTheOnlyNodeThatAMessageWasSecuredOn(t *testing.T) {
 		if err := m.node(2).Fetch(ctx, "s", old, 0); !errors.Is(err, context.DeadlineExceeded) {
 			t.Errorf("while that node is away it gave %v", err)
 		}
+		m.setDelay(without(2))
+		ctx, cancel = context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		if err := m.node(2).Fetch(ctx, "s", old, 2); !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("with no answer at all it gave %v", err)
+		}
 		m.setDelay(func(from, _ uint64, _ []byte) time.Duration {
 			if from == 1 {
 				return 50 * time.Millisecond

@@ -23,10 +23,7 @@ func (s *Service) addStates(reply *packer, names []string, inquiry *pb.StreamInq
 		}
 		state := s.stateOf(st)
 		if inquiry.GetId() != 0 {
-			err = st.completeAnswer(state, inquiry.Id)
-		}
-		if inquiry.GetWithCursors() {
-			s.addCursors(state)
+			err = s.completeAnswer(st, state, inquiry)
 		}
 		s.cache.release(st)
 		if err != nil {
@@ -49,25 +46,36 @@ func (s *Service) stateOf(st *stream) *pb.StreamState {
 }
 
 // completeAnswer adds to a state what only the answer to an inquiry has.
-func (s *stream) completeAnswer(state *pb.StreamState, inquiry uint64) error {
-	state.Inquiry, state.Trimmed = inquiry, vector{}
-	for author, a := range s.snapshot().authors {
+func (s *Service) completeAnswer(st *stream, state *pb.StreamState, inquiry *pb.StreamInquiry) (err error) {
+	state.Inquiry, state.Trimmed = inquiry.Id, vector{}
+	for author, a := range st.snapshot().authors {
 		if a.trimmed.Lamport > 0 {
 			state.Trimmed[author] = a.trimmed.Lamport
 		}
 	}
-	state.InUse = s.log.Tip().Count > 0 || s.mayHaveGaps()
-	if !s.mayHaveGaps() {
-		return nil
+	state.InUse = st.log.Tip().Count > 0 || st.mayHaveGaps()
+	if inquiry.WithCursors {
+		state.Cursors, err = s.ownedCursors(st)
 	}
-	gaps, err := s.gaps.All(s.db)
-	size := 0
-	for i := 0; i < len(gaps) && size < supplySize; i++ {
-		held := &pb.StreamState_HeldGap{Subscriber: gaps[i].Subscriber, Author: gaps[i].Lane, Gap: gaps[i].Record}
-		state.Gaps = append(state.Gaps, held)
-		size += len(marshal(held))
+	if err == nil && inquiry.WithGaps && st.mayHaveGaps() {
+		state.Gaps, err = st.heldGaps()
 	}
 	return err
+}
+
+// heldGaps gives all of a stream's gaps. Past packetSize each is summed up in one run, which makes its count less exact.
+func (s *stream) heldGaps() (all []*pb.StreamState_HeldGap, err error) {
+	gaps, err := s.gaps.All(s.db)
+	size := 0
+	for _, gap := range gaps {
+		held := &pb.StreamState_HeldGap{Subscriber: gap.Subscriber, Author: gap.Lane, Gap: gap.Record}
+		if size >= packetSize {
+			held.Gap = &pb.Gap{Runs: []*pb.Gap_Run{{Count: gap.CountAbove(0), Last: gap.Last()}}}
+		}
+		all = append(all, held)
+		size += len(marshal(held))
+	}
+	return all, err
 }
 
 // requestRest asks all peers for what this node lacks of a stream.

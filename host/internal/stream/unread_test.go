@@ -2,6 +2,7 @@ package stream
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"testing"
@@ -21,11 +22,11 @@ func (m *mesh) fill(id uint64, count int) {
 	time.Sleep(time.Second)
 }
 
-// hold has the pool subscribe, and puts its group on just some nodes.
+// hold has the pool subscribe, and puts its group on just some nodes. The first of them owns it.
 func (m *mesh) hold(ids ...uint64) {
 	for id := uint64(1); id <= 3; id++ {
 		p := m.pools[id]
-		p.set(func() { p.subscribes, p.held = true, slices.Contains(ids, id) })
+		p.set(func() { p.subscribes, p.held, p.owned = true, slices.Contains(ids, id), id == ids[0] })
 	}
 }
 
@@ -213,6 +214,83 @@ func TestWalkFindsAStreamOfWhichOnlyAGapIsLeft(t *testing.T) {
 		testkit.Check(t, m.node(1).Walk("s", func(name string) error { names = append(names, name); return nil }))
 		if _, lost := m.take(1, 1); fmt.Sprint(names) != "[s]" || lost != 1 {
 			t.Errorf("the walk found %q, and %d messages are counted as lost", names, lost)
+		}
+	})
+}
+
+// Node 1 has trimmed the message before the pool subscribes, so the cursor never passes it. The others got it later.
+func TestAMessageThatTheOwnerWillNeverOfferStopsNoRetention(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMesh(t)
+		m.setDelay(without(1))
+		m.add(1, "early")
+		time.Sleep(30 * time.Minute)
+		m.setDelay(sound)
+		time.Sleep(40 * time.Minute)
+		m.hold(1, 2)
+		time.Sleep(30 * time.Minute)
+		m.expect()
+	})
+}
+
+func TestADeletedStreamIsFreedThoughItsHolderNeverGotItsGap(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMesh(t, small)
+		m.hold(3)
+		m.setDelay(without(3))
+		m.fill(1, 200)
+		time.Sleep(10 * time.Second)
+		testkit.Check(t, m.node(1).Delete(t.Context(), "s"))
+		m.setDelay(sound)
+		time.Sleep(2 * time.Hour)
+		for id := uint64(1); id <= 3; id++ {
+			if keys := m.keys(id, ""); len(keys) != 1 {
+				t.Errorf("node %d is left with %q", id, keys)
+			}
+		}
+	})
+}
+
+func TestThroughPartitionsAndMovesEachMessageIsTakenOnceOrCounted(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m, random := newMesh(t, small), testkit.Random(t)
+		anyNode := func() uint64 { return 1 + random.Uint64N(3) }
+		holder, appended, lost := uint64(1), 0, 0
+		var taken []string
+		m.hold(holder)
+		for range 25 {
+			switch random.IntN(7) {
+			case 0:
+				m.setDelay(without(anyNode()))
+			case 1:
+				m.setDelay(sound)
+			case 2:
+				var cursors map[string]uint64
+				m.pools[holder].set(func() { cursors = maps.Clone(m.pools[holder].cursors) })
+				holder = anyNode()
+				m.pools[holder].set(func() { m.pools[holder].cursors = cursors })
+				m.hold(holder)
+			case 3:
+				bodies, gap := m.take(holder, 1+random.IntN(100))
+				taken, lost = append(taken, bodies...), lost+gap
+			case 4:
+				m.restart(anyNode())
+			default:
+				id := anyNode()
+				for range random.IntN(200) {
+					m.add(id, fmt.Sprintf("%1000d", appended))
+					appended++
+				}
+			}
+			time.Sleep(time.Duration(random.IntN(3000)) * time.Millisecond)
+		}
+		m.setDelay(sound)
+		time.Sleep(time.Minute)
+		bodies, gap := m.takeAll(holder)
+		taken, lost = append(taken, bodies...), lost+gap
+		distinct := len(slices.Compact(slices.Sorted(slices.Values(taken))))
+		if distinct != len(taken) || len(taken)+lost < appended {
+			t.Errorf("of %d messages, %d were taken, %d distinct ones, and %d counted as lost", appended, len(taken), distinct, lost)
 		}
 	})
 }

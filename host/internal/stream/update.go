@@ -70,7 +70,7 @@ func (s *Service) applyUpdate(t *feed.Turn, st *stream, from uint64, update *pb.
 			floors = append(floors, decodeRef(floor))
 		}
 	}
-	if s.upgraded() && s.anyNeeded(st.name, floors) {
+	if s.upgraded() && s.anyNeeded(st.name, floors, nil) {
 		s.raiseDoubt(doubt{name: st.name, from: from, floors: floors})
 		return nil
 	}
@@ -83,11 +83,11 @@ func (s *Service) applyUpdate(t *feed.Turn, st *stream, from uint64, update *pb.
 }
 
 // anyNeeded reports whether a subscriber may have yet to take one of some messages.
-func (s *Service) anyNeeded(name string, refs []dag.Ref) bool {
+func (s *Service) anyNeeded(name string, refs []dag.Ref, heard answers) bool {
 	if len(refs) == 0 {
 		return false
 	}
-	subscribers := s.subscribersOf(name, nil)
+	subscribers := s.subscribersOf(name, heard)
 	return slices.ContainsFunc(refs, func(r dag.Ref) bool { return subscribers.Need(r.Author, r.Lamport) })
 }
 
