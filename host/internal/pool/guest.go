@@ -130,6 +130,7 @@ func (r *Runtime) startGuest(rel *release, limits sandbox.Limits, container int,
 	}
 	defer mapped()
 	limits.Pacer = g
+	limits.Lifetime = r.ctx
 	p.takeCore()
 	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, rel.grants.Hide(text)) })
 	p.releaseCore()

@@ -141,6 +141,9 @@ func (c *container) replaceGuest(ctx context.Context) error {
 // holdBack starts the version that wrote the container's state, if the new one
 // failed before its upgrade went through. Otherwise it returns the failure.
 func (c *container) holdBack(ctx context.Context, rel *release, failure error) error {
+	if c.pool.runtime.ctx.Err() != nil { // the stop may have caused the failure
+		return failure
+	}
 	last, err := readLife(c.ledger.reader(), c.id)
 	if err != nil || last == nil || last.Digest == rel.code.Digest || wire.CodeOf(failure) == wire.Overloaded {
 		return failure

@@ -30,6 +30,7 @@ func (in *Instance) rest(wait func()) {
 	if in.pacer != nil {
 		in.pacer.Resuming()
 	}
+	in.abortIfCutOff()
 	in.lastYield = now()
 	in.tick()
 }
@@ -46,11 +47,18 @@ func (in *Instance) tick() {
 		in.abort(errTimeout)
 	}
 	if t-in.lastYield >= timeSlice {
+		in.abortIfCutOff()
 		if in.pacer != nil {
 			in.pacer.Computing(in.MemorySize())
 		}
 		runtime.Gosched()
 		in.lastYield = now()
+	}
+}
+
+func (in *Instance) abortIfCutOff() {
+	if in.lifetime.Err() != nil {
+		in.abort(errCutOff)
 	}
 }
 
@@ -66,5 +74,10 @@ func (in *Instance) refill(arguments) int64 {
 // sleep waits for d, or until the deadline and then ends the guest.
 func (in *Instance) sleep(d time.Duration) {
 	in.abortIfDoomed()
-	in.rest(func() { time.Sleep(min(d, in.limit-(now()-in.began))) })
+	in.rest(func() {
+		select {
+		case <-time.After(min(d, in.limit-(now()-in.began))):
+		case <-in.lifetime.Done():
+		}
+	})
 }

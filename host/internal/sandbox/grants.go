@@ -47,7 +47,7 @@ func (in *Instance) fetch(request abi.HTTPRequest) (response abi.HTTPResponse, e
 	}
 	// The transport may still be reading the body after it has returned.
 	request.Body = slices.Clone(request.Body)
-	ctx, cancel := context.WithTimeout(context.Background(), in.limit-(now()-in.began))
+	ctx, cancel := context.WithTimeout(in.lifetime, in.limit-(now()-in.began))
 	defer cancel()
 	in.rest(func() { response, err = in.grants.Fetch(ctx, request) })
 	return response, err

@@ -2,6 +2,7 @@ package sandbox
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"runtime"
 	"slices"
@@ -61,6 +62,34 @@ func TestEndlessGuestsTimeOut(t *testing.T) {
 			if took := time.Since(began); took < hasty.Timeout || took > 10*time.Second {
 				t.Errorf("it ended after %s", took)
 			}
+		})
+	}
+}
+
+func TestTheEndOfItsLifetimeCutsAGuestOff(t *testing.T) {
+	for name, guest := range map[string]struct {
+		wasm     []byte
+		callback abi.Callback
+	}{
+		"loop":  {wt.SpinIn(abi.Call), abi.Call},
+		"sleep": {wt.Sleep(time.Hour), abi.Call},
+		"fetch": {wt.FetchIn(abi.Message, "http://localhost/"), abi.Message},
+	} {
+		t.Run(name, func(t *testing.T) {
+			lifetime, end := context.WithCancel(t.Context())
+			limits := patient
+			limits.Lifetime = lifetime
+			limits.Grants.Fetch = func(ctx context.Context, _ abi.HTTPRequest) (abi.HTTPResponse, error) {
+				<-ctx.Done()
+				if !errors.Is(ctx.Err(), context.Canceled) {
+					t.Errorf("the request ended with %v", ctx.Err())
+				}
+				return abi.HTTPResponse{}, abi.CodeFailed
+			}
+			in := launch(t, guest.wasm, limits, nil)
+			time.AfterFunc(10*time.Millisecond, end)
+			_, err := in.Invoke(guest.callback, nil, &fakeEnv{})
+			wantError(t, err, wire.Unavailable, "the node is stopping")
 		})
 	}
 }

@@ -1,6 +1,7 @@
 package sandbox
 
 import (
+	"context"
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
@@ -16,6 +17,8 @@ type Limits struct {
 	Grants Grants
 	// Pacer may be nil.
 	Pacer Pacer
+	// Lifetime may be nil. Once it ends, a callback that is not brief is cut off with the code Unavailable.
+	Lifetime context.Context
 }
 
 // LogFunc receives a guest's log lines and printed output, on the goroutine
@@ -62,6 +65,7 @@ type Instance struct {
 	log      LogFunc
 	grants   Grants
 	pacer    Pacer
+	lifetime context.Context
 	files    []*descriptor // from firstFolder on; nil where one was closed
 	prepared bool          // the program's prelude has run
 
@@ -104,6 +108,10 @@ func (m *Module) Instantiate(limits Limits, log LogFunc) (*Instance, error) {
 		return nil, wire.Errorf(wire.Unavailable, "the module is closed")
 	}
 	in := &Instance{shared: m.shared, timeout: limits.Timeout, log: log, memory: &memory{}, grants: limits.Grants, pacer: limits.Pacer}
+	in.lifetime = limits.Lifetime
+	if in.lifetime == nil {
+		in.lifetime = context.Background()
+	}
 	in.grantFolders()
 	if err := in.start(p, limits); err != nil {
 		in.Close()
