@@ -234,31 +234,3 @@ func TestRetryAndLimitsInASpec(t *testing.T) {
 		}
 	}
 }
-
-// Nothing releases the callback before the node has closed. Being cut off must not use up its only attempt.
-func TestAStopCutsACallbackOffAndItsMessageIsDeliveredLater(t *testing.T) {
-	t.Parallel()
-	config := host.Config{Data: t.TempDir(), DrainTimeout: host.Duration(50 * time.Millisecond)}
-	n, stall := start(t, config), testkit.NewStall(t)
-	spec := stallingSpec(stall)
-	spec.Subscribe = client.Channels{"stream:news"}
-	spec.Retry = client.Retry{Attempts: 1}
-	n.upload("greedy", wasmtest.FetchIn(abi.Message, stall.URL))
-	n.pool("greedy", spec)
-	_, err := n.Append(t.Context(), "news", []byte("hi"))
-	testkit.Check(t, err)
-	stall.AwaitWaiting(t, 1)
-	closed := make(chan error, 1)
-	go func() { closed <- n.host.Close() }()
-	testkit.Eventually(t, "the node has closed", func() bool { return len(closed) > 0 })
-	testkit.Check(t, <-closed)
-
-	stall.Release()
-	n = start(t, config)
-	testkit.Eventually(t, "the message is delivered", func() bool {
-		return stall.Total.Load() == 2 && n.describe("greedy").Backlog.Messages == 0
-	})
-	if letters := n.describe("greedy").DeadLetters; letters != 0 {
-		t.Errorf("it has %d dead letters", letters)
-	}
-}

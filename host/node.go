@@ -56,6 +56,8 @@ type Node struct {
 	closers []func() error // in the order of opening
 	done    chan struct{}
 	err     error // set before done closes
+
+	overruns sync.WaitGroup // the steps of shutting down that boundedWait has left running
 }
 
 // New checks the configuration and makes a node that has not started.

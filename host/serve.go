@@ -96,6 +96,12 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 	members.Start()
 	n.turnUnready = members.AnnounceStop
 	n.onClose("cluster", func() error { members.Close(); return nil })
+	// Nothing after this step needs a plugin, and several of those steps would wait for one that still runs.
+	n.onClose("callbacks", func() error {
+		pools.CutOff()
+		n.overruns.Wait()
+		return nil
+	})
 	n.onDrain("calls from other nodes", func(ctx context.Context) error { router.Close(ctx); return ctx.Err() })
 	n.onDrain("containers", members.Leave)
 
@@ -125,7 +131,8 @@ func (n *Node) serve(ctx context.Context, dir *datadir.Dir, db *timedStore, engi
 			}
 		}
 	}
-	n.background("rollouts", onceReady(served.Deploy.WatchRollouts))
+	stopRollouts := startWork(onceReady(served.Deploy.WatchRollouts))
+	n.onDrain("rollouts", n.boundedWait(stopRollouts))
 	n.background("tidying", onceReady(served.Deploy.Tidy))
 	if dir != nil {
 		n.background("the member file", func(ctx context.Context) { n.keepMemberFile(ctx, dir, m) })
@@ -151,12 +158,39 @@ func (n *Node) onDrain(what string, drain func(context.Context) error) {
 	})
 }
 
+// boundedWait makes a step for onDrain of a stop that may wait for plugins' callbacks. If the step's time ends first, the
+// stop is left running. It ends once the callbacks are cut off, which the node does before it closes what the stop uses.
+func (n *Node) boundedWait(stop func()) func(context.Context) error {
+	return func(ctx context.Context) error {
+		stopped := make(chan struct{})
+		n.overruns.Go(func() {
+			stop()
+			close(stopped)
+		})
+		select {
+		case <-stopped:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
 // background runs work until the node shuts down.
 func (n *Node) background(what string, work func(context.Context)) {
+	stop := startWork(work)
+	n.onClose(what, func() error { stop(); return nil })
+}
+
+// startWork runs work until stop is called, which waits for it to end.
+func startWork(work func(context.Context)) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { work(ctx) })
-	n.onClose(what, func() error { cancel(); running.Wait(); return nil })
+	return func() {
+		cancel()
+		running.Wait()
+	}
 }
 
 // awaitReady holds up the start of a node that is alone or new. One that comes back

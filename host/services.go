@@ -38,5 +38,10 @@ func (n *Node) openServices(on system.Host, dir *datadir.Dir, db store.Store, se
 	}
 	served.Journal, served.DiskUsage = journal.Start(journal.Config{Host: on, IndexDir: indexDir, Used: served.Scheduler.EnsureBuiltins}), dir.Usage
 	served.Courier.Record = served.Journal.Record
-	return []service{{"the registry", served.Registry.Close}, {"the journal", served.Journal.Stop}, {"jobs", served.Scheduler.Stop}}, served.Scheduler.Start()
+	services := []service{
+		{"the registry", n.boundedWait(served.Registry.Close)},
+		{"the journal", served.Journal.Stop},
+		{"jobs", served.Scheduler.Stop},
+	}
+	return services, served.Scheduler.Start()
 }

@@ -5,6 +5,7 @@ package cluster
 import (
 	"fmt"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -70,6 +71,32 @@ func TestOnePoolsExpandCallbacksHoldUpNoOthers(t *testing.T) {
 		greedy.AwaitWaiting(t, 1)
 		testkit.Eventually(t, "the good pool hears of the node", func() bool { return good.Total.Load() == 8*(1+joined) })
 	}
+}
+
+func TestAnExpandCallbackThatAStopCutsOffRunsAgain(t *testing.T) {
+	c := processes(t, 1, flags{"probe-profile": "conservative", "rebalance-delay": "1h", "drain-timeout": "200ms"})
+	stall := c.deployStalling("greedy", abi.Expand, 1)
+	c.add(nil).start()
+	stall.AwaitWaiting(t, 1)
+	c.node(1).stop()
+	stall.Release()
+	c.node(1).start()
+	c.callAll("greedy")
+	if runs := stall.Total.Load(); runs != 2 {
+		t.Errorf("it has begun %d times", runs)
+	}
+}
+
+// The leader makes the moves, and runs the callbacks itself if the container is its own.
+func TestAMoveThatHangsDoesNotHoldUpTheLeadersStop(t *testing.T) {
+	c := processes(t, 1, flags{"probe-profile": "conservative", "rebalance-delay": "100ms", "drain-timeout": "200ms"})
+	stall := c.deployStalling("greedy", abi.Migrate, 4)
+	c.add(nil).start()
+	stall.AwaitWaiting(t, 1)
+	leader := c.node(1).process
+	testkit.Check(t, leader.Signal(syscall.SIGTERM))
+	testkit.Eventually(t, "the callback has been cut off", func() bool { return stall.Waiting.Load() == 0 })
+	testkit.Check(t, leader.Exit())
 }
 
 func TestOnePoolsWorkHoldsUpNoOtherPoolsHandover(t *testing.T) {

@@ -65,7 +65,7 @@ type departure struct {
 }
 
 // drainAll drains each container of this node, and moves it if there is a plan. The pools go side by side.
-// It returns with a quarter of ctx's time left, even if a callback is still running, since none can be interrupted.
+// It returns with a quarter of ctx's time left, even if a callback is still running.
 func (s *Service) drainAll(ctx context.Context, others *plan) error {
 	deadline, _ := ctx.Deadline()
 	ctx, cancel := context.WithTimeout(ctx, time.Until(deadline)*3/4)

@@ -41,7 +41,7 @@ func (s *Service) checkSummarizer(ctx context.Context, p *pool.Pool) error {
 	return nil
 }
 
-// callSummarizer returns when ctx ends, although a guest can't be stopped before its time limit. So one
+// callSummarizer returns when ctx ends, although the guest runs on until its time limit. So one
 // that hangs holds up neither the scheduler, nor a change of the journal's owner, nor the node's stop.
 func (s *Service) callSummarizer(ctx context.Context, p *pool.Pool, request *abi.SummaryRequest) (abi.Summary, error) {
 	if err := s.callbacks.Take(ctx, p.Name(), 1); err != nil {

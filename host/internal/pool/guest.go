@@ -130,7 +130,7 @@ func (r *Runtime) startGuest(rel *release, limits sandbox.Limits, container int,
 	}
 	defer mapped()
 	limits.Pacer = g
-	limits.Lifetime = r.ctx
+	limits.Lifetime = r.guestLifetime
 	p.takeCore()
 	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, rel.grants.Hide(text)) })
 	p.releaseCore()
@@ -187,7 +187,7 @@ func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (re
 	case wire.PluginTimeout:
 		g.output.timeouts.Add(1)
 	}
-	if result.handled || err != nil {
+	if ran := result.handled || err != nil; ran && !g.runtime.mayBeCutOff(err) {
 		g.count(isFault(err))
 	}
 	return result, err

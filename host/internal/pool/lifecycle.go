@@ -82,8 +82,11 @@ func (c *container) expand(catalog *control.Catalog) error {
 	next.Joined = c.joined + 1
 	member := catalog.Members[slices.IndexFunc(catalog.Members, func(m *control.Member) bool { return m.Joined == next.Joined })]
 	if err := c.step(c.guest, *next, abi.Marshal(new(Describe(member, 0))), abi.Expand); err != nil {
-		c.pool.output.log(c.number, abi.LevelError, err.Error())
 		c.evict()
+		if c.pool.runtime.mayBeCutOff(err) {
+			return err
+		}
+		c.pool.output.log(c.number, abi.LevelError, err.Error())
 		return c.step(nil, *next, nil)
 	}
 	c.joined = next.Joined
@@ -125,7 +128,8 @@ func (c *container) replaceGuest(ctx context.Context) error {
 	}
 	c.retryAt = time.Time{}
 	c.heldBack.Store(nil)
-	if err = c.start(rel, last); err != nil {
+	err = c.start(rel, last)
+	if err != nil && !c.pool.runtime.mayBeCutOff(err) {
 		if wire.CodeOf(err) != wire.Overloaded && !isFault(err) { // which invoke has counted
 			rel.count(true)
 		}
@@ -141,9 +145,6 @@ func (c *container) replaceGuest(ctx context.Context) error {
 // holdBack starts the version that wrote the container's state, if the new one
 // failed before its upgrade went through. Otherwise it returns the failure.
 func (c *container) holdBack(ctx context.Context, rel *release, failure error) error {
-	if c.pool.runtime.ctx.Err() != nil { // the stop may have caused the failure
-		return failure
-	}
 	last, err := readLife(c.ledger.reader(), c.id)
 	if err != nil || last == nil || last.Digest == rel.code.Digest || wire.CodeOf(failure) == wire.Overloaded {
 		return failure

@@ -151,8 +151,7 @@ func lacksRoom(failure error, failingFor time.Duration, policy wire.Retry) bool 
 // for want of room. An error says nothing about the parcel.
 func (c *container) attempt(ctx context.Context, p post, parcel Parcel) (output []byte, failure, err error) {
 	result, failure := c.guest.invoke(parcel.Callback, parcel.Call(), p.state)
-	cutOff := failure != nil && c.pool.runtime.ctx.Err() != nil
-	if cutOff || wire.CodeOf(failure) == wire.Internal {
+	if c.pool.runtime.mayBeCutOff(failure) || wire.CodeOf(failure) == wire.Internal {
 		return nil, nil, failure
 	}
 	if failure == nil && !result.handled {

@@ -72,7 +72,7 @@ func (r *Runtime) rehearse(rel *release, number int, callback abi.Callback, inpu
 			return result.handled, nil
 		}
 	}
-	if code := wire.CodeOf(err); code == wire.Overloaded || code == wire.Internal {
+	if code := wire.CodeOf(err); code == wire.Overloaded || code == wire.Internal || code == wire.Unavailable {
 		return false, err
 	}
 	return false, wire.Errorf(wire.BadModule, "pool %s can't run %s, so nothing changed: %s: %v", rel.pool.Name, rel.code, step, err)

@@ -137,6 +137,10 @@ type Runtime struct {
 	tasks   sync.WaitGroup
 	spawnMu sync.RWMutex // orders spawn against stop
 
+	// guestLifetime ends with CutOff or Close.
+	guestLifetime    context.Context
+	endGuestLifetime context.CancelFunc
+
 	carrier         atomic.Pointer[Carrier]
 	storedElsewhere atomic.Pointer[StoredElsewhere]
 }
@@ -156,6 +160,7 @@ func New(config Config) *Runtime {
 	}
 	r.markCurrent = sync.OnceFunc(func() { close(r.current) })
 	r.ctx, r.stop = context.WithCancel(context.Background())
+	r.guestLifetime, r.endGuestLifetime = context.WithCancel(r.ctx)
 	r.pools.Store(&map[string]*Pool{})
 	r.residents.limit, r.residents.live = config.InstanceMemory, map[*container]struct{}{}
 	r.residents.byPool = map[string]int64{}
@@ -209,7 +214,15 @@ func (r *Runtime) FindPool(ctx context.Context, name string) (*Pool, error) {
 // Instances counts the live instances of all pools.
 func (r *Runtime) Instances() int { return len(r.residents.list()) }
 
-// Close refuses further calls and frees every idle instance. One that is
+// CutOff ends the callbacks that are running, and any later one that is not brief. They commit nothing.
+func (r *Runtime) CutOff() { r.endGuestLifetime() }
+
+// mayBeCutOff reports whether CutOff may have caused a callback's failure, which then says nothing about its plugin.
+func (r *Runtime) mayBeCutOff(failure error) bool {
+	return failure != nil && r.guestLifetime.Err() != nil
+}
+
+// Close refuses further calls, cuts callbacks off and frees every idle instance. One that is
 // running is freed when its callback ends.
 func (r *Runtime) Close() {
 	r.spawnMu.Lock()

@@ -40,6 +40,9 @@ func (p *Pool) Aggregate(call Call, replies []abi.Reply) (output []byte, folded 
 		call.Input = nil // only to learn whether it would have been handled
 	}
 	result, err := g.invoke(abi.Aggregate, call, nil)
+	if p.runtime.mayBeCutOff(err) {
+		return nil, false, wire.Errorf(wire.OutcomeUnknown, "the calls ran, but their replies were not aggregated: %v", err)
+	}
 	if size > abi.MaxInputSize && (result.handled || err != nil) {
 		err = wire.Errorf(wire.TooLarge, "their replies have %d bytes, and it takes %s", size, wire.Size(abi.MaxInputSize))
 	}

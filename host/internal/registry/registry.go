@@ -103,11 +103,10 @@ func Start(config Config) *Service {
 	return s
 }
 
-// Close ends the Service's work.
-func (s *Service) Close(context.Context) error {
+// Close ends the Service's work. It waits for the callbacks that run tasks.
+func (s *Service) Close() {
 	s.hub.Close()
 	s.gate.Close()
-	return nil
 }
 
 func every(period wire.Duration, step func(context.Context)) func(context.Context) {

@@ -21,7 +21,7 @@ const errStackOverflow = trap("stack overflow: its calls nest too deeply")
 
 var (
 	errTimeout = errors.New("out of time")
-	errCutOff  = wire.Errorf(wire.Unavailable, "the node is stopping, and has cut the plugin off; nothing was committed")
+	errCutOff  = wire.Errorf(wire.Unavailable, "the node is stopping, and has cut the callback off")
 	// errAborted unwinds the guest. The reason is in the instance's failure.
 	errAborted = errors.New("aborted")
 )
