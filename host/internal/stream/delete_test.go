@@ -49,6 +49,7 @@ func TestADeletionReachesANodeThatWasAwayAndSparesWhatCameAfter(t *testing.T) {
 }
 
 func TestADeletionIsNotForgottenWhileANodeIsAway(t *testing.T) {
+	skipIfShort(t)
 	synctest.Test(t, func(t *testing.T) {
 		m := newMesh(t)
 		m.pools[3].set(func() { m.pools[3].held = true }) // so the message outlasts its retention there

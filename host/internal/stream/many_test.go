@@ -33,6 +33,7 @@ func (m *mesh) idleCost() (sent, reads int64) {
 }
 
 func TestIdleStreamsCostNothingAndALateNodeGetsThemAll(t *testing.T) {
+	skipIfShort(t)
 	const count = 3 * maxIdle
 	synctest.Test(t, func(t *testing.T) {
 		m := newMesh(t)

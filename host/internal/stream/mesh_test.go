@@ -35,6 +35,13 @@ type mesh struct {
 	delay func(from, to uint64, packet []byte) time.Duration
 }
 
+// skipIfShort is for the tests with the most simulated gossip, which takes minutes under the race detector.
+func skipIfShort(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it simulates hours of gossip")
+	}
+}
+
 func sound(_, _ uint64, _ []byte) time.Duration { return time.Millisecond }
 
 func without(id uint64) func(from, to uint64, packet []byte) time.Duration {

@@ -42,6 +42,7 @@ func TestFetchWaitsForTheOnlyNodeThatAMessageWasSecuredOn(t *testing.T) {
 }
 
 func TestAFreedNameIsUsedAgainWithNoGap(t *testing.T) {
+	skipIfShort(t)
 	synctest.Test(t, func(t *testing.T) {
 		m := newMesh(t)
 		memo, err := m.carry(1, "s", "1.0/0", "old")

@@ -120,6 +120,7 @@ func TestAHolderThatWasAwayGetsWhatAnotherHolderKeptOrItsGap(t *testing.T) {
 }
 
 func TestTheOnlyHolderGetsWhatCameWhileItWasAwayOrItsGap(t *testing.T) {
+	skipIfShort(t)
 	for _, before := range []int{0, 5} {
 		for _, meanwhile := range []int{50, 200} {
 			synctest.Test(t, func(t *testing.T) {
@@ -204,6 +205,7 @@ func TestAHolderCatchesUpFromPeersWhoseFloorsCross(t *testing.T) {
 }
 
 func TestWalkFindsAStreamOfWhichOnlyAGapIsLeft(t *testing.T) {
+	skipIfShort(t)
 	synctest.Test(t, func(t *testing.T) {
 		m := newMesh(t, small)
 		m.hold(1)
