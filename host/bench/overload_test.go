@@ -75,10 +75,14 @@ func offer(b *testing.B, n counterNode, rate float64, length time.Duration, call
 		for due := int(time.Since(began).Seconds() * rate); sent < due; sent++ {
 			number := sent
 			calls.TryGo(func() error {
-				code := client.CodeOf(call(via, number))
+				err := call(via, number)
+				code := client.CodeOf(err)
 				mu.Lock()
 				defer mu.Unlock()
 				codes[code]++
+				if err != nil && codes[code] == 1 {
+					b.Logf("the first %s: %v", code, err)
+				}
 				return nil
 			})
 		}
