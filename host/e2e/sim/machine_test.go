@@ -45,6 +45,8 @@ type run struct {
 	node    *host.Node
 	disk    *disk
 	address string
+	// join is the list of peer addresses that it was started with.
+	join []string
 	// ctx ends the moment that the process does. A silent run then does not even refuse connections.
 	ctx     context.Context
 	kill    context.CancelFunc
@@ -118,6 +120,7 @@ func (m *machine) runOnce(data *store.Memory) (left *store.Memory) {
 	m.addressesMu.Lock()
 	config := m.config()
 	r := m.newRun()
+	r.join = config.Join
 	r.disk = &disk{Memory: data, run: r}
 	r.node, _ = host.New(config)
 	m.run.Store(r)

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"slices"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -201,6 +202,24 @@ func (s *storm) readdress(hosts map[*machine]int32) {
 	for m, host := range hosts {
 		m.host.Store(host)
 		if r := m.run.Load(); r != nil {
+			r.kill()
+		}
+	}
+}
+
+// restartStrandedJoiners gives the current list of addresses to each new node whose own list names no member any more.
+// Such a node has no way to find the cluster, so an operator has to do this.
+func (w *world) restartStrandedJoiners() {
+	for _, m := range w.members() {
+		r := m.run.Load()
+		if r == nil || r.nodeID() != 0 || slices.Equal(r.join, m.config().Join) {
+			continue
+		}
+		knowsAMember := slices.ContainsFunc(w.members(), func(other *machine) bool {
+			theirs := other.run.Load()
+			return theirs != nil && theirs.nodeID() != 0 && slices.Contains(r.join, other.peerAddress())
+		})
+		if !knowsAMember {
 			r.kill()
 		}
 	}

@@ -69,6 +69,19 @@ func TestMovedNodesLearnEachOthersAddressesWithoutAQuorum(t *testing.T) {
 	})
 }
 
+func TestAJoinerWhoseWholeListHasMovedJoinsWithANewList(t *testing.T) {
+	onCalmCluster(t, 3, func(t *testing.T, s *storm) {
+		s.addMachine()
+		synctest.Wait() // the joiner has read its list, and no time has passed
+		s.readdress(map[*machine]int32{s.machines[0]: s.newHost(), s.machines[1]: s.newHost(), s.machines[2]: s.newHost()})
+		time.Sleep(time.Minute)
+		if node := s.machines[3].run.Load().nodeID(); node != 0 {
+			t.Fatalf("it joined as node %d before the others moved, so this tests nothing", node)
+		}
+		s.checkSettles()
+	})
+}
+
 // The simulated clock makes it exact how far a node is behind at the moment that it turns ready.
 func TestARestartedNodeIsReadyOnlyOnceItsGroupsHaveCaughtUp(t *testing.T) {
 	onCalmCluster(t, 3, func(t *testing.T, s *storm) {

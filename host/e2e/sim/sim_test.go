@@ -159,6 +159,7 @@ func (w *world) putPool(name string) {
 // checkSettles wants every node alive, every removal done, and every group whole.
 func (w *world) checkSettles() {
 	w.await("the cluster settles", func() error {
+		w.restartStrandedJoiners()
 		for _, m := range w.members() {
 			cluster, clusterErr := m.direct.Cluster(w.alive)
 			layout, err := m.direct.Layout(w.alive)
