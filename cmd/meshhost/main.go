@@ -53,6 +53,7 @@ func rootCommand() *cobra.Command {
 			},
 		})
 	addCompletions(root)
+	readFlagsAsFilesDo(root)
 	return root
 }
 

@@ -16,7 +16,7 @@ func taskCommand() *cobra.Command {
 	submit := addBodyFlag(remote("submit SKILL [PAYLOAD]", "Add a task; a payload that is not JSON goes as a string", cobra.RangeArgs(1, 2), submitTask))
 	submit.Flags().String("target", "", "the only agent that may take it")
 	submit.Flags().String("key", "", "the key of the call, if a pool takes it")
-	submit.Flags().Int("ttl", 0, "the seconds after which it fails, instead of the node's default")
+	submit.Flags().String("ttl", "", "when it fails, in seconds or as a duration such as 2h; by default the node's")
 	submit.Flags().Bool("wait", false, "wait for the result, and print that")
 	list := addPageFlags(remote("list", "List the tasks, oldest first", cobra.NoArgs, func(s session) error {
 		tasks, err := s.Tasks(s.ctx, client.TaskState(text(s.cmd, "state")), text(s.cmd, "after"), number(s.cmd, "limit"))
@@ -36,7 +36,11 @@ func taskCommand() *cobra.Command {
 func submitTask(s session) error {
 	spec := client.TaskSpec{Skill: s.args[0], Target: text(s.cmd, "target"), Key: text(s.cmd, "key")}
 	if s.cmd.Flag("ttl").Changed {
-		spec.TTL = new(int64(number(s.cmd, "ttl")))
+		seconds, err := parseSeconds(text(s.cmd, "ttl"))
+		if err != nil {
+			return fmt.Errorf("--ttl: %w", err)
+		}
+		spec.TTL = &seconds
 	}
 	payload, err := s.body(1)
 	if err == nil {
