@@ -22,6 +22,9 @@ func DecodeJSON(data []byte, v any, strict bool) error {
 }
 
 func decodeJSON(text []byte, v any, strict bool) (err error) {
+	if err := wire.CheckDepth(text); err != nil {
+		return err
+	}
 	decoder := json.NewDecoder(bytes.NewReader(text))
 	if strict {
 		decoder.DisallowUnknownFields()

@@ -144,6 +144,12 @@ func (s *Service) sendAgents(ctx context.Context, node uint64, agents []*agent) 
 }
 
 func (s *Service) receive(from uint64, data []byte) error {
+	// Only a signal can be this deep, from a node of the first release. An error would close that node's connection.
+	// The news is one level around the signal.
+	if wire.DeeperThan(data, wire.MaxDepth+1) {
+		s.Metrics.Refuse("signal", "too_deep")
+		return nil
+	}
 	var n news
 	if err := json.Unmarshal(data, &n); err != nil {
 		return err

@@ -56,6 +56,10 @@ type changed struct {
 func idStart(number uint64) string { return fmt.Sprintf("%08x-%04x", number>>16, number&0xffff) }
 
 func (h *hub) runSubmit(t *system.Txn, spec wire.TaskSpec) (changed, error) {
+	// An entry node of the first release has not checked this.
+	if err := wire.CheckDepth(spec.Payload); err != nil {
+		return changed{}, err
+	}
 	var count tally
 	var head queueHead
 	t.Load(keyTally, &count)
@@ -122,7 +126,7 @@ func (h *hub) runClaim(t *system.Txn, c claim) (out claimed, _ error) {
 			next.Handed++
 			next.Again = t.Now.UnixMilli() + min(time.Duration(h.RedeliverAfter).Milliseconds(), *r.TTL*1000/2)
 			replace(t, r, next)
-			out.Tasks = append(out.Tasks, next.Task)
+			out.Tasks = append(out.Tasks, listable(next.Task))
 			return room()
 		})
 		if empty {
@@ -130,6 +134,12 @@ func (h *hub) runClaim(t *system.Txn, c claim) (out claimed, _ error) {
 		}
 	}
 	return out, nil
+}
+
+// listable keeps a task that the first release stored from making a whole reply unreadable.
+func listable(task wire.Task) wire.Task {
+	task.Payload = wire.Listable(task.Payload)
+	return task
 }
 
 type update struct {
@@ -198,7 +208,7 @@ func runList(t *system.Txn, q TaskQuery) (page TaskPage, _ error) {
 	t.Scan(keyTask, q.After+"\x00", func(id string, value []byte) bool {
 		var task wire.Task
 		if t.Decode(value, &task); q.State == "" || task.State == q.State {
-			page.Tasks = append(page.Tasks, task)
+			page.Tasks = append(page.Tasks, listable(task))
 		}
 		if seen, size = seen+1, size+len(value); seen == stepCount || size >= stepSize || len(page.Tasks) == q.Limit {
 			page.Next = id

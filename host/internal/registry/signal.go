@@ -93,6 +93,8 @@ func (s *Service) read(c *socket, conn *websocket.Conn) error {
 		switch {
 		case err != nil || !s.check(c):
 			return err
+		case wire.CheckDepth(data) != nil:
+			s.Metrics.Refuse("signal", "too_deep")
 		case json.Unmarshal(data, &m) != nil:
 			s.Metrics.Refuse("signal", "malformed")
 		case m.PeerID != c.peer:
