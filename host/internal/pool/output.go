@@ -39,6 +39,9 @@ type output struct {
 type metric struct {
 	kind  abi.MetricKind
 	value float64
+	// total is the sum of what was counted under the name. A gauge of that name leaves it alone, since Prometheus
+	// takes a counter that goes down for a restart.
+	total float64
 }
 
 // newOutput numbers lines from above those of the node's earlier runs.
@@ -97,10 +100,12 @@ func (o *output) record(kind abi.MetricKind, name string, value float64) error {
 	if !known && len(o.metrics) >= abi.MaxMetrics {
 		return abi.CodeTooLarge
 	}
+	total := old.total
 	if kind == abi.MetricCounter {
-		value = min(old.value+value, math.MaxFloat64) // JSON has no infinity
+		total = min(total+value, math.MaxFloat64) // JSON has no infinity
+		value = total
 	}
-	o.metrics[name] = metric{kind, value}
+	o.metrics[name] = metric{kind: kind, value: value, total: total}
 	return nil
 }
 
