@@ -34,6 +34,8 @@ type Module struct {
 	Versions []ModuleVersion `json:"versions"` // oldest first
 	Pools    []string        `json:"pools"`    // that use any of them
 	Rollout  *Rollout        `json:"rollout,omitempty"`
+	// RollbackTo is the version that a rollback would leave current, or 0 if a rollback would be refused.
+	RollbackTo int `json:"rollback_to,omitempty"`
 }
 
 // ModuleList is the body of GET /v1/modules.
