@@ -35,6 +35,8 @@ type request struct {
 	patience time.Duration
 	// repeated, if not nil, is told whether an attempt before the one that was answered may have run.
 	repeated *bool
+	// redirected, if not nil, is called for each redirect that is followed.
+	redirected func()
 }
 
 // send tries a request on one node after another, with backoff, until one gives a real answer.
@@ -49,6 +51,7 @@ func (c *Client) send(ctx context.Context, r request) ([]byte, http.Header, erro
 		// breaks, so neither an error nor a refusal tells how often it went out.
 		var connected atomic.Int32
 		trace := &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Add(1) }}
+		r.redirected = func() { connected.Add(-1) } // what was redirected has not run
 		body, header, err := c.attempt(httptrace.WithClientTrace(ctx, trace), url, r)
 		answer, answered := errors.AsType[*Error](err)
 		overloaded := answered && answer.Code == Overloaded
@@ -135,13 +138,20 @@ func (c *Client) open(ctx context.Context, url string, r request) (*http.Respons
 	if r.idempotencyKey != "" {
 		out.Header.Set(wire.HeaderIdempotencyKey, r.idempotencyKey)
 	}
-	response, err := c.options.HTTPClient.Do(out)
+	response, err := c.httpClientFor(r).Do(out)
+	if refusal, isRefusal := errors.AsType[*Error](err); isRefusal {
+		return nil, refusal
+	}
 	if err != nil {
 		return nil, fmt.Errorf("no answer from the node at %s: %w", url, cmp.Or(errors.Unwrap(err), err))
-	} else if response.StatusCode < 300 {
+	}
+	if response.StatusCode < 300 && !isWebPage(response) {
 		return response, nil
 	}
 	defer response.Body.Close()
+	if response.StatusCode < 300 {
+		return nil, fmt.Errorf("%s answered with a web page, which is not how a meshhost node answers", url)
+	}
 	var failure wire.ErrorBody
 	var plain wire.PlainError
 	data, err := io.ReadAll(response.Body)
