@@ -147,7 +147,7 @@ func TestRequests(t *testing.T) {
 		{"POST /v1/pools/open/call/m", "", "123456789", 413, "8B"},
 		{"POST /v1/pools/open/call/m?key=%zz", "", "", 400, "percent-encode"},
 		{"POST /v1/pools/open/call/m?key=a&key=b", "", "", 400, "2 times"},
-		{"GET /v1/pools/open/call/m", "secret", "", 400, "POST"},
+		{"GET /v1/pools/open/call/m", "secret", "", 405, "POST"},
 		{"POST /v1/pools/missing/call/m", "secret", "", 404, "no pool"},
 		{"GET /v1/pools/echo/logs?limit=0", "secret", "", 400, "limit"},
 		{"PUT /v1/pools/echo", "secret", described, 200, `"id":"1.0"`},

@@ -49,7 +49,7 @@ func (s *Server) limitBodyTime(w http.ResponseWriter) {
 	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(s.BodyTimeout))
 }
 
-// withBody reads the request's body, of at most limit bytes, and passes it to use.
+// withBody reads the request's body, and passes it to use. The limit holds before and after decompression.
 func (s *Server) withBody(c echo.Context, what string, limit int64, use func([]byte) error) error {
 	who, _ := c.Get(callerKey).(access.Caller) // an open route has none
 	return s.withBodyFor(c, callerUser(who), what, limit, use)
@@ -57,6 +57,10 @@ func (s *Server) withBody(c echo.Context, what string, limit int64, use func([]b
 
 // withBodyFor is withBody for a body that does not count as its caller's.
 func (s *Server) withBodyFor(c echo.Context, user bodyUser, what string, limit int64, use func([]byte) error) error {
+	gzipped, err := isGzipped(c)
+	if err != nil {
+		return err
+	}
 	r := c.Request()
 	size := r.ContentLength
 	if size > limit {
@@ -74,7 +78,6 @@ func (s *Server) withBodyFor(c echo.Context, user bodyUser, what string, limit i
 		s.limitBodyTime(c.Response().Writer)
 	}
 	var body []byte
-	var err error
 	if size < 0 {
 		body, err = io.ReadAll(http.MaxBytesReader(c.Response().Writer, r.Body, limit))
 	} else if size > 0 {
@@ -85,6 +88,9 @@ func (s *Server) withBodyFor(c echo.Context, user bodyUser, what string, limit i
 		return wire.Errorf(wire.TooLarge, "%s is over the limit of %s", what, wire.Size(limit))
 	} else if err != nil {
 		return wire.Errorf(wire.Invalid, "%s did not arrive whole: %v", what, err)
+	}
+	if gzipped && len(body) > 0 {
+		return s.withExpanded(user, what, limit, body, use)
 	}
 	return use(body)
 }
@@ -120,8 +126,20 @@ func noContent(c echo.Context, err error) error {
 	return c.NoContent(http.StatusNoContent)
 }
 
+// statusError is an error for which HTTP has a more exact status than that of its code.
+type statusError struct {
+	error
+	status int
+}
+
+func (e statusError) Unwrap() error { return e.error }
+
 func writeError(w http.ResponseWriter, r *http.Request, err error) {
 	body := wire.AsError(err)
+	status := body.Code.Status()
+	if exact, found := errors.AsType[statusError](err); found {
+		status = exact.status
+	}
 	switch body.Code {
 	case wire.Overloaded:
 		w.Header().Set("Retry-After", "1")
@@ -129,10 +147,10 @@ func writeError(w http.ResponseWriter, r *http.Request, err error) {
 		w.Header().Set("WWW-Authenticate", "Bearer")
 	}
 	if speaksRegistry(r) {
-		writeJSON(w, body.Code.Status(), wire.PlainError{Error: body.Message})
+		writeJSON(w, status, wire.PlainError{Error: body.Message})
 		return
 	}
-	writeJSON(w, body.Code.Status(), wire.ErrorBody{Error: body})
+	writeJSON(w, status, wire.ErrorBody{Error: body})
 }
 
 func writeJSON(w http.ResponseWriter, status int, value any) {

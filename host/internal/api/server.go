@@ -100,7 +100,11 @@ func New(config Config) *Server {
 	)
 	for _, e := range s.endpoints {
 		method, path := e.route()
-		s.echo.Add(method, path, unescaped(s.guard(e)))
+		handle := unescaped(s.guard(e))
+		s.echo.Add(method, path, handle)
+		if method == http.MethodGet {
+			s.echo.Add(http.MethodHead, path, handle) // net/http drops the body
+		}
 	}
 	s.grpc = s.newGRPC()
 	return s
@@ -204,15 +208,25 @@ func (s *Server) handleError(err error, c echo.Context) {
 		return
 	}
 	if routing, ok := errors.AsType[*echo.HTTPError](err); ok {
-		if _, err = s.identify(r); err == nil {
-			err = wire.Errorf(wire.NotFound, "there is no route %s %.200q", r.Method, r.URL.Path)
-			if routing.Code == http.StatusMethodNotAllowed {
-				err = wire.Errorf(wire.Invalid, "%.200q does not take %s; it takes %s", r.URL.Path, r.Method, c.Response().Header().Get("Allow"))
-			}
-		}
+		err = s.explainRouting(c, routing)
 	}
 	if wire.CodeOf(err) == wire.Internal {
 		s.Logger.Error("a request failed", "method", r.Method, "path", r.URL.Path, "error", err)
 	}
 	writeError(c.Response(), r, err)
+}
+
+// explainRouting gives the error for a request that no route takes.
+func (s *Server) explainRouting(c echo.Context, routing *echo.HTTPError) error {
+	r := c.Request()
+	// This needs no token: it depends on the route's pattern alone, and so tells nothing of what exists.
+	if routing.Code == http.StatusMethodNotAllowed {
+		allowed := c.Response().Header().Get("Allow")
+		err := wire.Errorf(wire.Invalid, "%.200q does not take %.20s; it takes %s", r.URL.Path, r.Method, allowed)
+		return statusError{err, http.StatusMethodNotAllowed}
+	}
+	if _, err := s.identify(r); err != nil {
+		return err
+	}
+	return wire.Errorf(wire.NotFound, "there is no route %s %.200q", r.Method, r.URL.Path)
 }
