@@ -89,6 +89,9 @@ type Config struct {
 
 	// anyPeerPort says that nobody chose PeerListen, so another port will do.
 	anyPeerPort bool
+	// otelVariables says that the OTEL_ variables are meant for this node, and not for a program that embeds it.
+	// otelSampler says besides that nobody chose Trace.Percent, so they may name the sampler.
+	otelVariables, otelSampler bool
 }
 
 const (
@@ -155,7 +158,7 @@ func (c Config) check() error {
 	case (c.TLS.Cert == "") != (c.TLS.Key == ""):
 		return errors.New("tls.cert and tls.key go together; set both, or neither")
 	case c.Trace.Percent > 100:
-		return fmt.Errorf("trace.percent is %d; it must be from 1 to 100", c.Trace.Percent)
+		return tracePercentError(c.Trace.Percent)
 	case c.Trace.Endpoint != "" && !strings.HasPrefix(c.Trace.Endpoint, "http://") && !strings.HasPrefix(c.Trace.Endpoint, "https://"):
 		return fmt.Errorf("trace.endpoint is %q; write a URL, such as http://127.0.0.1:4318", c.Trace.Endpoint)
 	case c.Registry.OfflineAfter < c.Registry.StaleAfter:
@@ -167,7 +170,7 @@ func (c Config) check() error {
 		return fmt.Errorf("listen is %q; write a host and a port, such as 127.0.0.1:7700, or :7700 for every interface", c.Listen)
 	}
 	for _, s := range listSettings(reflect.ValueOf(&c).Elem(), "") {
-		if s.field.CanInt() && s.field.Int() < 0 {
+		if s.field.CanInt() && s.field.Int() < 0 && !s.isTraceNone() {
 			return fmt.Errorf("%s is %s; it can't be negative", s.Key, s)
 		}
 	}
@@ -177,6 +180,10 @@ func (c Config) check() error {
 		}
 	}
 	return cmp.Or(sandbox.CheckEngine(c.Engine), c.checkCluster())
+}
+
+func tracePercentError(percent int) error {
+	return fmt.Errorf("trace.percent is %d; it must be from 0 to 100", percent)
 }
 
 func (c Config) checkCluster() error {

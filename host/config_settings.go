@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"path/filepath"
 	"reflect"
 	"strings"
@@ -52,6 +53,8 @@ func (s Setting) String() string {
 	return fmt.Sprint(s.field.Interface())
 }
 
+func (s Setting) isTraceNone() bool { return s.Key == "trace.percent" && s.field.Int() == TraceNone }
+
 // List gives every setting.
 func (s *Settings) List() []Setting { return listSettings(reflect.ValueOf(s).Elem(), "") }
 
@@ -76,9 +79,12 @@ func listSettings(section reflect.Value, prefix string) (all []Setting) {
 
 // Load overrides s with the YAML file, if one is named, then with variables,
 // and then with flags, which are keyed by name. It checks the result.
+// A node with such settings also follows the process's OTEL_ variables.
 func (s *Settings) Load(file string, getenv func(string) string, flags map[string]string) error {
 	defaultPeers := s.PeerListen
 	s.PeerListen = unnamed
+	defaultPercent := s.Trace.Percent
+	s.Trace.Percent = unnamedNumber
 	for _, source := range []func() error{
 		func() error { return s.readFile(file) },
 		func() error { return setVariables(s.List(), getenv) },
@@ -90,6 +96,9 @@ func (s *Settings) Load(file string, getenv func(string) string, flags map[strin
 	}
 	if s.anyPeerPort = s.PeerListen == unnamed; s.anyPeerPort {
 		s.PeerListen = defaultPeers
+	}
+	if err := s.settleTracing(defaultPercent); err != nil {
+		return err
 	}
 	if s.Memory {
 		s.Data = ""
@@ -106,6 +115,38 @@ func (s *Settings) Load(file string, getenv func(string) string, flags map[strin
 
 // unnamed shows that no source has given a value, since no path or address can hold it.
 const unnamed = "\x00"
+
+// unnamedNumber is the same for a number that can't be negative.
+const unnamedNumber = math.MinInt
+
+// settleTracing tells a trace.percent of 0 from one that no source has given.
+func (s *Settings) settleTracing(defaultPercent int) error {
+	s.otelVariables = true
+	s.otelSampler = false
+	switch {
+	case s.Trace.Percent == unnamedNumber:
+		s.Trace.Percent = defaultPercent
+		s.otelSampler = defaultPercent == 0 || defaultPercent == DefaultSettings().Trace.Percent
+	case s.Trace.Percent == 0:
+		s.Trace.Percent = TraceNone
+	case s.Trace.Percent < 0:
+		return tracePercentError(s.Trace.Percent)
+	}
+	return nil
+}
+
+// Warnings names each setting that was given as 0 and so has its default, since 0 could be meant as none.
+func (s *Settings) Warnings() (warnings []string) {
+	filled := *s
+	filled.Config, _ = s.withDefaults() // Load has reported any error
+	given := s.List()
+	for i, setting := range filled.List() {
+		if setting.field.CanInt() && given[i].field.IsZero() && !setting.field.IsZero() {
+			warnings = append(warnings, fmt.Sprintf("%s is 0, which stands for its default of %s", setting.Key, setting))
+		}
+	}
+	return warnings
+}
 
 // override applies one source. Data and memory are one choice, which the
 // stronger source makes: a folder given by a flag beats MESHHOST_MEMORY.

@@ -153,3 +153,35 @@ func TestTheReferencePageMatchesTheSettings(t *testing.T) {
 	_, err = sources{file: example[1]}.load(t)
 	testkit.Check(t, err)
 }
+
+func TestZeroPercentIsNoneFromEverySource(t *testing.T) {
+	for _, from := range []sources{
+		{file: "trace: {percent: 0}"},
+		{file: "trace: {percent: 50}", env: texts{"MESHHOST_TRACE_PERCENT": "0"}},
+		{flags: texts{"trace-percent": "00"}},
+	} {
+		s, err := from.load(t)
+		testkit.Check(t, err)
+		config, err := s.withDefaults()
+		if err != nil || config.Trace.Percent != TraceNone || config.otelSampler || s.Warnings() != nil {
+			t.Errorf("%+v gave %+v, %v, %q", from, config.Trace, err, s.Warnings())
+		}
+	}
+	_, err := sources{flags: texts{"trace-percent": "-1"}}.load(t)
+	if !strings.Contains(fmt.Sprint(err), "it must be from 0 to 100") {
+		t.Errorf("a negative percent gave %v", err)
+	}
+}
+
+func TestNumbersAndDaysReadAlikeFromEverySource(t *testing.T) {
+	for _, from := range []sources{
+		{file: "data_groups: 010\nbus: {retention: 7d}"},
+		{env: texts{"MESHHOST_DATA_GROUPS": "010", "MESHHOST_BUS_RETENTION": "7d"}},
+		{flags: texts{"data-groups": "010", "bus-retention": "1w"}},
+	} {
+		s, err := from.load(t)
+		if err != nil || s.DataGroups != 10 || s.Bus.Retention != Duration(168*time.Hour) {
+			t.Errorf("%+v gave %d, %s, %v", from, s.DataGroups, s.Bus.Retention, err)
+		}
+	}
+}

@@ -1,6 +1,7 @@
 package host
 
 import (
+	"os"
 	"strconv"
 	"time"
 
@@ -14,16 +15,24 @@ import (
 
 // Trace is where a node sends OpenTelemetry spans.
 type Trace struct {
-	Endpoint string `yaml:"endpoint" help:"the URL of an OTLP/HTTP collector; without it there are no traces"`
-	Percent  int    `yaml:"percent" default:"100" help:"the share of calls that are traced, unless their traceparent decides"`
+	Endpoint string `yaml:"endpoint" help:"the URL of an OTLP/HTTP collector; without it the OTEL_ variables decide"`
+	// Percent is from 1 to 100, or TraceNone. As with any field, zero means the default.
+	Percent int `yaml:"percent" default:"100" help:"the share of calls that are traced, unless their traceparent decides"`
 }
 
+// TraceNone is the Trace.Percent of a node that starts no traces. Files, variables and flags write it as 0.
+const TraceNone = -1
+
 func (n *Node) openTracer(node uint64) (*tracing.Tracer, error) {
-	if n.config.Trace.Endpoint == "" {
-		return nil, nil
+	options := tracing.Options{Endpoint: n.config.Trace.Endpoint, Node: node, Logger: n.config.Logger}
+	if n.config.otelVariables {
+		options.Environ = os.Environ()
 	}
-	tracer, err := tracing.New(n.config.Trace.Endpoint, n.config.Trace.Percent, node, n.config.Logger)
-	if err == nil {
+	if !n.config.otelSampler {
+		options.Percent = new(max(n.config.Trace.Percent, 0))
+	}
+	tracer, err := tracing.New(options)
+	if tracer != nil {
 		n.onDrain("the export of spans", tracer.Close)
 	}
 	return tracer, err

@@ -9,8 +9,10 @@ import (
 	"os"
 	"strings"
 
+	"github.com/go-logr/logr"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+	"go.opentelemetry.io/otel"
 
 	"github.com/meshhost/meshhost/host"
 )
@@ -84,6 +86,12 @@ func runNode(cmd *cobra.Command, settings host.Settings, attend func(context.Con
 	}
 	stderr.afterLoss(func(lines int) { logger.Warn("standard error did not take some lines of the log", "lost", lines) })
 	settings.Logger = logger
+	for _, warning := range settings.Warnings() {
+		logger.Warn(warning)
+	}
+	// The OpenTelemetry SDK reports a variable that it can't read to the process's handlers.
+	otel.SetLogger(logr.FromSlogHandler(logger.Handler()))
+	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { logger.Warn("OpenTelemetry failed", "error", err) }))
 	node, err := host.New(settings.Config)
 	if err != nil {
 		return err
