@@ -77,6 +77,8 @@ spec:
             - {name: MESHHOST_BOOTSTRAP_EXPECT, value: "3"}
             # A pod that is told to stop serves on for this long, until the Service has dropped it.
             - {name: MESHHOST_SHUTDOWN_DELAY, value: 5s}
+            # To encrypt the stores, uncomment this before the first start, and put node.key in the Secret meshhost-files.
+            # - {name: MESHHOST_KEY_FILE, value: /etc/meshhost/node.key}
             - name: MESHHOST_TOKEN
               valueFrom:
                 secretKeyRef: {name: meshhost, key: token}
@@ -104,6 +106,11 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: data, mountPath: /data}
+            - {name: files, mountPath: /etc/meshhost, readOnly: true}
+      volumes:
+        # The files belong to root, and the node reads them as a member of fsGroup.
+        - name: files
+          secret: {secretName: meshhost-files, optional: true, defaultMode: 0440}
   volumeClaimTemplates:
     - metadata:
         name: data

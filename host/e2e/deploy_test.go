@@ -187,6 +187,7 @@ type podContainer struct {
 		} `yaml:"valueFrom"`
 	}
 	Mounts []struct {
+		Name string
 		Path string `yaml:"mountPath"`
 	} `yaml:"volumeMounts"`
 	Liveness  httpProbe `yaml:"livenessProbe"`
@@ -195,6 +196,20 @@ type podContainer struct {
 
 type httpProbe struct {
 	Get struct{ Path string } `yaml:"httpGet"`
+}
+
+type podSpec struct {
+	Containers []podContainer
+	Security   struct {
+		FSGroup uint32 `yaml:"fsGroup"`
+	} `yaml:"securityContext"`
+	Volumes []struct {
+		Name   string
+		Secret struct {
+			Optional bool
+			Mode     os.FileMode `yaml:"defaultMode"`
+		}
+	}
 }
 
 type kubernetesObject struct {
@@ -207,7 +222,7 @@ type kubernetesObject struct {
 		Policy          string `yaml:"podManagementPolicy"`
 		Replicas        int
 		Template        struct {
-			Spec struct{ Containers []podContainer }
+			Spec podSpec
 		}
 	}
 }
