@@ -11,7 +11,12 @@ func pairCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return show(s.cmd, entry, row{entry.AgentName, entry.Status})
+			rows := []row{{entry.AgentName, entry.Status}}
+			// The chatixia agent discards the secret with which it could collect its token, so the admin passes it on.
+			if entry.DeviceToken != "" {
+				rows = append(rows, row{entry.DeviceToken})
+			}
+			return show(s.cmd, entry, rows...)
 		})
 	}
 	return group("pair", "Let new devices in as agents",
@@ -23,7 +28,9 @@ func pairCommand() *cobra.Command {
 			return show(s.cmd, code, row{code.Code})
 		}),
 		remote("list", "List the devices and their requests", cobra.NoArgs, listPairings),
-		decide("approve", "Give a device its token"), decide("reject", "Turn a device down"), decide("revoke", "End a device's access and its sockets"))
+		decide("approve", "Let a device in, and print its token this once"),
+		decide("reject", "Turn a device down"),
+		decide("revoke", "End a device's access and its sockets"))
 }
 
 func listPairings(s session) error {
