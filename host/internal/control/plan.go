@@ -78,6 +78,18 @@ func (c *Catalog) AddVersion(name string, v Version) (Change, error) {
 	return c.moduleChange(name, &Module{Name: name, Current: v.Number, Versions: versions}), nil
 }
 
+// RollbackTarget gives the version that a rollback would leave current, or 0 if there is none to go back to.
+func (m *Module) RollbackTarget() int {
+	if _, running := m.Staged(); running {
+		return m.Current
+	}
+	current, _ := m.Version(m.Current)
+	if _, kept := m.Version(current.Replaced); !kept {
+		return 0
+	}
+	return current.Replaced
+}
+
 // Rollback plans a return to the version that the current one replaced.
 func (c *Catalog) Rollback(name string) (Change, error) {
 	m, err := c.Module(name)
@@ -87,11 +99,11 @@ func (c *Catalog) Rollback(name string) (Change, error) {
 	if _, running := m.Staged(); running {
 		return c.EndRollout(name, 0, wire.RolloutRolledBack, "by hand")
 	}
-	current, _ := m.Version(m.Current)
-	if _, kept := m.Version(current.Replaced); !kept {
+	target := m.RollbackTarget()
+	if target == 0 {
 		return Change{}, wire.Errorf(wire.Conflict, "module %s is at version %d and has no earlier version to go back to", name, m.Current)
 	}
-	return c.moduleChange(name, &Module{Name: name, Current: current.Replaced, Versions: m.Versions}), nil
+	return c.moduleChange(name, &Module{Name: name, Current: target, Versions: m.Versions}), nil
 }
 
 // DeleteModule plans the removal of a module that no pool uses.

@@ -65,15 +65,23 @@ const protocolWait = 5 * time.Second
 
 // checkClusterRuns refuses a version of the ABI that some node may lack. Nodes of peer protocol 1 have only ABI 1.0.
 func (s *Service) checkClusterRuns(ctx context.Context, needed abi.Version) error {
-	if needed.Minor == 0 || s.Control.Catalog().Protocol() > 1 {
+	if needed.Minor == 0 {
+		return nil
+	}
+	refusal := wire.Errorf(wire.Conflict, "the module needs ABI %s, so it can't be loaded until every node of the cluster "+
+		"is upgraded; finish the upgrade, or build the plugin with an SDK for ABI 1.0", needed)
+	return s.requireUpgraded(ctx, refusal)
+}
+
+// requireUpgraded returns refusal unless every node of the cluster speaks peer protocol 2.
+func (s *Service) requireUpgraded(ctx context.Context, refusal error) error {
+	if s.Control.Catalog().Protocol() > 1 {
 		return nil
 	}
 	// This node's copy of the catalog may be behind.
 	if err := s.Control.Barrier(ctx); err != nil {
 		return err
 	}
-	refusal := wire.Errorf(wire.Conflict, "the module needs ABI %s, so it can't be loaded until every node of the cluster "+
-		"is upgraded; finish the upgrade, or build the plugin with an SDK for ABI 1.0", needed)
 	isOld := func(m *control.Member) bool { return s.Mesh.Version(m.ID) == 1 }
 	limit := time.After(protocolWait)
 	for {
@@ -153,7 +161,7 @@ func (s *Service) ListModules() wire.ModuleList {
 }
 
 func describeModule(catalog *control.Catalog, m *control.Module) wire.Module {
-	out := wire.Module{Pools: catalog.Users(m.Name), Rollout: m.Rollout}
+	out := wire.Module{Pools: catalog.Users(m.Name), Rollout: m.Rollout, RollbackTo: m.RollbackTarget()}
 	for _, v := range m.Versions {
 		version := wire.ModuleVersion{Name: m.Name, Version: v.Number, Digest: v.Digest, Size: v.Size, Uploaded: v.Uploaded}
 		out.Versions = append(out.Versions, version)
