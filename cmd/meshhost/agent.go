@@ -18,7 +18,8 @@ func agentCommand() *cobra.Command {
 	}
 	return group("agent", "See the registry's agents",
 		addPageFlags(remote("list", "List the agents", cobra.NoArgs, func(s session) error {
-			agents, err := s.Agents(s.ctx, text(s.cmd, "after"), number(s.cmd, "limit"))
+			list := func(after string, limit int) ([]client.Agent, error) { return s.Agents(s.ctx, after, limit) }
+			agents, err := listUpToLimit(s, list, func(a client.Agent) string { return a.ID })
 			return showAgents(s, agents, agents, err)
 		})),
 		remote("show ID", "Describe an agent", cobra.ExactArgs(1), one(func(s session) (client.Agent, error) { return s.Agent(s.ctx, s.args[0]) })),

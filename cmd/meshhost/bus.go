@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
@@ -14,6 +15,7 @@ import (
 )
 
 func busCommand() *cobra.Command {
+	send := remote("send NODE|all TOPIC [BODY]", "Put a message in the outbox", cobra.RangeArgs(2, 3), busSend)
 	request := remote("request NODE TOPIC [BODY]", "Send a message and print the reply", cobra.RangeArgs(2, 3), busRequest)
 	request.Flags().Duration("timeout", 10*time.Second, "how long to wait")
 	outbox := remote("outbox", "List what waits on a node for other nodes, and all dead letters", cobra.NoArgs, showOutbox)
@@ -27,7 +29,7 @@ func busCommand() *cobra.Command {
 		}),
 		remote("discard LETTER...", "Delete dead letters", cobra.MinimumNArgs(1), func(s session) error { return s.eachLetter(s.DiscardLetter) }))
 	return group("bus", "Send and read messages between nodes",
-		addBodyFlag(remote("send NODE|all TOPIC [BODY]", "Put a message in the outbox", cobra.RangeArgs(2, 3), busSend)),
+		addKeyFlag(addBodyFlag(send)),
 		addBodyFlag(request),
 		addBodyFlag(remote("reply ID [BODY]", "Answer a request", cobra.RangeArgs(1, 2), func(s session) error {
 			body, err := s.body(1)
@@ -62,7 +64,7 @@ func busSend(s session) error {
 	if err != nil {
 		return err
 	}
-	id, err := s.Send(s.ctx, node, s.args[1], body)
+	id, err := s.SendWithKey(s.ctx, node, s.args[1], body, text(s.cmd, "idempotency-key"))
 	if err != nil {
 		return err
 	}
@@ -89,47 +91,36 @@ func bodyText(p client.Payload) string {
 	return "base64:" + base64.StdEncoding.EncodeToString(p.BodyBase64)
 }
 
-func addReadFlags(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().String("after", "", "start past the message with this id")
-	cmd.Flags().IntP("limit", "n", 1000, "the most messages to print")
-	cmd.Flags().BoolP("follow", "f", false, "go on printing new messages")
+func addKeyFlag(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().String("idempotency-key", "", "makes a repeat give the first message's id instead of adding another")
 	return cmd
-}
-
-// printMessages prints a page as a table or, when following, each message as it comes.
-func printMessages[T any](s session, header row, describe func(T) row, page func(client.Read) ([]T, error), follow func(string, func(T) error) error) error {
-	if text(s.cmd, "follow") == "true" {
-		if err := follow(text(s.cmd, "after"), func(m T) error { return show(s.cmd, m, describe(m)) }); s.ctx.Err() == nil {
-			return err
-		}
-		return nil // interrupted, which is how following ends
-	}
-	limit, _ := s.cmd.Flags().GetInt("limit") // it is defined
-	messages, err := page(client.Read{After: text(s.cmd, "after"), Limit: limit})
-	if err != nil {
-		return err
-	}
-	rows := []row{header}
-	for _, m := range messages {
-		rows = append(rows, describe(m))
-	}
-	return show(s.cmd, map[string][]T{"messages": messages}, rows...)
 }
 
 func busMessages(s session) error {
 	topic := append(s.args, "")[0]
-	return printMessages(s, row{"ID", "FROM", "TOPIC", "BODY"},
-		func(m client.BusMessage) row { return row{m.ID, m.From, m.Topic, bodyText(m.Payload)} },
-		func(r client.Read) ([]client.BusMessage, error) { return s.Messages(s.ctx, topic, r) },
-		func(after string, visit func(client.BusMessage) error) error {
-			return s.FollowMessages(s.ctx, topic, after, visit)
-		})
+	return messageLog[client.BusMessage]{
+		header:   row{"ID", "FROM", "TOPIC", "BODY"},
+		describe: func(m client.BusMessage) row { return row{m.ID, m.From, m.Topic, bodyText(m.Payload)} },
+		place:    func(m client.BusMessage) string { return cmp.Or(m.Cursor, m.ID) },
+		page:     func(r client.Read) ([]client.BusMessage, error) { return s.Messages(s.ctx, topic, r) },
+		follow: func(c *client.Client, after string, visit func(client.BusMessage) error) error {
+			return c.FollowMessages(s.ctx, topic, after, visit)
+		},
+	}.print(s)
 }
 
 func showOutbox(s session) error {
 	spool, err := s.Outbox(s.ctx, text(s.cmd, "after"))
 	if err != nil {
 		return err
+	}
+	// A page can end before its limit, so only an empty one marks the end.
+	for page := spool; len(page.DeadLetters) > 0; {
+		page, err = s.Outbox(s.ctx, page.DeadLetters[len(page.DeadLetters)-1].Name)
+		if err != nil {
+			return err
+		}
+		spool.DeadLetters = append(spool.DeadLetters, page.DeadLetters...)
 	}
 	rows := []row{{"NODE", "WAITING", "BYTES", "ATTEMPTS", "FIRST EXPIRES"}}
 	for _, o := range spool.Outboxes {

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -95,7 +96,9 @@ func runningFolders(serveDefault string) (running []string) {
 }
 
 // client gives one that fails at once: whoever types a command can retry it.
-func (t target) client() (*client.Client, error) {
+func (t target) client() (*client.Client, error) { return t.clientRetryingFor(-1) }
+
+func (t target) clientRetryingFor(retryFor time.Duration) (*client.Client, error) {
 	if t.named && !t.local.Running {
 		return nil, fmt.Errorf("no node runs on the data folder %s", t.folder)
 	}
@@ -104,7 +107,9 @@ func (t target) client() (*client.Client, error) {
 	if transport.TLSClientConfig, err = t.tlsConfig(); err != nil {
 		return nil, err
 	}
-	return client.New(client.Options{URLs: strings.Split(t.url, ","), Token: t.token, RetryFor: -1, HTTPClient: &http.Client{Transport: transport}})
+	return client.New(client.Options{
+		URLs: strings.Split(t.url, ","), Token: t.token, RetryFor: retryFor, HTTPClient: &http.Client{Transport: transport},
+	})
 }
 
 // tlsConfig gives nil for the system's authorities.

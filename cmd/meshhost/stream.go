@@ -16,7 +16,7 @@ func streamCommand() *cobra.Command {
 	list := remote("list", "List the streams that have messages", cobra.NoArgs, listStreams)
 	list.Flags().String("prefix", "", "only those whose names start so")
 	return group("stream", "Append to, read and delete causal streams", read, list,
-		addBodyFlag(remote("append NAME [BODY]", "Add a message", cobra.RangeArgs(1, 2), appendToStream)),
+		addKeyFlag(addBodyFlag(remote("append NAME [BODY]", "Add a message", cobra.RangeArgs(1, 2), appendToStream))),
 		remote("delete NAME", "Erase a stream's messages on all nodes", cobra.ExactArgs(1), func(s session) error {
 			return s.DeleteStream(s.ctx, s.args[0])
 		}))
@@ -27,7 +27,7 @@ func appendToStream(s session) error {
 	if err != nil {
 		return err
 	}
-	m, err := s.Append(s.ctx, s.args[0], body)
+	m, err := s.AppendWithKey(s.ctx, s.args[0], body, text(s.cmd, "idempotency-key"))
 	if err != nil {
 		return err
 	}
@@ -59,15 +59,18 @@ func readStream(s session) error {
 	if ordered && text(s.cmd, "follow") == "true" {
 		return errors.New("a late message can come before others in Lamport order, so --ordered can't --follow")
 	}
-	return printMessages(s, row{"ID", "LAMPORT", "FROM", "BODY"},
-		func(m client.StreamMessage) row {
+	return messageLog[client.StreamMessage]{
+		header: row{"ID", "LAMPORT", "FROM", "BODY"},
+		describe: func(m client.StreamMessage) row {
 			return row{m.ID, m.Lamport, cmp.Or(m.Origin, fmt.Sprint(m.Sender)), bodyText(m.Payload)}
 		},
-		func(r client.Read) ([]client.StreamMessage, error) {
+		place: func(m client.StreamMessage) string { return cmp.Or(m.Cursor, m.ID) },
+		page: func(r client.Read) ([]client.StreamMessage, error) {
 			r.Ordered = ordered
 			return s.ReadStream(s.ctx, s.args[0], r)
 		},
-		func(after string, visit func(client.StreamMessage) error) error {
-			return s.FollowStream(s.ctx, s.args[0], after, visit)
-		})
+		follow: func(c *client.Client, after string, visit func(client.StreamMessage) error) error {
+			return c.FollowStream(s.ctx, s.args[0], after, visit)
+		},
+	}.print(s)
 }

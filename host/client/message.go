@@ -1,14 +1,9 @@
 package client
 
 import (
-	"bufio"
-	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
-	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -28,21 +23,45 @@ type (
 	Spooled    = wire.Spooled
 )
 
-func post[T any](ctx context.Context, c *Client, path string, value any) (result T, err error) {
-	body, err := json.Marshal(value)
+// Page is the body of a read of messages.
+type Page[T any] = wire.Page[T]
+
+func post[T any](ctx context.Context, c *Client, path string, value any) (T, error) {
+	return postWithKey[T](ctx, c, path, value, "")
+}
+
+// postWithKey repeats a request that has an idempotency key, for up to RetryFor. Once it may have reached a node, it
+// goes to that one only, since another may not know the key yet.
+func postWithKey[T any](ctx context.Context, c *Client, path string, value any, key string) (result T, err error) {
+	r := request{method: http.MethodPost, path: path, idempotencyKey: key}
+	r.body, err = json.Marshal(value)
 	if err != nil {
 		return result, err
 	}
-	return fetch[T](ctx, c, http.MethodPost, path, body)
+	if key != "" && c.options.RetryFor > 0 {
+		r.repeatable, r.sticky, r.patience = true, true, c.options.RetryFor
+	}
+	data, _, err := c.send(ctx, r)
+	if err != nil {
+		return result, err
+	}
+	err = json.Unmarshal(data, &result)
+	return result, err
 }
 
 // Send puts a message in the node's outbox for another, or for all if to is 0, and gives its id.
 func (c *Client) Send(ctx context.Context, to uint64, topic string, body []byte) (string, error) {
+	return c.SendWithKey(ctx, to, topic, body, "")
+}
+
+// SendWithKey is Send with an idempotency key, under which it tries again for up to RetryFor.
+// A repeat gives the same id, and no node receives the message twice.
+func (c *Client) SendWithKey(ctx context.Context, to uint64, topic string, body []byte, key string) (string, error) {
 	out := wire.Outgoing{Topic: topic, Payload: wire.NewPayload(body)}
 	if to != 0 {
 		out.To = &to
 	}
-	accepted, err := post[wire.Outgoing](ctx, c, "/v1/bus/send", out)
+	accepted, err := postWithKey[wire.Outgoing](ctx, c, "/v1/bus/send", out, key)
 	return accepted.ID, err
 }
 
@@ -59,7 +78,8 @@ func (c *Client) Answer(ctx context.Context, id string, body []byte) error {
 
 // Read says which messages to give. The zero value is the first 1,000.
 type Read struct {
-	// After is the id of a message.
+	// After is the Cursor of the last message that was read, which holds on every node. It may also be a message's id,
+	// which stands for its place on the node that is asked.
 	After string
 	Limit int
 	// Ordered reads a stream by Lamport time and id instead of in the node's order.
@@ -107,36 +127,17 @@ func (c *Client) DiscardLetter(ctx context.Context, name string) error {
 	return err
 }
 
-// FollowMessages passes visit what the node has received past an id, and then each
-// message as it comes, until ctx ends, there is an error, or the node goes.
+// FollowMessages passes visit what the node has received past a cursor or an id, and then each message as it comes,
+// until ctx ends or there is an error. If the connection breaks, it goes on where it was, trying for up to RetryFor.
+// It stays with the node that it first reached, since each has an inbox of its own.
 func (c *Client) FollowMessages(ctx context.Context, topic, after string, visit func(BusMessage) error) error {
-	return follow(ctx, c, inboxPath(topic, Read{After: after}), visit)
-}
-
-func follow[T any](ctx context.Context, c *Client, path string, visit func(T) error) error {
-	e := &c.endpoints
-	e.update(func(*Connection) { e.streams++ })
-	defer e.update(func(*Connection) { e.streams-- })
-	node := e.pick()
-	response, err := c.open(ctx, node, request{method: http.MethodGet, path: path, accept: "text/event-stream"})
-	if err != nil {
-		return err
+	f := follower[BusMessage]{
+		Client: c, after: after,
+		path: func(after string) string { return inboxPath(topic, Read{After: after}) },
+		visit: func(m BusMessage, eventID string) error {
+			m.Cursor = eventID
+			return visit(m)
+		},
 	}
-	defer response.Body.Close()
-	e.answered(node, response.Header)
-	for reader := bufio.NewReader(response.Body); ; {
-		line, err := reader.ReadBytes('\n')
-		if errors.Is(err, io.EOF) {
-			return fmt.Errorf("the node at %s ended the stream", node)
-		}
-		if data, found := bytes.CutPrefix(line, []byte("data: ")); found && err == nil {
-			var message T
-			if err = json.Unmarshal(data, &message); err == nil {
-				err = visit(message)
-			}
-		}
-		if err != nil {
-			return err
-		}
-	}
+	return f.follow(ctx)
 }

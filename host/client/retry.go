@@ -31,6 +31,8 @@ type request struct {
 	repeatable bool
 	// only is the one node to send it to, if any.
 	only string
+	// sticky keeps it with the first node on which it may have run.
+	sticky bool
 	// patience is for how long it is sent again. Even with none, each node is tried once.
 	patience time.Duration
 	// repeated, if not nil, is told whether an attempt before the one that was answered may have run.
@@ -74,6 +76,9 @@ func (c *Client) send(ctx context.Context, r request) ([]byte, http.Header, erro
 		// A failure stores no reply, so it does not keep a paused node from running its copy later.
 		mayYetRun = mayYetRun || errors.Is(err, errSilent)
 		mayHaveRun = mayHaveRun || !refused || connected.Load() > 1
+		if mayHaveRun && r.sticky {
+			r.only = url
+		}
 		if ctx.Err() != nil || mayHaveRun && !r.repeatable || tries >= len(e.urls) && !time.Now().Before(deadline) {
 			if !overloaded {
 				e.update(func(now *Connection) { now.State = Failed })

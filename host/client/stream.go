@@ -20,7 +20,13 @@ func streamPath(name string) string { return "/v1/streams/" + url.PathEscape(nam
 
 // Append adds a message to a stream, and returns once it is durable on the node.
 func (c *Client) Append(ctx context.Context, stream string, body []byte) (StreamMessage, error) {
-	return post[StreamMessage](ctx, c, streamPath(stream)+"/messages", wire.NewPayload(body))
+	return c.AppendWithKey(ctx, stream, body, "")
+}
+
+// AppendWithKey is Append with an idempotency key, under which it tries again for up to RetryFor.
+// A repeat gives the first message, on every node that this has reached.
+func (c *Client) AppendWithKey(ctx context.Context, stream string, body []byte, key string) (StreamMessage, error) {
+	return postWithKey[StreamMessage](ctx, c, streamPath(stream)+"/messages", wire.NewPayload(body), key)
 }
 
 // ReadStream reads the node's copy of a stream.
@@ -29,9 +35,17 @@ func (c *Client) ReadStream(ctx context.Context, stream string, r Read) ([]Strea
 	return page.Messages, err
 }
 
-// FollowStream is FollowMessages for a stream.
+// FollowStream is FollowMessages for a stream, which it goes on reading at another node if its own is lost.
 func (c *Client) FollowStream(ctx context.Context, stream, after string, visit func(StreamMessage) error) error {
-	return follow(ctx, c, streamPath(stream)+"/messages"+Read{After: after}.query(), visit)
+	f := follower[StreamMessage]{
+		Client: c, after: after, roams: true,
+		path: func(after string) string { return streamPath(stream) + "/messages" + Read{After: after}.query() },
+		visit: func(m StreamMessage, eventID string) error {
+			m.Cursor = eventID
+			return visit(m)
+		},
+	}
+	return f.follow(ctx)
 }
 
 // StreamQuery says which streams to list. The zero value is the first 2,000.

@@ -12,10 +12,11 @@ import (
 
 // stream starts the loads on streams.
 func (l *load) stream() (check func()) {
-	checkChat, checkCarts := l.chat(), l.carts()
+	checks := []func(){l.chat(), l.roam(), l.carts(), l.keyed()}
 	return func() {
-		checkChat()
-		checkCarts()
+		for _, check := range checks {
+			check()
+		}
 	}
 }
 

@@ -136,6 +136,9 @@ func (e statusError) Unwrap() error { return e.error }
 
 func writeError(w http.ResponseWriter, r *http.Request, err error) {
 	body := wire.AsError(err)
+	if deferLiveReader(w, r, body) {
+		return
+	}
 	status := body.Code.Status()
 	if exact, found := errors.AsType[statusError](err); found {
 		status = exact.status

@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"net/http"
+	"strconv"
 	"time"
 
 	"github.com/labstack/echo/v4"
@@ -10,6 +11,7 @@ import (
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/bus"
 	"github.com/meshhost/meshhost/host/internal/document"
+	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -19,6 +21,8 @@ const (
 	requestTimeout = 10 * time.Second
 	// outboxSample is how many of each outbox's messages are listed.
 	outboxSample = 100
+	// maxIdempotencyKey is in bytes, and the same as for a call.
+	maxIdempotencyKey = 256
 )
 
 // withMessage reads a request's JSON into a value that has a wire.Payload.
@@ -48,13 +52,30 @@ func accepted(c echo.Context, id string, err error) error {
 	return err
 }
 
+func idempotencyKey(c echo.Context) (string, error) {
+	key := c.Request().Header.Get(wire.HeaderIdempotencyKey)
+	if len(key) > maxIdempotencyKey {
+		return "", wire.Errorf(wire.TooLarge, "the idempotency key has %d bytes; the limit is %d",
+			len(key), maxIdempotencyKey)
+	}
+	return key, nil
+}
+
+func markReplayed(c echo.Context, replayed bool) {
+	if replayed {
+		c.Response().Header().Set(wire.HeaderReplayed, "true")
+	}
+}
+
 func (s *Server) busSend(c echo.Context) error {
+	key, err := idempotencyKey(c)
+	if err != nil {
+		return err
+	}
 	return withMessage(s, c, "bus", func(out wire.Outgoing) error {
-		m := bus.Message{ID: bus.NewID(), Topic: out.Topic, Body: out.Bytes()}
-		if out.To == nil {
-			return accepted(c, m.ID, s.Courier.Bus.Publish(m))
-		}
-		return accepted(c, m.ID, s.Courier.Bus.Send(*out.To, m))
+		id, replayed, err := s.Courier.Bus.Submit(bus.Submission{To: out.To, Topic: out.Topic, Body: out.Bytes(), Key: key})
+		markReplayed(c, replayed && err == nil)
+		return accepted(c, id, err)
 	})
 }
 
@@ -78,18 +99,24 @@ func (s *Server) busReply(c echo.Context) error {
 	return withMessage(s, c, "bus", func(out wire.Outgoing) error { return accepted(c, out.ID, s.Courier.Bus.Answer(out.ID, out.Bytes())) })
 }
 
+// busMessages has a cursor keep a position for each node that its reader has been to, since the inboxes differ.
 func (s *Server) busMessages(c echo.Context) error {
 	b, topic := s.Courier.Bus, cmp.Or(c.QueryParam("topic"), "*")
+	lane := strconv.FormatUint(b.Node, 10)
 	return serveSource(s, c, source[wire.BusMessage]{
-		part: "bus", position: b.Position,
-		grown:    func() <-chan struct{} { return b.Tip().Grown },
-		describe: func(m wire.BusMessage) (string, int) { return m.ID, len(m.Bytes()) },
-		read: func(after uint64, limit int) (matching []wire.BusMessage, next uint64, err error) {
+		part:      "bus",
+		position:  b.Position,
+		resume:    func(cursor feed.Cursor) (uint64, error) { return cursor.Seq(lane), nil },
+		marks:     func(position uint64) ([]feed.Mark, error) { return []feed.Mark{{Lane: lane, Seq: position}}, nil },
+		grown:     func() <-chan struct{} { return b.Tip().Grown },
+		setCursor: func(m *wire.BusMessage, cursor string) { m.Cursor = cursor },
+		read: func(after uint64, limit int) (matching []entry[wire.BusMessage], next uint64, err error) {
 			received, err := b.Read(after, defaultPage)
 			for i := 0; i < len(received) && len(matching) < limit; i++ {
 				if m := received[i]; wire.Matches(topic, m.Topic) {
-					matching = append(matching, wire.BusMessage{
-						ID: m.ID, From: m.From, Topic: m.Topic, Payload: wire.NewPayload(m.Body), Request: m.Kind == bus.Request, Seq: m.Position, Time: m.Time,
+					matching = append(matching, entry[wire.BusMessage]{
+						message: describeReceived(m), size: len(m.Body), position: m.Position,
+						mark: feed.Mark{Lane: lane, Seq: m.Position},
 					})
 				}
 				after = received[i].Position
@@ -97,6 +124,13 @@ func (s *Server) busMessages(c echo.Context) error {
 			return matching, after, err
 		},
 	})
+}
+
+func describeReceived(m bus.Received) wire.BusMessage {
+	return wire.BusMessage{
+		ID: m.ID, From: m.From, Topic: m.Topic, Payload: wire.NewPayload(m.Body),
+		Request: m.Kind == bus.Request, Seq: m.Position, Time: m.Time,
+	}
 }
 
 func (s *Server) outbox(c echo.Context) error {

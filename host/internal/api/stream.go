@@ -6,6 +6,7 @@ import (
 	"github.com/labstack/echo/v4"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/stream"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -45,11 +46,16 @@ func (s *Server) deleteStream(c echo.Context) error {
 }
 
 func (s *Server) appendMessage(c echo.Context) error {
+	key, err := idempotencyKey(c)
+	if err != nil {
+		return err
+	}
 	return withMessage(s, c, "stream", func(payload wire.Payload) error {
-		m, err := s.Courier.Streams.Append(c.Request().Context(), c.Param("name"), payload.Bytes())
+		m, replayed, err := s.Courier.Streams.Append(c.Request().Context(), c.Param("name"), key, payload.Bytes())
 		if err != nil {
 			return err
 		}
+		markReplayed(c, replayed)
 		return reply(c, describeMessage(stream.Delivered{Message: m}), nil)
 	})
 }
@@ -60,23 +66,34 @@ func (s *Server) streamMessages(c echo.Context) error {
 	if err := wire.CheckStream(name); err != nil {
 		return err
 	}
+	from := source[wire.StreamMessage]{
+		part:      "stream",
+		name:      name,
+		position:  func(id string) (uint64, error) { return streams.Position(name, id) },
+		resume:    func(cursor feed.Cursor) (uint64, error) { return streams.Resume(name, cursor) },
+		marks:     func(position uint64) ([]feed.Mark, error) { return streams.Marks(name, position) },
+		grown:     func() <-chan struct{} { return streams.Grown(name) },
+		setCursor: func(m *wire.StreamMessage, cursor string) { m.Cursor = cursor },
+	}
 	read := streams.Read
-	if order == "lamport" && !wantsEvents(c) {
-		read = streams.ReadOrdered
+	if order == "lamport" && !wantsEvents(c.Request()) {
+		read, from.setCursor = streams.ReadOrdered, nil
+		from.resume = func(feed.Cursor) (uint64, error) {
+			return 0, wire.Errorf(wire.Invalid, "in Lamport order, after must be a message's id and not a cursor")
+		}
 	} else if order != "delivery" {
 		return wire.Errorf(wire.Invalid, "order is %.40q; it must be delivery, or lamport for a read that is not live", order)
 	}
-	return serveSource(s, c, source[wire.StreamMessage]{
-		part:     "stream",
-		describe: func(m wire.StreamMessage) (string, int) { return m.ID, len(m.Bytes()) },
-		position: func(id string) (uint64, error) { return streams.Position(name, id) },
-		grown:    func() <-chan struct{} { return streams.Grown(name) },
-		read: func(after uint64, limit int) (page []wire.StreamMessage, next uint64, err error) {
-			messages, err := read(name, after, limit)
-			for _, m := range messages {
-				page, after = append(page, describeMessage(m)), m.Position
-			}
-			return page, after, err
-		},
-	})
+	from.read = func(after uint64, limit int) (entries []entry[wire.StreamMessage], next uint64, err error) {
+		messages, err := read(name, after, limit)
+		for _, m := range messages {
+			entries = append(entries, entry[wire.StreamMessage]{
+				message: describeMessage(m), size: len(m.Body), position: m.Position,
+				mark: feed.Mark{Lane: m.Author, Seq: m.Lamport},
+			})
+			after = m.Position
+		}
+		return entries, after, err
+	}
+	return serveSource(s, c, from)
 }

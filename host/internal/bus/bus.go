@@ -141,7 +141,7 @@ func (b *Bus) Ask(ctx context.Context, to uint64, m Message, timeout time.Durati
 		defer b.mu.Unlock()
 		delete(b.waiting, m.ID)
 	}()
-	if err := b.sendWithin(to, timeout, m); err != nil {
+	if err := b.send(b.Writer.DoFor, to, timeout, m); err != nil {
 		return Message{}, err
 	}
 	select {
@@ -165,7 +165,8 @@ func (b *Bus) Answer(id string, body []byte) error {
 	} else if len(found) == 0 || found[0].ID != id || found[0].Kind != Request {
 		return wire.Errorf(wire.NotFound, "message %s is no request, or is past retention", id)
 	}
-	return b.sendWithin(found[0].From, MaxTimeout, Message{ID: NewID(), Kind: Reply, Topic: found[0].Topic, Answers: id, Body: body})
+	reply := Message{ID: NewID(), Kind: Reply, Topic: found[0].Topic, Answers: id, Body: body}
+	return b.send(b.Writer.DoFor, found[0].From, MaxTimeout, reply)
 }
 
 func signal(c chan struct{}) {

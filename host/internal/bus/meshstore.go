@@ -22,6 +22,7 @@ const (
 	keyGaps    = "bg" // the prefix of the inbox's feed.Gaps
 	keySeen    = "bs" // + message id: its position in the inbox
 	keyDead    = "bd" // + letter id
+	keyReceipt = "bk" // + the digest of an idempotency key: a feed.Receipt
 )
 
 const (

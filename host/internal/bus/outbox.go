@@ -1,6 +1,7 @@
 package bus
 
 import (
+	"context"
 	"slices"
 	"strings"
 	"time"
@@ -34,10 +35,13 @@ func (b *Bus) Send(to uint64, m Message) error {
 		return wire.Errorf(wire.Conflict, "this dead letter only counts messages that were dropped for node %d, "+
 			"so there is nothing to retry; discard it", to)
 	}
-	return b.sendWithin(to, b.Expiry, m)
+	return b.send(b.Writer.DoFor, to, b.Expiry, m)
 }
 
-func (b *Bus) sendWithin(to uint64, expiry time.Duration, m Message) error {
+// writeFunc makes a change durable, as feed.Writer.DoFor does.
+type writeFunc func(ctx context.Context, user string, size int, apply func(*feed.Turn) error) error
+
+func (b *Bus) send(write writeFunc, to uint64, expiry time.Duration, m Message) error {
 	size, err := b.check(m)
 	if err != nil {
 		return err
@@ -45,7 +49,7 @@ func (b *Bus) sendWithin(to uint64, expiry time.Duration, m Message) error {
 	if to != b.Node && !slices.Contains(b.Peers(), to) {
 		return wire.Errorf(wire.NotFound, "there is no node %d", to)
 	}
-	return b.Writer.DoFor(b.ctx, m.user(), int(size), func(t *feed.Turn) error {
+	return write(b.ctx, m.user(), int(size), func(t *feed.Turn) error {
 		part := share{to, m.user()}
 		switch {
 		case to == b.Node:
@@ -67,13 +71,15 @@ func (b *Bus) sendWithin(to uint64, expiry time.Duration, m Message) error {
 //
 // If the publisher has its share of the outbox for a node that answers, nothing is sent and the error is
 // Overloaded. If that node does not answer, its copies are dropped and counted in its gap letter.
-func (b *Bus) Publish(messages ...Message) error {
+func (b *Bus) Publish(messages ...Message) error { return b.publish(b.Writer.DoFor, messages...) }
+
+func (b *Bus) publish(write writeFunc, messages ...Message) error {
 	size, err := b.check(messages...)
 	if err != nil || len(messages) == 0 {
 		return err
 	}
 	peers := b.Peers()
-	return b.Writer.DoFor(b.ctx, messages[0].user(), int(size)*(1+len(peers)), func(t *feed.Turn) error {
+	return write(b.ctx, messages[0].user(), int(size)*(1+len(peers)), func(t *feed.Turn) error {
 		var admitted, passedOver []uint64
 		for _, peer := range peers {
 			part := share{peer, messages[0].user()}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"slices"
+	"strings"
 	"unicode/utf8"
 
 	"lukechampine.com/blake3"
@@ -44,7 +45,13 @@ type Message struct {
 	Origin  string
 	Parents []Ref
 	Body    []byte
+	// KeyDigest stands for the idempotency key of an append over the API, which has no Origin.
+	// Peer protocol 1 does not know it.
+	KeyDigest string
 }
+
+// keyMarker starts a KeyDigest, which is encoded in place of the Origin. No pool's name starts so.
+const keyMarker = "\x00"
 
 // Seal puts the parents in order and gives the message its ID.
 func (m *Message) Seal() *Message {
@@ -70,7 +77,12 @@ func DecodeRef(d *codec.Decoder) (r Ref) {
 // Encode gives the ID and then the content.
 func (m *Message) Encode() []byte {
 	data := m.Append(make([]byte, 0, 128+48*len(m.Parents)+len(m.Body)))
-	data = codec.AppendUints(codec.AppendBytes(codec.AppendBytes(data, m.Stream), m.Origin), m.Sender, uint64(len(m.Parents)))
+	origin := m.Origin
+	if m.KeyDigest != "" {
+		origin = keyMarker + m.KeyDigest
+	}
+	data = codec.AppendBytes(codec.AppendBytes(data, m.Stream), origin)
+	data = codec.AppendUints(data, m.Sender, uint64(len(m.Parents)))
 	for _, parent := range m.Parents {
 		data = parent.Append(data)
 	}
@@ -81,6 +93,9 @@ func (m *Message) Encode() []byte {
 func Decode(data []byte) (*Message, error) {
 	d := codec.Decoder{Rest: data}
 	m := &Message{Ref: DecodeRef(&d), Stream: string(d.Bytes()), Origin: string(d.Bytes()), Sender: d.Uint()}
+	if digest, isKey := strings.CutPrefix(m.Origin, keyMarker); isKey && digest != "" {
+		m.Origin, m.KeyDigest = "", digest
+	}
 	for count := d.Uint(); count > 0 && d.Err == nil; count-- {
 		if m.Parents = append(m.Parents, DecodeRef(&d)); len(m.Parents) > MaxParents {
 			return nil, ErrTooLarge
@@ -95,7 +110,8 @@ func Decode(data []byte) (*Message, error) {
 func validAuthor(name string) bool { return len(name) <= maxNameSize && utf8.ValidString(name) }
 
 func (m *Message) check() error {
-	if len(m.Body) > MaxBody || len(m.Parents) > MaxParents || len(m.Author) > maxNameSize || len(m.Origin) > maxNameSize {
+	longestName := max(len(m.Author), len(m.Origin), len(m.KeyDigest))
+	if len(m.Body) > MaxBody || len(m.Parents) > MaxParents || longestName > maxNameSize {
 		return ErrTooLarge
 	}
 	if !validAuthor(m.Author) {

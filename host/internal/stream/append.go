@@ -13,35 +13,66 @@ import (
 )
 
 // Append adds a message after the current heads, and returns once it is durable on this node.
-func (s *Service) Append(ctx context.Context, name string, body []byte) (m *dag.Message, err error) {
+// If key, an idempotency key, is that of a message which this node has had, it gives that one and true.
+func (s *Service) Append(ctx context.Context, name, key string, body []byte) (*dag.Message, bool, error) {
 	if len(body) > dag.MaxBody {
 		s.Metrics.Refuse("stream", string(dag.ErrTooLarge))
-		return nil, wire.Errorf(wire.TooLarge, "the body has %d bytes; the limit is %s", len(body), wire.Size(dag.MaxBody))
+		return nil, false, wire.Errorf(wire.TooLarge, "the body has %d bytes; the limit is %s",
+			len(body), wire.Size(dag.MaxBody))
 	}
 	if err := wire.CheckStream(name); err != nil {
-		return nil, err
+		return nil, false, err
+	}
+	m := &dag.Message{Stream: name, Sender: s.Node, Body: body}
+	var receipt feed.Receipt
+	if key != "" {
+		digest := feed.Digest([]byte(key))
+		receipt = newReceipt(name, digest, body)
+		if s.upgraded() {
+			m.KeyDigest = digest
+		}
+	}
+	// A repeat is answered even when the disk has no room for a new message.
+	first, err := findAppended(s.Writer.Store, receipt, body)
+	if first != nil || err != nil {
+		return first, first != nil, err
 	}
 	if err := s.Writer.Room(); err != nil {
-		return nil, err
+		return nil, false, err
 	}
-	author := strconv.FormatUint(s.Node, 10)
-	err = s.changeFor(ctx, apiUser, len(body), name, func(t *feed.Turn, st *stream) error {
-		if !s.isCounted(st.record) {
-			if err := s.checkShare(apiUser, 0); err != nil {
-				return err
-			}
+	err = s.changeFor(ctx, apiUser, len(body), name, func(t *feed.Turn, st *stream) (err error) {
+		first, err = findAppended(t.Reader, receipt, body)
+		if first != nil || err != nil {
+			return err
 		}
-		m = &dag.Message{
-			Ref:    dag.Ref{Author: author, Lamport: st.graph.Clock() + 1},
-			Stream: name, Sender: s.Node, Parents: st.graph.Heads(author), Body: body,
+		if err := s.addOwn(t, st, m); err != nil {
+			return err
 		}
-		if err := st.graph.Add(m.Seal()); err != nil {
-			return wire.Errorf(wire.Conflict, "stream %s takes no message from this node: %v", name, err)
+		if key != "" && m.KeyDigest == "" { // under peer protocol 1 only this node knows the key
+			stageReceipt(t, receipt, m)
 		}
-		t.Then(func() { s.push(name, m) })
 		return nil
 	})
-	return m, err
+	if first != nil {
+		return first, true, err
+	}
+	return m, false, err
+}
+
+// addOwn makes a message this node's next.
+func (s *Service) addOwn(t *feed.Turn, st *stream, m *dag.Message) error {
+	if !s.isCounted(st.record) {
+		if err := s.checkShare(apiUser, 0); err != nil {
+			return err
+		}
+	}
+	m.Ref = dag.Ref{Author: strconv.FormatUint(s.Node, 10), Lamport: st.graph.Clock() + 1}
+	m.Parents = st.graph.Heads(m.Author)
+	if err := st.graph.Add(m.Seal()); err != nil {
+		return wire.Errorf(wire.Conflict, "stream %s takes no message from this node: %v", st.name, err)
+	}
+	t.Then(func() { s.push(st.name, m) })
+	return nil
 }
 
 // Heads gives the parents, and the Lamport time, for the next message of a container. They are durable on this node.

@@ -115,6 +115,9 @@ func (s *Service) deliver(t *feed.Turn, st *stream) {
 		for _, parent := range m.Parents {
 			st.touched[parent.Author] = true // it may be a head no more
 		}
+		if m.KeyDigest != "" {
+			stageReceipt(t, newReceipt(st.name, m.KeyDigest, m.Body), m)
+		}
 		s.Metrics.Count("stream", "delivered", 1)
 	}
 }

@@ -130,7 +130,7 @@ func TestTheReleasedLimitsHoldUntilTheUpgradeEnds(t *testing.T) {
 		for i := range releasedLimit {
 			m.addTo(1, fmt.Sprint(i), "x")
 		}
-		_, appendErr := m.node(1).Append(t.Context(), "s", nil)
+		_, _, appendErr := m.node(1).Append(t.Context(), "s", "", nil)
 		_, carryErr := m.carry(1, "s", "1.0/0", "x")
 		for _, err := range []error{appendErr, carryErr, m.node(1).Admit("1.0", "s")} {
 			if wire.CodeOf(err) != wire.TooLarge || !strings.Contains(err.Error(), "upgraded") {

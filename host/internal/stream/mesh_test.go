@@ -151,7 +151,7 @@ func (m *mesh) add(id uint64, body string) *dag.Message { return m.addTo(id, "s"
 
 func (m *mesh) addTo(id uint64, name, body string) *dag.Message {
 	m.t.Helper()
-	message, err := m.node(id).Append(m.t.Context(), name, []byte(body))
+	message, _, err := m.node(id).Append(m.t.Context(), name, "", []byte(body))
 	testkit.Check(m.t, err)
 	return message
 }

@@ -22,6 +22,8 @@ const (
 	keyFree   = "df" // + time + name: the stream is to be freed then
 	keyGaps   = "dg" // + name + a zero byte: the prefix of its feed.Gaps
 	keyStream = "ds" // + name + a zero byte + one of the parts
+
+	keyReceipt = "dk" // + name + a zero byte + the digest of an idempotency key: a feed.Receipt
 )
 
 // The parts of one stream. The three indexes hold a position in the log.

@@ -127,11 +127,24 @@ type BusMessage struct {
 	Request bool      `json:"request,omitempty"`
 	Seq     uint64    `json:"seq,omitempty"`
 	Time    time.Time `json:"time,omitzero"`
+	// Cursor is the place past this message. The last message of a page has it, and an event has it as its id.
+	Cursor string `json:"cursor,omitempty"`
 }
+
+// CursorPrefix starts every cursor. No message's id starts so.
+const CursorPrefix = "at."
+
+// IsCursor tells a cursor from a message's id or position.
+func IsCursor(text string) bool { return strings.HasPrefix(text, CursorPrefix) }
+
+// HeaderRefused has the error's code on a live reader's refusal, whose status is 200 so that a browser tries again.
+const HeaderRefused = "Meshhost-Refused"
 
 // Page is the body of a read of messages.
 type Page[T any] struct {
 	Messages []T `json:"messages"`
+	// More says that the page ended at a limit, and that there are messages past it.
+	More bool `json:"more,omitempty"`
 }
 
 // Spool is the body of GET /v1/bus/outbox.

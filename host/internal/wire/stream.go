@@ -37,6 +37,8 @@ type StreamMessage struct {
 	Origin string    `json:"origin,omitempty"`
 	Seq    uint64    `json:"seq,omitempty"`
 	Time   time.Time `json:"time,omitzero"`
+	// Cursor is as in a BusMessage.
+	Cursor string `json:"cursor,omitempty"`
 }
 
 // Stream describes one node's copy of a stream.

@@ -1,0 +1,122 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/meshhost/meshhost/host/client"
+)
+
+const (
+	// messagesPerRequest is the most that a read asks a node for at once.
+	messagesPerRequest = 10_000
+	// followPatience is how long --follow tries to connect again.
+	followPatience = time.Minute
+)
+
+// noteMore says that a list was cut short. It writes to standard error, so that the list itself stays fit for a pipe.
+func noteMore(format string, args ...any) {
+	fmt.Fprintf(os.Stderr, "there are more: "+format+"\n", args...)
+}
+
+// listUpToLimit gives the items that the flags --after and --limit ask for, and says if there are more.
+// list takes a limit of 0 for all.
+func listUpToLimit[T any](s session, list func(after string, limit int) ([]T, error), id func(T) string) ([]T, error) {
+	limit := number(s.cmd, "limit")
+	if limit <= 0 {
+		return list(text(s.cmd, "after"), limit)
+	}
+	items, err := list(text(s.cmd, "after"), limit+1)
+	if len(items) > limit {
+		items = items[:limit]
+		noteMore("add --after %q", id(items[limit-1]))
+	}
+	return items, err
+}
+
+func addReadFlags(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().String("after", "", "start past this cursor, or past the message with this id")
+	cmd.Flags().IntP("limit", "n", 1000, "the most messages to print, or 0 for all")
+	cmd.Flags().BoolP("follow", "f", false, "go on printing new messages, also through a restart of the node")
+	return cmd
+}
+
+// messageLog is a stream or an inbox as the commands print it.
+type messageLog[T any] struct {
+	header   row
+	describe func(T) row
+	// place gives the --after with which to go on past a message.
+	place  func(T) string
+	page   func(client.Read) ([]T, error)
+	follow func(c *client.Client, after string, visit func(T) error) error
+}
+
+// print prints a table or, when following, each message as it comes.
+func (l messageLog[T]) print(s session) error {
+	if text(s.cmd, "follow") == "true" {
+		return l.printLive(s)
+	}
+	limit := number(s.cmd, "limit")
+	if limit < 0 {
+		return fmt.Errorf("--limit is %d; give a count, or 0 for all", limit)
+	}
+	messages, next, err := l.read(text(s.cmd, "after"), limit)
+	if err != nil {
+		return err
+	}
+	rows := []row{l.header}
+	for _, m := range messages {
+		rows = append(rows, l.describe(m))
+	}
+	if err := show(s.cmd, client.Page[T]{Messages: messages, More: next != ""}, rows...); err != nil {
+		return err
+	}
+	if next != "" {
+		noteMore("add --limit 0 for all, or --after %s", next)
+	}
+	return nil
+}
+
+// read gives up to limit messages, or all for 0, and where to go on if there are more. A node ends a page early when
+// it grows large, so only an empty one marks the end.
+func (l messageLog[T]) read(after string, limit int) (messages []T, next string, err error) {
+	messages = []T{}
+	for {
+		wanted := messagesPerRequest
+		if limit > 0 {
+			wanted = min(wanted, limit-len(messages))
+		}
+		page, err := l.page(client.Read{After: after, Limit: cmp.Or(wanted, 1)})
+		if err != nil || len(page) == 0 {
+			return messages, "", err
+		}
+		if wanted == 0 {
+			return messages, after, nil
+		}
+		messages = append(messages, page...)
+		after = l.place(page[len(page)-1])
+	}
+}
+
+func (l messageLog[T]) printLive(s session) error {
+	patient, err := s.target.clientRetryingFor(followPatience)
+	if err != nil {
+		return err
+	}
+	last := ""
+	err = l.follow(patient, text(s.cmd, "after"), func(m T) error {
+		last = l.place(m)
+		return show(s.cmd, m, l.describe(m))
+	})
+	if s.ctx.Err() != nil {
+		return nil // interrupted, which is how following ends
+	}
+	if last != "" && client.CodeOf(err) != client.NotFound {
+		return fmt.Errorf("%w; to go on, add --after %s", err, last)
+	}
+	return err
+}
