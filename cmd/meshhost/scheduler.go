@@ -27,6 +27,7 @@ func schedulerCommand() *cobra.Command {
 	flags.String("missed", "", "what is done about ticks that passed while the scheduler was down: once or skip")
 	flags.String("jitter", "", "the longest random delay of a tick, such as 30s")
 	flags.String("timeout", "", "the time limit of a whole run, such as 10m")
+	flags.Bool("paused", false, "pause the job in the same step, or with --paused=false end its pause")
 
 	preview := remote("preview CRON", "Print when a schedule would fire", one, previewCron)
 	preview.Flags().String("timezone", "", "an IANA zone; by default UTC")
@@ -130,6 +131,12 @@ func putJob(s session) error {
 			if err := field.UnmarshalText([]byte(text(s.cmd, flag))); err != nil {
 				return fmt.Errorf("--%s: %w", flag, err)
 			}
+		}
+	}
+	if flags.Changed("paused") {
+		spec.State = client.JobIdle
+		if text(s.cmd, "paused") == "true" {
+			spec.State = client.JobPaused
 		}
 	}
 	if spec.Cron == "" {

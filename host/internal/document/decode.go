@@ -13,14 +13,12 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// Bounds of a document once its aliases are expanded.
-const (
-	maxNodes = 200_000
-	maxDepth = 64
-)
+// maxNodes bounds a document once its aliases are expanded.
+const maxNodes = 200_000
 
 // Decode reads a document into the struct that v points to, by its yaml tags.
 // Fields that the document leaves out, or sets to null, keep their values.
+// Keys at the top that start with x- are passed over, so that they can hold anchors.
 func Decode(data []byte, v any) error {
 	root, err := parse(data)
 	if err != nil || root == nil {
@@ -30,8 +28,13 @@ func Decode(data []byte, v any) error {
 	if err := checkExpansion(root, &budget, 0); err != nil {
 		return err
 	}
-	return decode(root, reflect.ValueOf(v).Elem(), "the document")
+	return decode(root, reflect.ValueOf(v).Elem(), topLevel)
 }
+
+// topLevel is what errors call a document's root.
+const topLevel = "the document"
+
+func isExtension(key string) bool { return strings.HasPrefix(key, "x-") }
 
 // Line, embedded in a struct, is set to the line on which the struct starts, so
 // that later checks can name it.
@@ -44,11 +47,11 @@ func checkExpansion(n *yaml.Node, budget *int, depth int) error {
 	if *budget -= 1 + len(n.Value)/16; *budget < 0 {
 		return errorAt(n, "the document expands to more than %d values", maxNodes)
 	}
-	if depth > maxDepth {
-		return errorAt(n, "the document is nested more than %d deep", maxDepth)
-	}
 	if n.Kind == yaml.AliasNode {
-		return checkExpansion(n.Alias, budget, depth+1)
+		return checkExpansion(n.Alias, budget, depth)
+	}
+	if n.Kind != yaml.ScalarNode && depth >= wire.MaxDepth {
+		return errorAt(n, "the document is nested more than %d deep", wire.MaxDepth)
 	}
 	for _, child := range n.Content {
 		if err := checkExpansion(child, budget, depth+1); err != nil {
@@ -97,12 +100,22 @@ func decode(n *yaml.Node, v reflect.Value, name string) error {
 
 func decodeStruct(n *yaml.Node, v reflect.Value, name string) error {
 	known := fields(v)
-	return eachPair(n, name, func(key, value *yaml.Node) error {
-		if field, ok := known[key.Value]; ok {
+	err := eachPair(n, name, func(key, value *yaml.Node) error {
+		field, isKnown := known[key.Value]
+		switch {
+		case isKnown:
 			return decode(value, field, key.Value)
+		case isExtension(key.Value) && name == topLevel:
+			return nil
+		case isExtension(key.Value):
+			return errorAt(key, "unknown key %.80q; keys that start with x- belong at the top level", key.Value)
 		}
 		return errorAt(key, "unknown key %.80q%s", key.Value, suggest(key.Value, known))
 	})
+	if spec, ok := v.Addr().Interface().(describable); ok && err == nil {
+		return spec.finish(n)
+	}
+	return err
 }
 
 func decodeMap(n *yaml.Node, v reflect.Value, name string) error {
@@ -115,10 +128,14 @@ func decodeMap(n *yaml.Node, v reflect.Value, name string) error {
 	})
 }
 
-// decodeList passes over items that are left blank.
+// decodeList passes over items that are left blank, except among a command's arguments, where each has its place.
 func decodeList(n *yaml.Node, v reflect.Value, name string) error {
 	if n.Kind != yaml.SequenceNode {
 		return errorAt(n, "%s must be a list", name)
+	}
+	blank := slices.IndexFunc(n.Content, func(item *yaml.Node) bool { return isNull(resolve(item)) })
+	if name == "args" && blank >= 0 {
+		return errorAt(n.Content[blank], `an item of args is blank or null; put it in quotes, and write an empty one as ""`)
 	}
 	items := slices.DeleteFunc(slices.Clone(n.Content), isNull)
 	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))

@@ -86,12 +86,12 @@ var mistakes = map[string]string{
 	"```yaml\nmodule: a\n```":                           "line 1 is a Markdown fence",
 	"module: a\n# caf\xe9":                              "line 2 is neither UTF-8",
 	"{\n\"module\": \"a\"\n\"public\": true}":           "line 3: this is not valid JSON",
-	"config: &a {b: *a}":                                "line 1: the document is nested more than 64 deep",
+	"config: &a {b: *a}":                                "line 1: the document is nested more than 100 deep",
 	"subscribe: news":                                   "subscribe must be a list",
 	aliasBomb():                                         "expands to more than 200000 values",
 	inUTF16(binary.LittleEndian, "a:\nb") + "x":         "line 2 is not valid UTF-16",
 	inUTF16(binary.BigEndian, "a\n") + "\xd8\x00\x00a":  "line 2 is not valid UTF-16",
-	strings.Repeat("[", 999) + strings.Repeat("]", 999): "nested more than 64 deep",
+	strings.Repeat("[", 999) + strings.Repeat("]", 999): "nested more than 100 deep",
 }
 
 func TestMistakesAreNamedByLine(t *testing.T) {
@@ -190,6 +190,9 @@ func FuzzDecodePool(f *testing.F) {
 	f.Add([]byte("config:\n  a: &a {b: [1, !!float 2, !!bool x]}\n  c: {<<: [*a], d: ~}"))
 	for text := range mistakes {
 		f.Add([]byte(text))
+	}
+	for _, slip := range slips {
+		f.Add([]byte(slip.text))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		spec, err := DecodePool(data)

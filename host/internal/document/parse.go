@@ -6,15 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"regexp"
-	"strings"
 
 	"go.yaml.in/yaml/v3"
 
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
-
-var jsonStart = regexp.MustCompile(`^\s*\{\s*"`)
 
 // parse gives a document's root, or nil for an empty one.
 func parse(data []byte) (*yaml.Node, error) {
@@ -43,34 +39,10 @@ func parse(data []byte) (*yaml.Node, error) {
 			return nil, errorAt(next, "a second document starts here; the file may hold only one")
 		}
 		root = document.Content[0]
-	}
-}
-
-// hint names a slip that the parser's own message would leave hard to see.
-func hint(text []byte) string {
-	number := 0
-	for line := range strings.Lines(string(text)) {
-		number++
-		switch start := strings.TrimLeft(line, " "); {
-		case strings.HasPrefix(start, "\t"):
-			return fmt.Sprintf(" (line %d is indented with a tab, and YAML needs spaces)", number)
-		case strings.HasPrefix(start, "```"), strings.HasPrefix(start, "//"):
-			return fmt.Sprintf(" (line %d is a Markdown fence or a // comment; remove it)", number)
-		case strings.Contains(line, "\u00a0"):
-			return fmt.Sprintf(" (line %d has a no-break space; type a plain one)", number)
+		if err := findSlips(text, root); err != nil {
+			return nil, err
 		}
 	}
-	return ""
-}
-
-// syntaxError speaks of JSON if that is what the text set out to be.
-func syntaxError(text []byte, yamlError error) error {
-	if jsonStart.Match(text) {
-		if e, ok := errors.AsType[*json.SyntaxError](json.Unmarshal(text, new(json.RawMessage))); ok {
-			return wire.Errorf(wire.Invalid, "line %d: this is not valid JSON: %v", lineAt(text, max(int(e.Offset)-1, 0)), e)
-		}
-	}
-	return wire.Errorf(wire.Invalid, "this is neither YAML nor JSON: %.300s%s", strings.TrimPrefix(yamlError.Error(), "yaml: "), hint(text))
 }
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }

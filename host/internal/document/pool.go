@@ -9,9 +9,6 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// ignored takes any value and keeps none.
-type ignored struct{}
-
 // Pool is a pool's spec as users write it. It takes the other fields of a
 // pool's description too, so that one can be fetched, edited and sent back.
 type Pool struct {
@@ -32,6 +29,25 @@ type Pool struct {
 	Backlog     ignored `yaml:"backlog"`
 	DeadLetters ignored `yaml:"dead_letters"`
 	Partial     ignored `yaml:"partial"`
+}
+
+func (*Pool) finish(mapping *yaml.Node) error {
+	isDescription := hasKey(mapping, func(key string, value *yaml.Node) bool {
+		return key == "id" || key == "digest" || key == "stored_bytes" ||
+			key == "placement" && value.Kind == yaml.SequenceNode
+	})
+	if isDescription {
+		return nil
+	}
+	return refuseStatus(mapping, map[string]string{
+		"version":      "to pin a version, write module: NAME@VERSION",
+		"instances":    "did you mean containers?",
+		"placement":    "did you mean placement_module?",
+		"backlog":      "did you mean backlog under limits?",
+		"dead_letters": "retry says when a message becomes one",
+		"staged":       "stage a version with: meshhost module load --stage",
+		"metrics":      "remove it",
+	})
 }
 
 // DecodePool reads a pool's spec.

@@ -31,6 +31,9 @@ func Set(v reflect.Value, text string) error {
 			return fmt.Errorf("%.80q is not a whole number that fits in %d bits", text, v.Type().Bits())
 		}
 		v.SetInt(number)
+	case kind == reflect.Pointer:
+		v.Set(reflect.New(v.Type().Elem()))
+		return Set(v.Elem(), text)
 	case kind == reflect.Slice:
 		return setList(v, text)
 	case kind == reflect.Map:

@@ -89,6 +89,10 @@ func (b *book) respecify(j *job, spec wire.JobSpec) error {
 			return err
 		}
 	}
+	if spec.State != "" {
+		j.Paused = spec.State == wire.JobPaused
+		spec.State = ""
+	}
 	j.Spec = spec
 	if spec.JobCall != old.JobCall {
 		j.Checkpoint = nil

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/meshhost/meshhost/host/internal/access"
+	"github.com/meshhost/meshhost/host/internal/scheduler/cron"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
@@ -48,9 +50,20 @@ func (s *Service) listPage(ctx context.Context, q query) (wire.JobList, error) {
 	}
 }
 
-// Put makes a job or replaces its spec. It keeps the job's history, and whether it is paused.
+// Put makes a job or replaces its spec. It keeps the job's history, and unless the spec has a State,
+// whether it is paused.
 func (s *Service) Put(ctx context.Context, who access.Caller, name string, spec wire.JobSpec) (wire.Job, error) {
 	spec = withDefaults(spec)
+	if refusal := cron.CheckDialect(spec.Cron); refusal != nil {
+		// A job that already has such a schedule keeps it, and its other fields can still be changed.
+		old, err := s.Job(ctx, who, name)
+		if err != nil && wire.CodeOf(err) != wire.NotFound {
+			return wire.Job{}, err
+		}
+		if old.Cron != spec.Cron {
+			return wire.Job{}, refusal
+		}
+	}
 	err := checkSpec(spec)
 	if err == nil && spec.Pool != "" {
 		if err = who.RequirePool(spec.Pool); err == nil {
@@ -60,7 +73,36 @@ func (s *Service) Put(ctx context.Context, who access.Caller, name string, spec 
 	if err != nil {
 		return wire.Job{}, err
 	}
+	if s.container.Control.Catalog().Protocol() == 1 {
+		return s.putByProtocol1(ctx, who, name, spec)
+	}
 	return s.apply(ctx, who, edit{Verb: verbPut, Name: name, Spec: spec})
+}
+
+// putByProtocol1 is for a cluster in which the scheduler may be on a node of the first release.
+// That node passes over a spec's State, and can't read an interval in days or weeks.
+func (s *Service) putByProtocol1(
+	ctx context.Context, who access.Caller, name string, spec wire.JobSpec,
+) (wire.Job, error) {
+	_, interval, _ := strings.Cut(strings.ToLower(spec.Cron), "@every")
+	if strings.ContainsAny(interval, "dw") {
+		return wire.Job{}, wire.Errorf(wire.Conflict, "until every node is upgraded, write @every in hours, as in 168h")
+	}
+	if spec.State == wire.JobPaused {
+		_, err := s.Pause(ctx, who, name)
+		if wire.CodeOf(err) == wire.NotFound {
+			err = wire.Errorf(wire.Conflict, "until every node is upgraded, a new job can't start out paused; "+
+				"make it with a schedule that is far off, such as @every 8000h, and then send this spec again")
+		}
+		if err != nil {
+			return wire.Job{}, err
+		}
+	}
+	job, err := s.apply(ctx, who, edit{Verb: verbPut, Name: name, Spec: spec})
+	if err == nil && job.State == wire.JobPaused && spec.State != "" && spec.State != wire.JobPaused {
+		return s.Resume(ctx, who, name)
+	}
+	return job, err
 }
 
 // Job describes one, with its history.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
@@ -47,6 +48,8 @@ func checkSpec(spec wire.JobSpec) error {
 		return wire.Errorf(wire.Invalid, "overlap is %.40q; it must be skip or concurrent", spec.Overlap)
 	case spec.Missed != wire.MissedOnce && spec.Missed != wire.MissedSkip:
 		return wire.Errorf(wire.Invalid, "missed is %.40q; it must be once or skip", spec.Missed)
+	case !slices.Contains([]wire.JobState{"", wire.JobPaused, wire.JobIdle, wire.JobRunning}, spec.State):
+		return wire.Errorf(wire.Invalid, "state is %.40q; write paused, or idle to end a pause", spec.State)
 	case spec.Timeout > maxDuration:
 		return wire.Errorf(wire.Invalid, "timeout is %s; the limit is %s", spec.Timeout, maxDuration)
 	case spec.Jitter > maxDuration:
@@ -54,7 +57,7 @@ func checkSpec(spec wire.JobSpec) error {
 	case len(spec.Input) > maxInputSize:
 		return wire.Errorf(wire.TooLarge, "input has %d bytes; the limit is %s", len(spec.Input), wire.Size(maxInputSize))
 	}
-	_, err := Preview(spec.Cron, spec.Timezone, time.Now(), 1)
+	_, err := nextTimes(spec.Cron, spec.Timezone, time.Now(), 1)
 	return cmp.Or(err, pool.Call{Method: cmp.Or(spec.Method, abi.Job.String()), Key: spec.Key}.Check())
 }
 
@@ -73,7 +76,14 @@ func (s *Service) checkPool(ctx context.Context, call wire.JobCall) error {
 }
 
 // Preview gives the next times at which a schedule fires. A count of 0 means the default.
-func Preview(expression, timezone string, after time.Time, count int) (preview wire.CronPreview, err error) {
+func Preview(expression, timezone string, after time.Time, count int) (wire.CronPreview, error) {
+	if err := cron.CheckDialect(expression); err != nil {
+		return wire.CronPreview{}, err
+	}
+	return nextTimes(expression, timezone, after, count)
+}
+
+func nextTimes(expression, timezone string, after time.Time, count int) (preview wire.CronPreview, err error) {
 	if count > maxPageSize {
 		return preview, wire.Errorf(wire.Invalid, "count is %d; the limit is %d", count, maxPageSize)
 	}

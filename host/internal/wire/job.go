@@ -15,6 +15,9 @@ type JobSpec struct {
 	Jitter Duration `json:"jitter,omitempty" yaml:"jitter"`
 	// Timeout bounds a whole run.
 	Timeout Duration `json:"timeout,omitempty" yaml:"timeout"`
+	// State, if given, pauses the job (paused) or ends its pause (idle or running) in the same step.
+	// It is not stored as part of the spec, so in a Job it is empty and Job.State tells.
+	State JobState `json:"state,omitempty" yaml:"state"`
 }
 
 // JobCall is what a job runs. A built-in job has none of it.
