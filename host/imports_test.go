@@ -11,7 +11,7 @@ import (
 )
 
 func TestImportsPointOneWay(t *testing.T) {
-	order := strings.Fields("api ui journal scheduler registry audit observe backup access system courier bus stream dag cluster route deploy pool address control replica swim peer metrics tracing discover feed grant sandbox clock platform store datadir limits fair document testkit wasmtest wire pb codec")
+	order := strings.Fields("api ui journal scheduler registry audit observe backup access system courier bus stream dag cluster route deploy pool address control replica swim peer metrics tracing discover feed grant sandbox tracecontext clock platform store datadir limits fair document testkit wasmtest wire pb codec")
 	folders, err := os.ReadDir("internal")
 	testkit.Check(t, err)
 	for _, folder := range folders {
