@@ -53,6 +53,8 @@ type program struct {
 	// prelude is the export that readies a language's runtime for any method but _start.
 	prelude   string
 	minMemory int64
+	// newNeed is what Module.NewNeed gives.
+	newNeed string
 }
 
 // load validates, meters and compiles a module. cache may be nil.
@@ -102,11 +104,27 @@ func declaredVersion(m *meter.Module) abi.Version {
 	return newest
 }
 
+// NewNeed says what the module needs that a node of peer protocol 1 lacks, or gives "" if such a node
+// can load it. The text continues the words "the module".
+func (m *Module) NewNeed() string { return m.shared.program.newNeed }
+
+func findNewNeed(m *meter.Module, kind kind) string {
+	switch {
+	case kind == kindPlugin && declaredVersion(m).Minor > 0:
+		return "needs ABI " + declaredVersion(m).String()
+	case kind == kindExtism && !importsFrom(m, extismModule):
+		return "is an Extism plugin that imports nothing from Extism"
+	case m.PastCoarseLimit:
+		return "is too complex for older nodes"
+	}
+	return ""
+}
+
 // ABI gives the version that the module declares. It is zero for a command and for an Extism plugin.
 func (m *Module) ABI() abi.Version { return m.shared.program.version }
 
 func describeProgram(m *meter.Module, kind kind) *program {
-	p := &program{kind: kind, minMemory: int64(m.MinPages) * pageSize}
+	p := &program{kind: kind, minMemory: int64(m.MinPages) * pageSize, newNeed: findNewNeed(m, kind)}
 	if m.Start != "" {
 		p.starters = append(p.starters, m.Start)
 	}
@@ -126,8 +144,7 @@ func describeProgram(m *meter.Module, kind kind) *program {
 	}
 	p.callbacks[abi.Call] = true
 	for _, e := range m.Exports {
-		internal := e.Name == initializeExport || strings.HasPrefix(e.Name, "__") || strings.HasPrefix(e.Name, "asyncify_")
-		if s := e.Signature; e.Kind == meter.KindFunction && !internal && (s == meter.Signature{} || s == signature("", "i")) {
+		if isMethod(e) {
 			p.methods = append(p.methods, e.Name)
 		}
 	}

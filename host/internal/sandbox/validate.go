@@ -3,7 +3,6 @@ package sandbox
 import (
 	"bytes"
 	"cmp"
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -30,10 +29,11 @@ func validate(wasm []byte) (*meter.Module, kind, error) {
 		return nil, 0, err
 	}
 	m, err := meter.Rewrite(wasm, redirectExtism)
-	if errors.Is(err, meter.ErrTruncated) {
-		return nil, 0, badModule("the module is truncated: it ends after %d bytes; upload the whole file", len(wasm))
-	} else if err != nil {
-		return nil, 0, badModule("the module cannot be loaded: %v; build it again as plain WebAssembly 2.0, within the limits of docs/sandbox.md", err)
+	if err != nil {
+		return nil, 0, explainRefusal(err, len(wasm))
+	}
+	if err := checkToolchain(m); err != nil {
+		return nil, 0, err
 	}
 	// In this order, a cause is reported before its consequences.
 	switch kindOf(m) {
@@ -52,17 +52,34 @@ func validate(wasm []byte) (*meter.Module, kind, error) {
 // kindOf takes a module that shows any sign of the ABI for a plugin, so that one
 // which was built wrongly is told so.
 func kindOf(m *meter.Module) kind {
-	imports := func(prefix string) bool {
-		return slices.ContainsFunc(m.Imports, func(e meter.Extern) bool { return strings.HasPrefix(e.Module, prefix) })
-	}
+	isABIExport := func(e meter.Extern) bool { return strings.HasPrefix(e.Name, "meshhost_") }
+	isBeyondWASI := func(e meter.Extern) bool { return e.Module != wasiModule }
 	_, starts := findExport(m, commandExport)
 	switch {
-	case imports(extismModule):
+	case importsFrom(m, extismModule):
 		return kindExtism
-	case !starts || imports("meshhost_v") || imports("gojs"), slices.ContainsFunc(m.Exports, func(e meter.Extern) bool { return strings.HasPrefix(e.Name, "meshhost_") }):
+	case importsFrom(m, "meshhost_v"), slices.ContainsFunc(m.Exports, isABIExport):
 		return kindPlugin
+	case starts:
+		return kindCommand
+	case slices.ContainsFunc(m.Exports, isMethod) && !slices.ContainsFunc(m.Imports, isBeyondWASI):
+		// An Extism plugin imports only the host functions that it uses, which may be none.
+		return kindExtism
 	}
-	return kindCommand
+	return kindPlugin
+}
+
+// importsFrom reports whether the module imports from one whose name starts with prefix.
+func importsFrom(m *meter.Module, prefix string) bool {
+	return slices.ContainsFunc(m.Imports, func(e meter.Extern) bool { return strings.HasPrefix(e.Module, prefix) })
+}
+
+// isMethod reports whether an export of a command or an Extism plugin can be called.
+func isMethod(e meter.Extern) bool {
+	if e.Kind != meter.KindFunction || e.Name == initializeExport || hasAnyPrefix(e.Name, "__", "asyncify_") {
+		return false
+	}
+	return e.Signature == meter.Signature{} || e.Signature == signature("", "i")
 }
 
 func checkFormat(wasm []byte) error {
@@ -76,7 +93,8 @@ func checkFormat(wasm []byte) error {
 	case has(meter.Header), len(wasm) < len(meter.Header) && strings.HasPrefix(meter.Header, string(wasm)):
 		return nil
 	case has("\x00asm") && len(wasm) >= len(meter.Header) && wasm[6] == 1:
-		return badModule("this is a component-model binary, and meshhost runs core modules; build for wasip1 (in Rust, wasm32-wasip1 or wasm32-unknown-unknown), not wasip2")
+		return badModule("this is a component (a component-model binary), and meshhost runs core modules; " +
+			"build for wasip1 (in Rust, wasm32-wasip1), not wasip2")
 	case has("\x00asm"):
 		return badModule("the module has an unknown version of the WebAssembly binary format; build it as a core module of version 1")
 	case has("\x7fELF"):
@@ -103,9 +121,6 @@ func findExport(m *meter.Module, name string) (meter.Extern, bool) {
 }
 
 func checkBuildMode(m *meter.Module) error {
-	if slices.ContainsFunc(m.Imports, func(e meter.Extern) bool { return e.Module == "gojs" }) {
-		return badModule("the module was built with GOOS=js, for a browser; build it with: %s", goBuild)
-	}
 	_, command := findExport(m, commandExport)
 	if _, library := findExport(m, initializeExport); command && !library {
 		return badModule("the module is a command, not a library: it exports %s and no %s; in Go, build it with: %s",

@@ -37,6 +37,15 @@ func (r *reader) fail(err error) {
 
 func (r *reader) failf(format string, args ...any) { r.fail(fmt.Errorf(format, args...)) }
 
+// refuse fails with the feature that some encoding belongs to. If that is empty, it describes the encoding.
+func (r *reader) refuse(feature Feature, format string, args ...any) {
+	if feature != "" {
+		r.fail(feature)
+		return
+	}
+	r.failf("%s is %w", fmt.Sprintf(format, args...), errNotWasm2)
+}
+
 // since gives what was consumed after r.data was mark.
 func (r *reader) since(mark []byte) []byte { return mark[:len(mark)-len(r.data)] }
 
@@ -133,23 +142,31 @@ func isValueType(t byte) bool {
 
 func (r *reader) valueType() {
 	if t := r.byte(); !isValueType(t) {
-		r.failf("value type %#x is %w", t, errNotWasm2)
+		r.refuse(featureOfType(t), "value type %#x", t)
 	}
 }
 
 func (r *reader) referenceType() byte {
 	t := r.byte()
 	if t != typeFuncref && t != typeExternref {
-		r.failf("reference type %#x is %w", t, errNotWasm2)
+		r.refuse(featureOfType(t), "reference type %#x", t)
 	}
 	return t
+}
+
+// heapType reads the operand of ref.null. One that is not negative is the index of a type.
+func (r *reader) heapType() {
+	if len(r.data) > 0 && r.data[0]&0xc0 != 0x40 {
+		r.fail(TypedReferences)
+	}
+	r.referenceType()
 }
 
 // limits reads the size of a table or memory; most is ^0 if it has no maximum.
 func (r *reader) limits() (least, most uint32) {
 	flags := r.byte()
 	if flags > 1 {
-		r.failf("a shared or 64-bit memory or table is %w", errNotWasm2)
+		r.refuse(featureOfLimits(flags), "a memory or table with the flags %#x", flags)
 	}
 	least, most = r.u32(), ^uint32(0)
 	if flags == 1 {
@@ -163,7 +180,7 @@ func (r *reader) limits() (least, most uint32) {
 
 func (r *reader) memoryIndex() {
 	if r.byte() != 0 {
-		r.failf("a second memory is %w", errNotWasm2)
+		r.fail(MultipleMemories)
 	}
 }
 

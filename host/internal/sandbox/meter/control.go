@@ -42,7 +42,7 @@ func (f *function) block(op byte) {
 	case t >= 0:
 		fr.arity = len(f.types[t].Params) + len(f.types[t].Results)
 	case !void && (t < -0x40 || !isValueType(byte(t)&0x7f)):
-		f.r.failf("block type %d is %w", t, errNotWasm2)
+		f.r.refuse(featureOfType(byte(t)&0x7f), "block type %d", t)
 	}
 	f.code = appendSigned(append(f.code, op), t)
 	f.countBlocks(1, fr.arity)

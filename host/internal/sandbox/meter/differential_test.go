@@ -50,7 +50,7 @@ func (m *machine) start(t *testing.T, module *meter.Module) api.Module {
 	return instance
 }
 
-func rewrite(t *testing.T, wasm []byte) *meter.Module {
+func rewrite(t testing.TB, wasm []byte) *meter.Module {
 	t.Helper()
 	module, err := meter.Rewrite(wasm, nil)
 	if err != nil {

@@ -16,7 +16,8 @@ type function struct {
 
 	last, beforeLast instruction
 	locals           int64
-	cost             int64 // this function's part of the rewriter's work
+	blocks           int64 // that the compiler will make
+	cost             int64 // the coarse estimate of the compiler's work, but for tracking locals through blocks
 }
 
 // instruction is an opcode, with the operand of an i32.const, local.get or local.set.
@@ -49,16 +50,21 @@ func (w *rewriter) readCode(r *reader) {
 		out.items = appendU32(out.items, uint32(len(head)+len(f.code)))
 		out.items = append(append(out.items, head...), f.code...)
 
-		w.work += f.cost
+		if body.err == nil {
+			f.addWork(w.types[t])
+		}
 		locals += f.locals
 		switch {
 		case body.err != nil:
 			r.fail(fmt.Errorf("function %d: %w", i+int(w.importedFunctions), body.err))
 		case locals > maxTotalLocal:
 			r.failf("the functions have over %d locals in all", maxTotalLocal)
-		case w.work+int64(len(defined))*int64(int(w.globals)+len(w.references)) > maxModuleWork:
-			r.failf("the code is too complex to compile")
+		case w.work.estimate+w.globalsWork() > maxModuleWork:
+			r.fail(ErrTooComplex)
 		}
+	}
+	if w.work.coarse+w.globalsWork() > maxModuleWork {
+		w.PastCoarseLimit = true
 	}
 }
 
@@ -87,7 +93,7 @@ func (f *function) rewrite(signature Signature) {
 		f.path.span++
 		f.beforeLast, f.last = f.last, f.instruction()
 		if f.cost += workPerValue; f.cost > maxFunctionWork {
-			f.r.failf("it is too complex to compile; split it, or build with optimization")
+			f.r.fail(ErrTooComplex)
 		}
 	}
 	if len(f.r.data) > 0 {
@@ -206,7 +212,8 @@ func (f *function) misc() {
 }
 
 func (f *function) countBlocks(n int64, arity int) {
-	f.cost += n * (workPerBlock + f.locals + workPerValue*int64(arity))
+	f.blocks += n
+	f.cost += n * (workPerBlock + workPerValue*int64(arity))
 }
 
 func (f *function) countCall(s Signature) {

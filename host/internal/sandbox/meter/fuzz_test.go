@@ -20,7 +20,7 @@ func FuzzRewrite(f *testing.F) {
 		f.Add(wasm)
 	}
 	f.Fuzz(func(t *testing.T, wasm []byte) {
-		module, err := meter.Rewrite(wasm, nil)
+		module, err := meter.RewriteTracingAll(wasm)
 		if err != nil {
 			return
 		}

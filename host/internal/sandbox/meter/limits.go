@@ -16,21 +16,10 @@ const (
 	maxTables     = 100
 	maxPages      = 1 << 16
 	maxNameSize   = 256 // of a function in the name section
+	// maxLoopDepth is a limit of its own because compile time grows steeply with it.
+	maxLoopDepth = 200
 
 	// MaxTableEntries bounds all tables together, however they grow, and
 	// separately the entries of all element segments.
 	MaxTableEntries = 1 << 20
-)
-
-// Work estimates the memory and time that compiling takes, in units of about
-// 50 bytes. A small module can ask for a great deal, because the compiler
-// tracks each local through each block and reloads each global after each call.
-const (
-	workPerValue    = 8
-	workPerAccess   = 48 // a load or store, with its bounds check
-	workPerBlock    = 96
-	maxFunctionWork = 1 << 23
-	maxModuleWork   = 1 << 31
-	// maxLoopDepth is apart because compile time grows steeply with it.
-	maxLoopDepth = 200
 )

@@ -70,6 +70,8 @@ type Module struct {
 	Start string
 	// Data is all that the data section puts into memory, in rising order, or nil if that is not so plain.
 	Data []Segment
+	// PastCoarseLimit says that only the traced estimate of the compiler's work admits the module.
+	PastCoarseLimit bool
 
 	dataStart, dataEnd int // in Wasm
 }
@@ -90,6 +92,9 @@ const (
 	sectionDataCount
 	numSections
 )
+
+// sectionTag declares the types of exceptions.
+const sectionTag = 13
 
 // sections lists the standard sections in the order that the format requires.
 var sections = []struct {
@@ -123,6 +128,8 @@ type rewriter struct {
 	Module
 	out      [numSections]*vector
 	redirect func(module, name string) string
+	// traceAbove is the coarse estimate of a function's work above which it is traced.
+	traceAbove int64
 
 	types             []Signature
 	functions         []uint32 // the type of each, imports first
@@ -132,20 +139,25 @@ type rewriter struct {
 	mutableGlobals    uint32
 	declared          map[uint32]bool   // functions that ref.func may name in code
 	references        map[uint32]uint32 // function to the added global that refers to it
-	work              int64
+	work              moduleWork
 	namesSegments     bool // an instruction refers to one of data
 }
 
 // Rewrite meters a module. Custom sections are dropped, but for function names.
 // redirect, unless nil, gives the module that each import is to come from.
 func Rewrite(wasm []byte, redirect func(module, name string) string) (*Module, error) {
+	w := &rewriter{redirect: redirect, traceAbove: ordinaryWork}
+	return w.rewriteModule(wasm)
+}
+
+func (w *rewriter) rewriteModule(wasm []byte) (*Module, error) {
 	if !bytes.HasPrefix(wasm, []byte(Header)) {
 		if bytes.HasPrefix([]byte(Header), wasm) {
 			return nil, ErrTruncated
 		}
 		return nil, errors.New("no WebAssembly header")
 	}
-	w := &rewriter{redirect: redirect, declared: map[uint32]bool{}, references: map[uint32]uint32{}}
+	w.declared, w.references = map[uint32]bool{}, map[uint32]uint32{}
 	var names []byte
 	next := 0
 	for file := (reader{data: wasm[len(Header):]}); len(file.data) > 0; {
@@ -164,6 +176,9 @@ func Rewrite(wasm []byte, redirect func(module, name string) string) (*Module, e
 				return nil, fmt.Errorf("custom section: %w", r.err)
 			}
 			continue
+		}
+		if id == sectionTag {
+			return nil, Exceptions
 		}
 		if id >= numSections {
 			return nil, fmt.Errorf("section %d is %w", id, errNotWasm2)
@@ -231,10 +246,13 @@ func (w *rewriter) assemble(names []byte) {
 	}
 }
 
+// addedGlobals counts the mutable globals that the rewriter adds.
+const addedGlobals = 3
+
 func (w *rewriter) fuelGlobal() uint32     { return w.globals }
 func (w *rewriter) lengthGlobal() uint32   { return w.globals + 1 }
 func (w *rewriter) grownGlobal() uint32    { return w.globals + 2 }
-func (w *rewriter) firstReference() uint32 { return w.globals + 3 }
+func (w *rewriter) firstReference() uint32 { return w.globals + addedGlobals }
 
 // shift gives a function's new index: the refill import comes before every
 // function that the module defines.

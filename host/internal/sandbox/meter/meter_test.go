@@ -64,7 +64,7 @@ func TestRefusals(t *testing.T) {
 
 		"loop hidden in a vector opcode": {body([]byte{0xfd, 0x80, 0x03, 0x40}, wt.Br(0), wt.End), "padded vector"},
 		"code after the end":             {body(wt.End, wt.Forever()), "after its end"},
-		"tail call":                      {body(wt.Op(0x12, 0)), "0x12 is not part of WebAssembly 2.0"},
+		"tail call":                      {body(wt.Op(0x12, 0)), "tail calls"},
 		"shared memory":                  {raw(wt.SectionMemory, []byte{1, 3, 1, 1}), "shared"},
 		"repeated section":               {append(raw(wt.SectionType, []byte{0}), wt.Section(wt.SectionType, []byte{0})...), "repeated"},
 		"start with a result":            {build(func(m *wt.Module) { m.Start(m.Func("", "i", "", wt.I32(0))) }), "start function"},

@@ -90,7 +90,7 @@ func skipImmediates(r *reader, op byte) {
 	case op == opF64Const:
 		r.bytes(8)
 	case op == opRefNull:
-		r.referenceType()
+		r.heapType()
 	case op == opSelectTyped:
 		if r.byte() != 1 {
 			r.failf("select must have one type")
@@ -99,7 +99,7 @@ func skipImmediates(r *reader, op byte) {
 	case op == opVector:
 		skipVector(r)
 	default:
-		r.failf("instruction %#x is %w", op, errNotWasm2)
+		r.refuse(featureOfInstruction(op), "instruction %#x", op)
 	}
 }
 
@@ -114,8 +114,26 @@ func isAccess(code []byte) bool {
 	return code[0] >= opFirstAccess && code[0] <= opLastAccess
 }
 
+// isDivisionOrTruncation tells the numeric instructions that can trap: the division and remainder
+// of integers, and the conversion of a float to an integer.
+func isDivisionOrTruncation(op byte) bool {
+	switch {
+	case op >= 0x6d && op <= 0x70: // i32.div_s to i32.rem_u
+	case op >= 0x7f && op <= 0x82: // i64.div_s to i64.rem_u
+	case op >= 0xa8 && op <= 0xab: // i32.trunc_f32_s to i32.trunc_f64_u
+	case op >= 0xae && op <= 0xb1: // i64.trunc_f32_s to i64.trunc_f64_u
+	default:
+		return false
+	}
+	return true
+}
+
 func skipAccess(r *reader) {
-	if align := r.u32(); align > 4 {
+	const namesMemory = 1 << 6
+	switch align := r.u32(); {
+	case align&^7 == namesMemory:
+		r.fail(MultipleMemories)
+	case align > 4:
 		r.failf("alignment 2^%d is too large", align)
 	}
 	r.u32()
@@ -126,8 +144,11 @@ func skipVector(r *reader) {
 	// one as a nop. It would read any other encoding as different instructions
 	// than the rewriter does, and those would go unmetered.
 	op := r.byte()
-	if op >= 0x80 && r.byte() != opNop {
-		r.failf("a relaxed or padded vector instruction is %w", errNotWasm2)
+	if op >= 0x80 {
+		second := r.byte()
+		if second != opNop {
+			r.refuse(featureOfVector(uint32(op&0x7f)|uint32(second)<<7), "an unknown or padded vector instruction")
+		}
 	}
 	switch {
 	case op <= vectorStore, op == vectorLoad32Zero, op == vectorLoad64Zero:
@@ -160,7 +181,7 @@ func skipMisc(r *reader, op uint32) {
 		r.u32()
 	default:
 		if op > miscTableFill {
-			r.failf("instruction %#x %d is %w", opMisc, op, errNotWasm2)
+			r.refuse(featureOfMisc(op), "instruction %#x %d", opMisc, op)
 		}
 	}
 }

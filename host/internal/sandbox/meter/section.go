@@ -30,7 +30,7 @@ func (w *rewriter) readTypes(r *reader) {
 	}
 	w.keep(r, sectionType, "types", maxTypes, func() {
 		if form := r.byte(); form != typeFunction {
-			r.failf("type form %#x is %w", form, errNotWasm2)
+			r.refuse(featureOfType(form), "type form %#x", form)
 		}
 		w.types = append(w.types, Signature{Params: values("parameters"), Results: values("results")})
 	})
@@ -39,7 +39,7 @@ func (w *rewriter) readTypes(r *reader) {
 func readKind(r *reader) Kind {
 	k := Kind(r.byte())
 	if k > KindGlobal {
-		r.failf("import or export kind %d is %w", k, errNotWasm2)
+		r.refuse(featureOfKind(k), "import or export kind %d", k)
 	}
 	return k
 }
@@ -84,7 +84,10 @@ func (w *rewriter) declareFunction(r *reader) Signature {
 func (w *rewriter) declareGlobal(r *reader) {
 	r.valueType()
 	mutable := r.byte()
-	if mutable > 1 {
+	const shared = 2
+	if mutable&^1 == shared {
+		r.fail(Threads)
+	} else if mutable > 1 {
 		r.failf("global flags %#x are %w", mutable, errNotWasm2)
 	}
 	w.globals++
@@ -107,6 +110,9 @@ func (w *rewriter) readTables(r *reader) {
 	var growable uint32
 	for i := range tables {
 		t := &tables[i]
+		if len(r.data) > 0 && r.data[0] == tableWithInitializer {
+			r.fail(TypedReferences)
+		}
 		t.element = r.referenceType()
 		t.least, t.most = r.limits()
 		total += uint64(t.least)
@@ -126,6 +132,10 @@ func (w *rewriter) readTables(r *reader) {
 }
 
 func (w *rewriter) readMemory(r *reader) {
+	lookahead := reader{data: r.data}
+	if lookahead.u32() > 1 {
+		r.fail(MultipleMemories)
+	}
 	w.keep(r, sectionMemory, "memories", 1, func() {
 		if w.MinPages, _ = r.limits(); w.MinPages > maxPages {
 			r.failf("%d pages, over the limit of %d", w.MinPages, maxPages)
@@ -164,10 +174,10 @@ func (w *rewriter) constant(out []byte, r *reader) []byte {
 		}
 		skipImmediates(r, op)
 	default:
-		r.failf("instruction %#x in a constant expression is %w", op, errNotWasm2)
+		r.refuse(featureOfInstruction(op), "instruction %#x in a constant expression", op)
 	}
-	if r.byte() != opEnd {
-		r.failf("a constant expression of several instructions is %w", errNotWasm2)
+	if next := r.byte(); next != opEnd {
+		r.refuse(featureOfConstant(next), "a constant expression of several instructions")
 	}
 	return append(out, r.since(mark)...)
 }
