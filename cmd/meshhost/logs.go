@@ -2,9 +2,12 @@ package main
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+
+	"github.com/meshhost/meshhost/host/client"
 )
 
 func logsCommand() *cobra.Command {
@@ -23,8 +26,7 @@ func printLogs(s session) error {
 	page, err := s.ClusterLogs(s.ctx, s.args[0], "", number(s.cmd, "lines"), 0)
 	for ; err == nil; page, err = s.ClusterLogs(s.ctx, s.args[0], page.Cursor, 1000, 5*time.Second) {
 		for _, line := range page.Lines {
-			printed := fmt.Sprintf("%s node %d %-5s [%d] %s", line.Time.Format(time.RFC3339), line.Node, line.Level, line.Container, line.Text)
-			if err := show(s.cmd, line, row{printed}); err != nil {
+			if err := printLogLine(s.cmd, line); err != nil {
 				return err
 			}
 		}
@@ -33,4 +35,25 @@ func printLogs(s session) error {
 		}
 	}
 	return err
+}
+
+func printLogLine(cmd *cobra.Command, line client.LogLine) error {
+	if wantsJSON(cmd) {
+		return show(cmd, line)
+	}
+	_, err := fmt.Println(formatLogLine(line))
+	return err
+}
+
+// continuation starts each line of an entry after its first, so that a plugin's text can't pass for
+// an entry of its own.
+const continuation = "    | "
+
+// formatLogLine keeps the tabs and line breaks that stack traces need, and escapes all other control characters.
+func formatLogLine(line client.LogLine) string {
+	message := strings.ReplaceAll(line.Text, "\r\n", "\n")
+	message = strings.TrimRight(message, "\r\n")
+	message = strings.ReplaceAll(printable(message, "\t\n"), "\n", "\n"+continuation)
+	when := line.Time.Format(time.RFC3339)
+	return fmt.Sprintf("%s node %d %-5s [%d] %s", when, line.Node, printable(line.Level, ""), line.Container, message)
 }

@@ -21,6 +21,25 @@ type console struct {
 type stream struct {
 	line []byte // cut at lineBuffer
 	size int    // of the line before the cut
+
+	hasLines  bool
+	lastLevel abi.Level
+}
+
+// levelOf gives the level of the stream's next line: the one that it states, or that of the line which
+// it continues by being indented, or else the stream's usual level.
+func (s *stream) levelOf(line []byte, usual abi.Level) abi.Level {
+	level, stated := statedLevel(line)
+	isIndented := bytes.HasPrefix(line, []byte(" ")) || bytes.HasPrefix(line, []byte("\t"))
+	switch {
+	case stated:
+	case isIndented && s.hasLines:
+		level = s.lastLevel
+	default:
+		level = usual
+	}
+	s.hasLines, s.lastLevel = true, level
+	return level
 }
 
 // lineBuffer leaves room to see whether a character straddles the cut.
@@ -78,11 +97,12 @@ func (in *Instance) endLine(s *stream) bool {
 	if !in.spend(max(abi.MinLogLineCost-size, 1)) {
 		return false
 	}
+	line = withoutColors(line)
 	if s == &in.console.stdout {
-		in.emit(abi.LevelInfo, line)
+		in.emit(s.levelOf(line, abi.LevelInfo), line)
 		return true
 	}
-	in.emit(abi.LevelError, line)
+	in.emit(s.levelOf(line, abi.LevelError), line)
 	in.console.lastError = cmp.Or(strings.TrimSpace(excerpt(string(line))), in.console.lastError)
 	if in.panicText == "" && (bytes.HasPrefix(line, []byte("panic: ")) || bytes.HasPrefix(line, []byte("fatal error: "))) {
 		in.panicText = strings.TrimSpace(excerpt(string(line)))
