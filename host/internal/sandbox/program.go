@@ -8,6 +8,7 @@ import (
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/internal/sandbox/meter"
+	"github.com/meshhost/meshhost/internal/timezone"
 )
 
 // kind is the contract that a module is written to.
@@ -53,6 +54,8 @@ type program struct {
 	// prelude is the export that readies a language's runtime for any method but _start.
 	prelude   string
 	minMemory int64
+	// lacksTimeZones says that it is a Go module in which time.LoadLocation fails.
+	lacksTimeZones bool
 	// newNeed is what Module.NewNeed gives.
 	newNeed string
 }
@@ -64,6 +67,7 @@ func load(wasm []byte, engine string, cache *diskCache) (*program, error) {
 		return nil, err
 	}
 	p, compile := describeProgram(metered, kind), compilers[engine]
+	p.lacksTimeZones = timezone.IsMissing(wasm)
 	if kind == kindExtism {
 		engine, compile = Wazero, compileExtism
 	}
