@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"embed"
 	"errors"
 	"fmt"
@@ -36,20 +35,27 @@ var languages = map[string]struct {
 func newCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "new NAME", Short: "Start a plugin in a new folder", Args: cobra.ExactArgs(1), RunE: func(cmd *cobra.Command, args []string) error {
 		name, lang := args[0], text(cmd, "lang")
-		if err := newProject(name, lang); err != nil {
+		if cmd.Flags().Changed("target") && lang != "rust" {
+			return errors.New("--target is only for --lang rust")
+		}
+		if err := newProject(name, lang, text(cmd, "target")); err != nil {
 			return err
 		}
 		return show(cmd, map[string]string{"folder": name, "lang": lang},
 			row{"created", name}, row{"test it", "cd " + name + " && " + languages[lang].test}, row{"serve it", "meshhost dev " + name})
 	}}
 	cmd.Flags().String("lang", "go", "go or rust")
+	cmd.Flags().String("target", wasiRustTarget, "what a Rust plugin is built for; or "+bareRustTarget)
 	return cmd
 }
 
-func newProject(name, lang string) error {
+func newProject(name, lang, target string) error {
 	language, known := languages[lang]
 	if !known {
 		return fmt.Errorf("--lang is %q; use go or rust", lang)
+	}
+	if target != wasiRustTarget && target != bareRustTarget {
+		return fmt.Errorf("--target is %.80q; use %s or %s", target, wasiRustTarget, bareRustTarget)
 	}
 	// The name is that of a folder, a module, a pool and a crate, and cargo wants a letter first.
 	if pluginName(name) != name || name[0] < 'a' {
@@ -66,13 +72,14 @@ func newProject(name, lang string) error {
 		}
 		return writeNew(filepath.Join(name, sdkFolder, strings.TrimPrefix(path, language.sdkRoot)), data)
 	})
+	placeholders := strings.NewReplacer("{{name}}", name, "{{target}}", target)
 	for _, root := range []string{"templates/common", "templates/" + lang} {
 		if err != nil {
 			break
 		}
 		err = eachFile(templates, root, func(path string, data []byte) error {
 			path = strings.TrimSuffix(strings.TrimPrefix(path, root), ".tmpl")
-			return writeNew(filepath.Join(name, path), bytes.ReplaceAll(data, []byte("{{name}}"), []byte(name)))
+			return writeNew(filepath.Join(name, path), []byte(placeholders.Replace(string(data))))
 		})
 	}
 	return err

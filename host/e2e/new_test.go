@@ -27,13 +27,14 @@ func TestNewProjects(t *testing.T) {
 		{"rust", "src/lib.rs", `CARGO_HOME="$PWD/../empty" cargo test`, "1 passed", "const _: u8 = oops;", "cannot find value `oops`"},
 	} {
 		t.Run(project.lang, func(t *testing.T) {
+			create := []string{"new", "my-app", "--lang", project.lang}
 			if project.lang == "rust" {
-				testkit.NeedRust(t)
+				create = append(create, testkit.NewRustFlags(t)...)
 			}
 			t.Setenv("GOPROXY", "off")
 			t.Setenv("CARGO_NET_OFFLINE", "true")
 			dir := t.TempDir()
-			ends(t, dir, true, "meshhost dev my-app", "new", "my-app", "--lang", project.lang)
+			ends(t, dir, true, "meshhost dev my-app", create...)
 			if got := shell(t, filepath.Join(dir, "my-app"), project.check); !strings.Contains(got, project.passed) {
 				t.Fatalf("the project's test printed:\n%s", got)
 			}
@@ -75,6 +76,8 @@ func TestNewRefuses(t *testing.T) {
 	ends(t, dir, false, "not empty", "new", "taken")
 	ends(t, dir, false, "not a directory", "new", "file")
 	ends(t, dir, false, "use go or rust", "new", "fine", "--lang", "c")
+	ends(t, dir, false, "only for --lang rust", "new", "fine", "--target", "wasm32-wasip1")
+	ends(t, dir, false, "use wasm32-wasip1 or", "new", "fine", "--lang", "rust", "--target", "wasm32-wasip2")
 	if got := shell(t, dir, "find . -mindepth 1 | sort; cat taken/main.go"); got != "./file\n./taken\n./taken/main.go\nmine" {
 		t.Errorf("the refusals left:\n%s", got)
 	}
@@ -91,7 +94,18 @@ func TestRustBuildsExplainThemselves(t *testing.T) {
 	write(t, config, "[build]\n# target = 'wasm32-wasip1'\ntarget = 'wasm64-unknown-unknown'") // rustup never has this one
 	ends(t, dir, false, "get it with: rustup target add wasm64-unknown-unknown", "build", "app")
 	write(t, config, "")
-	replaceIn(t, filepath.Join(dir, "app", "Cargo.toml"), "cdylib", "rlib")
+
+	manifest := filepath.Join(dir, "app", "Cargo.toml")
+	replaceIn(t, manifest, `target = "wasm32-wasip1"`, `target = "wasm64-unknown-unknown"`)
+	ends(t, dir, false, "get it with: rustup target add wasm64-unknown-unknown", "build", "app")
+	replaceIn(t, manifest, `target = "wasm64-unknown-unknown"`, `target = "wasip1"`)
+	ends(t, dir, false, "must be one for WebAssembly", "build", "app")
+
+	// The projects of the released `meshhost new` name no target.
+	replaceIn(t, manifest, "[package.metadata.meshhost]\ntarget = \"wasip1\"\n", "")
+	shell(t, dir, "meshhost build app; cmp app/app.wasm app/target/wasm32-unknown-unknown/release/app_plugin.wasm")
+
+	replaceIn(t, manifest, "cdylib", "rlib")
 	ends(t, dir, false, `crate-type = ["cdylib"]`, "build", "app")
 	t.Setenv("PATH", "")
 	ends(t, dir, false, "cargo is not on the PATH", "build", "app")
@@ -101,7 +115,6 @@ func TestDevOfRustForWASI(t *testing.T) {
 	testkit.NeedRustWASI(t)
 	dir := t.TempDir()
 	ends(t, dir, true, "created", "new", "app", "--lang", "rust")
-	write(t, filepath.Join(dir, "app", ".cargo", "config.toml"), `build.target = "wasm32-wasip1"`)
 	source := filepath.Join(dir, "app", "src", "lib.rs")
 	// ln needs the C library's log, which is also the name of a host function.
 	replaceIn(t, source, "let mut visits = 1;", `let mut visits = 1;

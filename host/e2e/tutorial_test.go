@@ -14,19 +14,19 @@ import (
 func TestGoTutorial(t *testing.T) { followTutorial(t, "docs/tutorial-go.md") }
 
 func TestRustTutorial(t *testing.T) {
-	testkit.NeedRust(t)
-	followTutorial(t, "docs/tutorial-rust.md")
+	followTutorial(t, "docs/tutorial-rust.md", testkit.NewRustFlags(t)...)
 }
 
 // followTutorial takes a page's blocks in order. An sh block is the second terminal's
-// command, and a text block what that prints.
-func followTutorial(t *testing.T, page string) {
+// command, and a text block what that prints. newFlags are added to the command that makes the project.
+func followTutorial(t *testing.T, page string, newFlags ...string) {
+	newCommand := strings.Join(append([]string{"$ meshhost new"}, newFlags...), " ")
 	dir := t.TempDir()
 	var second *testkit.Process
 	for _, block := range regexp.MustCompile("(?s)```(\\w*)\n(.*?)```").FindAllStringSubmatch(read(t, filepath.Join(testkit.Root(), page)), -1) {
 		switch language, text := block[1], block[2]; language {
 		case "console":
-			runSession(t, dir, text)
+			runSession(t, dir, strings.Replace(text, "$ meshhost new", newCommand, 1))
 		case "sh":
 			second = testkit.Start(t, testkit.Command(dir, "sh", "-c", "exec "+text))
 		case "text":

@@ -11,7 +11,7 @@ import (
 	"testing"
 )
 
-// rustTarget is what Rust plugins are built for, unless they say otherwise.
+// rustTarget is what this repository's Rust plugins are built for. Every Rust that the tests accept has it.
 const rustTarget = "wasm32-unknown-unknown"
 
 // NeedRust calls Missing unless cargo can build this repository's plugins.
@@ -34,14 +34,28 @@ func NeedRust(t testing.TB) {
 // because Debian's Rust has no such target. CI accepts this skip only where it uses Debian's Rust.
 func NeedRustWASI(t testing.TB) {
 	t.Helper()
-	err := linkEmptyCrate("wasm32-wasip1")
+	err := tryRustWASI()
 	if cargoFailed(err) {
 		t.Skipf("needs Rust's wasm32-wasip1 target, which `just setup` gets through rustup: %v", err)
 	}
 	Check(t, err)
 }
 
+// NewRustFlags gives what to add to `meshhost new --lang rust`, so that this machine can build the project:
+// nothing, unless its Rust lacks wasm32-wasip1. It calls NeedRust first.
+func NewRustFlags(t testing.TB) []string {
+	t.Helper()
+	NeedRust(t)
+	err := tryRustWASI()
+	if cargoFailed(err) {
+		return []string{"--target", rustTarget}
+	}
+	Check(t, err)
+	return nil
+}
+
 var (
+	tryRustWASI    = sync.OnceValue(func() error { return linkEmptyCrate("wasm32-wasip1") })
 	tryRust        = sync.OnceValue(func() error { return linkEmptyCrate(rustTarget) })
 	checkManifests = sync.OnceValue(func() error { return cargo(Root(), "metadata", "--no-deps", "--offline") })
 	fetchCrates    = sync.OnceValue(func() error { return cargo(Root(), "fetch") })
