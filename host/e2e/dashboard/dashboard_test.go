@@ -41,6 +41,8 @@ func TestDashboard(t *testing.T) {
 	b.step("audit", audit)
 	b.step("scopes", c.scopes)
 	b.step("streams", c.streams)
+	b.step("layouts", c.layouts)
+	b.step("filters", c.filters)
 	b.step("a node stops", c.death)
 	b.step("its own node stops", c.unreachable)
 }
@@ -49,6 +51,7 @@ func signIn(b browser) {
 	b.failing("status of 401")
 	b.signIn("wrong")
 	b.sees(".gate .problem", "not this cluster's")
+	b.fits("the sign-in page")
 	b.signIn(adminToken)
 	b.sees(".sidebar", "Live on node 1")
 	b.do(chromedp.Reload())
@@ -83,13 +86,17 @@ func (c *cluster) modules(b browser) {
 	b.open("modules")
 	upload("Upload module", parrot())
 	b.submit("Version 1 of parrot is current")
+	b.sees(`tr[data-key="1"]`, "current")
+	b.lacks("main button", "Roll back")
 	upload("Upload version", testkit.Variant(parrot(), "2"))
 	b.submit("Version 2 of parrot is current")
 	b.sees(`tr[data-key="2"]`, "current")
 
 	b.click("main button", "Roll back")
+	b.sees("dialog", "Version 2 gives way to version 1")
 	b.submit("parrot is back at version 1")
 	b.sees(`tr[data-key="1"]`, "current")
+	b.lacks("main button", "Roll back") // version 2 is kept, but is no earlier one
 	if module := must(c.node(2).Module(b.Context(), "parrot"))(b); module.Version != 1 {
 		b.Errorf("the module is at version %d", module.Version)
 	}
@@ -98,6 +105,7 @@ func (c *cluster) modules(b browser) {
 	b.fill("stage", "50")
 	b.submit("Version 3 of parrot is staged")
 	b.sees(`tr[data-key="3"]`, "on 50%")
+	b.sees("main button", "Roll back") // which would end the rollout
 	b.click("main button", "Promote")
 	b.sees(`tr[data-key="3"]`, "current")
 }
@@ -220,7 +228,7 @@ func (c *cluster) agents(b browser) {
 	beat.ID = "agent " + markup
 	must(n.Heartbeat(b.Context(), beat, 0))(b)
 	must(n.Submit(b.Context(), client.TaskSpec{Skill: "skill " + markup, Payload: json.RawMessage(`"payload ` + markup + `"`)}))(b)
-	must(n.Pair(b.Context(), must(n.PairingCode(b.Context()))(b).Code, "device "+markup))(b)
+	device := must(n.Pair(b.Context(), must(n.PairingCode(b.Context()))(b).Code, "device "+markup))(b)
 	b.open("agents")
 	for _, kind := range []string{"agent ", "skill ", "payload ", "device "} {
 		b.sees("td", kind+markup)
@@ -228,6 +236,12 @@ func (c *cluster) agents(b browser) {
 	b.click("td button", "Approve")
 	b.sees(".notices .good", "device "+markup+" is approved")
 	b.sees("td .badge", "approved")
+	_, reply := testkit.Ask(b, "GET "+n.host.URL()+"/api/pairing/"+device.ID+"/status", "", "x-pairing-secret", device.Secret)
+	testkit.Check(b, json.Unmarshal([]byte(reply), &device))
+	b.until(`return find("dialog .secret")?.textContent === args[0]`, device.DeviceToken)
+	b.fits("the device's token")
+	b.click("dialog button", "Close")
+	b.until(`return !(document.body.textContent + JSON.stringify(sessionStorage)).includes(args[0])`, device.DeviceToken)
 	if pairings := must(c.node(2).Pairings(b.Context()))(b); len(pairings) != 1 || pairings[0].Status != "approved" {
 		b.Errorf("the pairings are %+v", pairings)
 	}
@@ -262,11 +276,13 @@ func (c *cluster) journal(b browser) {
 	b.lacks(".hits button", "eventThe certificate")
 	b.click(".hits button", "eventThe database")
 	b.sees(".event", "The database is slow "+markup)
+	b.fits("search hits")
 }
 
 func (c *cluster) deadLetters(b browser) {
 	b.open("outbox")
 	b.sees("td", "letter "+markup)
+	b.fits("dead letters")
 	b.click("td button", "Retry")
 	b.sees(".notices .bad", "")
 	b.click("td button", "Discard")
@@ -291,6 +307,7 @@ func (c *cluster) backlog(b browser) {
 	b.sees(".stat", "Backlog2")
 	b.sees("pre.problem", "2 messages waiting")
 	b.sees("td", markup+" is parked")
+	b.fits("a pool with a backlog")
 	b.click("main button", "Retry all")
 	b.sees(".notices .bad", "1 letter still parked: it is sick")
 	call(wasmtest.PostCure)

@@ -10,9 +10,9 @@ import { button } from "./parts.js";
  * @typedef {object} Dialog
  * @property {string} title
  * @property {string} about
- * @property {string} verb The label of its button.
+ * @property {string} [verb] The label of its button. Without one it only shows something, and has no submit.
  * @property {Child} [fields]
- * @property {(values: Record<string, any>) => Promise<string>} submit Gives the text of the notice.
+ * @property {(values: Record<string, any>) => Promise<string>} [submit] Gives the text of the notice.
  */
 
 const NOTICE_TIME = { good: 6000, bad: 15_000 };
@@ -62,7 +62,7 @@ export function closeDialog() {
 async function submit(event) {
   event.preventDefault();
   const own = dialog;
-  if (!own || own.busy) return;
+  if (!own?.submit || own.busy) return;
   Object.assign(own, { busy: true, problem: "" });
   redraw();
   try {
@@ -84,6 +84,8 @@ export function overlays() {
         h("div", null, h("h2", null, dialog.title), h("p.hint", null, dialog.about)),
         dialog.fields,
         dialog.problem && h("p.problem", { role: "alert" }, dialog.problem),
-        h("div.row.end", null, button("Cancel", closeDialog), h("button.primary", { "aria-disabled": String(!!dialog.busy) }, dialog.busy ? "Working…" : dialog.verb)))),
+        h("div.row.end", null, dialog.verb
+          ? [button("Cancel", closeDialog), h("button.primary", { "aria-disabled": String(!!dialog.busy) }, dialog.busy ? "Working…" : dialog.verb)]
+          : button("Close", closeDialog, "primary")))),
   ];
 }

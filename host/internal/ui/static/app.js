@@ -6,7 +6,7 @@ import { h, patch } from "./dom.js";
 import { icon } from "./icons.js";
 import { drawWith, poll, redraw } from "./live.js";
 import { animateMoves } from "./map.js";
-import { button, empty, failure } from "./parts.js";
+import { button, clearFilters, empty, failure } from "./parts.js";
 import { node, resume, signInPage, signOut } from "./session.js";
 import agents from "./views/agents.js";
 import audit from "./views/audit.js";
@@ -64,6 +64,7 @@ function navigate() {
   leave.abort();
   leave = new AbortController();
   closeDialog();
+  clearFilters();
   scrollTo(0, 0);
   document.title = token() ? `${here.view.title} · meshhost` : "meshhost";
   if (!token()) return;

@@ -11,6 +11,9 @@ import { button, card, empty, mono, stat, table, titled, when } from "./parts.js
 /** How many dead letters a page asks for. */
 export const MAX_LETTERS = 100;
 
+/** How many lanes a node lists. */
+const MAX_LANES = 100;
+
 /** Says that figures are incomplete. */
 export const PARTIAL = "Some containers are left out: their node did not answer, or has yet to count them.";
 
@@ -37,7 +40,7 @@ export function lanesCard(lanes) {
     table(lanes, (lane) => `${lane.container} ${lane.to} ${lane.oldest}`, {
       Lane: (lane) => titled(lane.to, `container ${lane.container}`),
       ...BACKLOG_COLUMNS,
-    }));
+    }, null, { name: "lanes", part: lanes.length >= MAX_LANES && `the ${MAX_LANES} that have waited longest` }));
 }
 
 /**
@@ -77,8 +80,8 @@ export function settleAll(pool) {
   ];
 }
 
-/** @param {any[]} letters @param {Child} aside @returns {Child} */
-export function lettersCard(letters, aside) {
+/** @param {any[]} letters @param {Child} aside @param {boolean} more Whether there may be others. @returns {Child} */
+export function lettersCard(letters, aside, more) {
   return card("Dead letters", aside,
     table(letters, (letter) => `${letter.name} ${letter.to}`, {
       Topic: (letter) => titled(letter.topic, `for ${letter.to}`),
@@ -86,5 +89,6 @@ export function lettersCard(letters, aside) {
       Reason: (letter) => cut(letter.reason),
       "Given up": (letter) => when(letter.time),
       "": letterActions,
-    }, empty("warning", "No dead letters", "A message that expires, or whose callback keeps failing, lands here to be retried or discarded.")));
+    }, empty("warning", "No dead letters", "A message that expires, or whose callback keeps failing, lands here to be retried or discarded."),
+    { name: "dead letters", part: more && `the first ${letters.length}` }));
 }

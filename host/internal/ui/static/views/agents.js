@@ -10,11 +10,21 @@ import { badge, button, card, empty, failure, mono, table, titled, when } from "
 
 const MAX_AGENTS = 500, MAX_TASKS = 50;
 
+/** Shows a device's token, which only the reply to its approval has. @param {any} pairing */
+function showToken({ agent_name: name, device_token: token }) {
+  openDialog({
+    title: `The token of ${name}`,
+    about: "Copy it now if the device does not collect it by itself, as with the chatixia agent. It is not shown again.",
+    fields: h("code.secret", null, token),
+  });
+}
+
 /** @param {any} pairing @returns {Child} */
 function decisions({ id, agent_name: name, status }) {
   const post = (/** @type {string} */ verb) => () => send("POST", path`api/pairing/${id}/${verb}`);
   if (status === "pending_approval") {
-    return [actionButton("Approve", post("approve"), `${name} is approved.`, "primary"), actionButton("Reject", post("reject"), `${name} is rejected.`)];
+    const approve = () => post("approve")().then(showToken);
+    return [actionButton("Approve", approve, `${name} is approved.`, "primary"), actionButton("Reject", post("reject"), `${name} is rejected.`)];
   }
   return status === "approved" && [null, null, button("Revoke", () => openDialog({
     title: `Revoke ${name}`, about: "Its token stops working at once, and it has to pair again.", verb: "Revoke",
@@ -31,7 +41,8 @@ function pairingTable(pairings) {
     Status: (p) => badge(p.status),
     Asked: (p) => when(p.created_at * 1000),
     "": decisions,
-  }, empty("lock", "No device has asked to pair", "A device spends a single-use code, and then waits here for your approval.", "meshhost pair code"));
+  }, empty("lock", "No device has asked to pair", "A device spends a single-use code, and then waits here for your approval.", "meshhost pair code"),
+  { name: "devices" });
 }
 
 /** @returns {import("../app.js").View} */
@@ -48,7 +59,8 @@ export default function agents() {
         Status: (a) => a.status || "–",
         Skills: (a) => h("div.row", null, a.capabilities.skills?.map((/** @type {string} */ skill) => h("code", null, skill))),
         "#Heartbeat": (a) => when(a.last_heartbeat),
-      }, empty("agents", "No agents", "An agent shows here from its first heartbeat.", "POST /api/hub/heartbeat"))),
+      }, empty("agents", "No agents", "An agent shows here from its first heartbeat.", "POST /api/hub/heartbeat"),
+      { name: "agents", part: registered.length === MAX_AGENTS && `the first ${MAX_AGENTS}` })),
       card("Tasks", tasks.length === MAX_TASKS && `The latest ${MAX_TASKS}`, table(tasks.toReversed(), (t) => t.id, {
         Task: (t) => titled(t.skill || t.target_agent_id, mono(t.id)),
         State: (t) => badge(t.state),
@@ -56,7 +68,8 @@ export default function agents() {
         Payload: (t) => mono(cut(JSON.stringify(t.payload) ?? "")),
         Outcome: (t) => mono(cut(t.error || t.result || t.result_base64 || "")),
         "#Created": (t) => when(t.created_at * 1000),
-      }, empty("jobs", "No tasks", "A task goes to an agent or a pool that has its skill.", "POST /api/hub/tasks"))),
+      }, empty("jobs", "No tasks", "A task goes to an agent or a pool that has its skill.", "POST /api/hub/tasks"),
+      { name: "tasks", part: tasks.length === MAX_TASKS && `the latest ${MAX_TASKS}` })),
     ],
   };
 }

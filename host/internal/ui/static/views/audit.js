@@ -17,6 +17,7 @@ export default function audit() {
       Token: (e) => titled(e.actor, e.source),
       Action: (e) => titled(mono(e.action), e.detail),
       Outcome: (e) => badge(e.outcome, { ok: "good", unknown: "warn" }[String(e.outcome)] ?? "bad"),
-    }, empty("audit", "No changes yet", "Uploads, changes to pools and tokens, and migrations are recorded here."))),
+    }, empty("audit", "No changes yet", "Uploads, changes to pools and tokens, and migrations are recorded here."),
+    { name: "changes", part: entries.length === MAX_ENTRIES && `the latest ${MAX_ENTRIES}` })),
   };
 }

@@ -29,7 +29,7 @@ export default function cluster() {
         Release: (n) => n.release,
         "#Containers": (n) => count(n.containers),
         "#Replicas": (n) => count(n.replicas),
-      })),
+      }, null, { name: "nodes" })),
       layout.leaving?.length > 0 && card("Leaving", null, table(layout.leaving, (d) => d.node, {
         Node: (d) => `Node ${d.node}`,
         State: (d) => badge(d.removing ? "removing" : d.drained ? "drained" : "draining"),
@@ -41,7 +41,7 @@ export default function cluster() {
           Group: (g) => h("span.name", null, g.number ? `Data ${g.number}` : "Control"),
           ...Object.fromEntries(nodes.map((/** @type {any} */ n) => [`Node ${n.id}`, (/** @type {any} */ g) => role(g, n.id)])),
           "#Containers": (g) => (g.number ? count(g.containers) : "–"),
-        })),
+        }, null, { name: "groups" })),
     ],
   };
 }

@@ -18,8 +18,8 @@ function controls({ name, state }) {
   ];
 }
 
-/** @param {any[]} jobs @returns {Child} */
-const jobTable = (jobs) => table(jobs, (j) => j.name, {
+/** @param {any[]} jobs @param {boolean} [paged] Whether other pages have more. @returns {Child} */
+const jobTable = (jobs, paged) => table(jobs, (j) => j.name, {
   Job: (j) => titled(h("a", { href: path`#/jobs/${j.name}` }, j.name), j.builtin ? "built in" : `${j.pool} · ${j.method || "job callback"}`),
   Schedule: (j) => [mono(j.cron), h("div.hint", null, j.timezone)],
   State: (j) => badge(j.state),
@@ -28,7 +28,7 @@ const jobTable = (jobs) => table(jobs, (j) => j.name, {
   "#Runs": (j) => count(j.runs),
   "#Errors": (j) => count(j.errors),
   "": controls,
-});
+}, null, { name: "jobs", part: paged && "this page" });
 
 /** @param {string} name @returns {import("../app.js").View} */
 const oneJob = (name) => ({
@@ -42,7 +42,7 @@ const oneJob = (name) => ({
       Result: (run) => [badge(run.result), run.repeats && ` × ${run.repeats + 1}`],
       Output: (run) => mono(cut(run.error ?? run.output ?? "")),
       "#Took": (run) => run.took ?? "–",
-    }, empty("jobs", "It has not run yet", "Wait for its next tick, or press Run now."))),
+    }, empty("jobs", "It has not run yet", "Wait for its next tick, or press Run now."), { name: "runs" })),
   ],
 });
 
@@ -59,10 +59,11 @@ export default function jobs(name) {
     about: "Calls on a schedule. Each tick runs once, also across a failover.",
     load: () => get(path`v1/jobs?after=${after}`),
     actions: ({ next }) => [after && button("First page", turnTo("")), next && button("Next page", turnTo(next))],
-    render: (/** @type {{jobs: any[]}} */ list) => [
+    render: (/** @type {{jobs: any[], next?: string}} */ list) => [
       !after && list.jobs.every((job) => job.builtin) && h("section.card", { key: "none" },
         empty("jobs", "No jobs of yours yet", "A job calls a pool’s method on a cron schedule. To see how to add one:", "meshhost scheduler put --help")),
-      list.jobs.length > 0 && h("section.card", { key: "list" }, jobTable(list.jobs.toSorted((a, b) => Number(!!a.builtin) - Number(!!b.builtin)))),
+      list.jobs.length > 0 && h("section.card", { key: "list" },
+        jobTable(list.jobs.toSorted((a, b) => Number(!!a.builtin) - Number(!!b.builtin)), !!(after || list.next))),
     ],
   };
 }

@@ -2,9 +2,9 @@
 
 import { get, path } from "../api.js";
 import { h } from "../dom.js";
-import { clock, plural, utc } from "../format.js";
+import { clock, count, plural, utc } from "../format.js";
 import { redraw } from "../live.js";
-import { button, empty, tabs } from "../parts.js";
+import { button, empty, filtered, tabs } from "../parts.js";
 
 const MAX_LINES = 1000;
 const LEVELS = ["debug", "info", "warn", "error"];
@@ -37,14 +37,15 @@ export default function logs(pool) {
   function render(names) {
     if (!pool) return h("section.card", null, empty("logs", "No pools, so no logs", ["What a plugin logs or prints shows here, once you ", h("a", { href: "#/pools" }, "create a pool"), "."]));
     const shown = lines.filter((line) => LEVELS.indexOf(line.level) >= level && line.text.toLowerCase().includes(filter));
+    const tally = `${filter || level ? `${count(shown.length)} of the latest ` : ""}${plural(lines.length, "line")}`;
     return [
-      tabs("logs", names, pool),
+      filtered({ name: "pools" }, names, (name) => name, (matching) => tabs("logs", matching, pool)),
       h("section.card", null,
         h("header", null,
           h("div.row", null,
             h("input", { type: "search", name: "filter", placeholder: "Filter lines", "aria-label": "Filter lines", oninput: setting((text) => (filter = text.toLowerCase())) }),
             h("select", { "aria-label": "Lowest level", onchange: setting((n) => (level = Number(n))) }, LEVELS.map((name, i) => h("option", { value: i }, i ? `${name} and up` : "all levels")))),
-          h("div.row", null, h("span.hint", null, plural(shown.length, "line")), button(paused ? "Follow" : "Pause", setting(() => (paused = !paused))))),
+          h("div.row", null, h("span.hint", null, tally), button(paused ? "Follow" : "Pause", setting(() => (paused = !paused))))),
         shown.length
           ? h("div.log", { tabindex: 0 }, h("div", null, shown.map((line) => h("div.entry", { key: `${line.node}:${line.seq}`, "data-level": line.level },
             h("time", { title: utc(line.time) }, clock(line.time)),

@@ -4,7 +4,7 @@ import { actionButton, openDialog } from "../actions.js";
 import { get, path, send } from "../api.js";
 import { h } from "../dom.js";
 import { shortDigest, size } from "../format.js";
-import { badge, button, empty, field, mono, table, when } from "../parts.js";
+import { badge, button, empty, field, filtered, mono, table, when } from "../parts.js";
 
 /** Names the module after its file, unless it has a name. @param {Event} event */
 function suggestName(event) {
@@ -33,8 +33,8 @@ function askForUpload(name) {
 }
 
 /** @param {any} module */
-function askToRollBack({ name, version, rollout, pools }) {
-  const change = rollout?.state === "running" ? `The rollout of version ${rollout.version} ends.` : `Version ${version} gives way to the one that it replaced.`;
+function askToRollBack({ name, version, rollout, pools, rollback_to: target }) {
+  const change = rollout?.state === "running" ? `The rollout of version ${rollout.version} ends.` : `Version ${version} gives way to version ${target}.`;
   openDialog({
     title: `Roll back ${name}`,
     about: `${change} State stays as it is.${pools?.length ? ` Pools that use the module: ${pools.join(", ")}.` : ""}`,
@@ -54,7 +54,7 @@ function moduleCard(module) {
         h("p.hint", null, pools.length ? ["Used by ", pools.map((pool, i) => [i > 0 && ", ", h("a", { href: path`#/pools/${pool}` }, pool)])] : "No pool uses it")),
       h("div.row", null,
         isStaging && actionButton("Promote", () => send("POST", path`v1/modules/${name}/promote`), `All containers get version ${rollout.version} of ${name}.`),
-        versions.length > 1 && button("Roll back", () => askToRollBack(module)),
+        module.rollback_to > 0 && button("Roll back", () => askToRollBack(module)),
         button("Upload version", () => askForUpload(name)))),
     h("div.even", null, table(versions.toReversed(), (v) => v.version, {
       Version: (v) => h("div.row", null, h("span.name", null, v.version), v.version === module.version && badge("current")),
@@ -74,8 +74,8 @@ export default function modules() {
     about: "Uploaded WebAssembly, with the versions that are kept.",
     load: () => get("v1/modules"),
     actions: () => button("Upload module", () => askForUpload(), "primary"),
-    render: (list) => (list.modules.length
-      ? list.modules.map(moduleCard)
-      : h("section.card", null, empty("modules", "No modules yet", "Upload a .wasm file. To build one from a plugin’s folder:", "meshhost build ."))),
+    render: (list) => filtered({ name: "modules" }, list.modules, (m) => [m.name, m.pools], (shown) => (list.modules.length
+      ? shown.map(moduleCard)
+      : h("section.card", null, empty("modules", "No modules yet", "Upload a .wasm file. To build one from a plugin’s folder:", "meshhost build .")))),
   };
 }

@@ -15,7 +15,8 @@ function backlogs(pools) {
     table(waiting, (b) => b.name, {
       Pool: (b) => h("a.name", { href: path`#/pools/${b.name}` }, b.name),
       ...BACKLOG_COLUMNS,
-    }, empty("outbox", partial ? "Nothing is known to wait" : "Nothing waits in any pool", "Messages wait here while their receiver is slow, failing or out of reach.")));
+    }, empty("outbox", partial ? "Nothing is known to wait" : "Nothing waits in any pool", "Messages wait here while their receiver is slow, failing or out of reach."),
+    { name: "pools" }));
 }
 
 /** @returns {import("../app.js").View} */
@@ -28,6 +29,7 @@ export default function outbox() {
       const boxes = /** @type {any[]} */ (spool.outboxes ?? []).filter((box) => box.count > 0);
       const waiting = boxes.flatMap((box) => box.messages.map((/** @type {any} */ message) => ({ ...message, to: box.to })));
       const summary = boxes.map((box) => `${plural(box.count, "message")} (${size(box.size)}) for node ${box.to}`).join(" · ");
+      const moreLetters = spool.dead_letters.length === MAX_LETTERS;
       return [
         backlogs(pools),
         card("Waiting for other nodes", boxes.length > 0 && [summary, actionButton("Retry now", () => send("POST", "v1/bus/outbox/retry"), "Every node is tried again.")],
@@ -38,8 +40,9 @@ export default function outbox() {
             Expires: (m) => when(m.expires),
             "#Attempts": (m) => m.attempts,
             "#Size": (m) => size(m.size),
-          }, empty("outbox", "Nothing waits for another node", "Messages wait here while the node that they are for does not answer."))),
-        lettersCard(spool.dead_letters, spool.dead_letters.length === MAX_LETTERS && `The first ${MAX_LETTERS}; meshhost bus outbox lists all`),
+          }, empty("outbox", "Nothing waits for another node", "Messages wait here while the node that they are for does not answer."),
+          { name: "messages", part: boxes.some((box) => box.count > box.messages.length) && `the first ${MAX_LETTERS} for each node` })),
+        lettersCard(spool.dead_letters, moreLetters && `The first ${MAX_LETTERS}; meshhost bus outbox lists all`, moreLetters),
       ];
     },
   };

@@ -36,7 +36,7 @@ export default function pool(name) {
         p.warnings && h("pre.problem", null, p.warnings.join("\n")),
         usage(p),
         p.lanes?.length > 0 && lanesCard(p.lanes),
-        p.letters && lettersCard(p.letters.dead_letters, [p.letters.next && `The first ${p.letters.dead_letters.length}`, settleAll(name)]),
+        p.letters && lettersCard(p.letters.dead_letters, [p.letters.next && `The first ${p.letters.dead_letters.length}`, settleAll(name)], !!p.letters.next),
         charts(
           chart("Calls", rate, [{ ...line, label: "calls", measure: "rate" }]),
           chart("Latency", latency, [{ ...line, label: "p50", measure: "p50" }, { ...line, label: "p99", measure: "p99", colour: colour(1) }]),

@@ -70,7 +70,7 @@ export default function pools() {
         "#Stored": (p) => size(p.stored_bytes),
         "#Backlog": (p) => count(p.backlog.messages),
         "#Dead letters": (p) => count(p.dead_letters),
-      }, empty("pools", "No pools yet", "Create one from a module to start taking calls.", "meshhost apply -f pools.yaml")));
+      }, empty("pools", "No pools yet", "Create one from a module to start taking calls.", "meshhost apply -f pools.yaml"), { name: "pools" }));
     },
   };
 }

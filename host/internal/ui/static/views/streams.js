@@ -6,7 +6,7 @@ import { authorOf, dag } from "../dag.js";
 import { h } from "../dom.js";
 import { cut, payload, plural, size, utc } from "../format.js";
 import { redraw, refresh } from "../live.js";
-import { button, card, empty, mono, tabs } from "../parts.js";
+import { button, card, empty, mono, SHORT_LIST, tabs } from "../parts.js";
 
 /** @typedef {import("../dag.js").Message} Message */
 
@@ -32,6 +32,8 @@ export default function streams(name) {
   /** @type {Message | undefined} */
   let selected;
   let prefix = "";
+  /** Whether the list has been long. Its filter then stays, also while a new list is on its way. */
+  let hasFilter = false;
 
   /** Reads what is new, or the tail if that is too much. @param {number} kept How many messages the node has. */
   async function catchUp(kept) {
@@ -47,6 +49,7 @@ export default function streams(name) {
   async function load() {
     const page = await get(path`v1/streams?prefix=${prefix}&limit=${MAX_TABS}`);
     const /** @type {any[]} */ listed = page.streams;
+    hasFilter ||= listed.length > SHORT_LIST;
     name ||= listed[0]?.name;
     let stream = listed.find((each) => each.name === name);
     // A name sorts before all others that start with it.
@@ -89,9 +92,10 @@ export default function streams(name) {
     about: "Logs that converge through partitions. Each message names those that came before it.",
     load,
     render: ({ names, more, stream }) => [
-      (more || prefix !== "") && h("div.row", { key: "filter" },
+      hasFilter && h("div.row", { key: "filter" },
         h("input", { name: "prefix", type: "search", "aria-label": "Start of a stream’s name", placeholder: "Start of a name", spellcheck: "false", oninput: filter }),
-        more && h("span.hint", null, `The first ${MAX_TABS} by name`)),
+        more && h("span.hint", null, `The first ${MAX_TABS} by name`),
+        !names.length && h("span.hint", null, "No name starts so")),
       names.length > 0 && tabs("streams", names, name),
       stream && messages.length
         ? h("div.split", null,
