@@ -24,7 +24,9 @@ func (l *load) effects() (check func()) {
 		_, err := via.Call(l.alive, client.Call{Pool: "marker", Method: "m", Key: strconv.Itoa(sent), Body: append(due, message...)})
 		l.fail("a call that sends", err)
 	})
+	checkPaused := l.pausedJobs()
 	return func() {
+		checkPaused()
 		calm := time.Now()
 		l.await("every message, timer and tick", func() error {
 			marks, err := l.marks(via)

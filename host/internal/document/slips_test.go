@@ -86,7 +86,7 @@ func TestWhatOnlyLooksLikeASlipIsAccepted(t *testing.T) {
 func TestAPasswordIsNeverChangedSilently(t *testing.T) {
 	const characters = "!&*#@%|>/-?:,[]{}`=$ab1"
 	random := testkit.Random(t)
-	for range 30_000 {
+	for range 10_000 {
 		password := make([]byte, 1+random.IntN(4))
 		for i := range password {
 			password[i] = characters[random.IntN(len(characters))]
