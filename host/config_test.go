@@ -100,10 +100,11 @@ func TestBadSettingsNameTheirSource(t *testing.T) {
 		`node.yaml: line 2: unknown key "lisen"; did you mean "listen"?`: {file: "data: d\nlisen: a"},
 		`MESHHOST_IDLE_TIMEOUT: "5" is not a duration`:                   {env: texts{"MESHHOST_IDLE_TIMEOUT": "5"}},
 		`--max-body: "big" is not a size`:                                {flags: texts{"max-body": "big"}},
-		"data is empty":                                                  {flags: texts{"data": ""}},
-		"listen is empty":                                                {file: `listen: ""`},
-		"choose one":                                                     {flags: texts{"data": "d", "memory": "true"}},
-		"data_groups is 999":                                             {file: "data_groups: 999"},
+		"line 1: YAML reads a word that starts with !":                   {file: "token: !abc"},
+		"data is empty":      {flags: texts{"data": ""}},
+		"listen is empty":    {file: `listen: ""`},
+		"choose one":         {flags: texts{"data": "d", "memory": "true"}},
+		"data_groups is 999": {file: "data_groups: 999"},
 	} {
 		if _, err := from.load(t); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("got %v; want %s", err, want)

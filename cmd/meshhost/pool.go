@@ -76,6 +76,9 @@ func (s session) putPool(spec client.PoolSpec) (err error) {
 			return err
 		}
 		spec = manifest.Spec(spec)
+		for _, warning := range manifest.Warnings() {
+			fmt.Fprintf(stderr, "meshhost: warning: %s: %s\n", file, warning)
+		}
 	}
 	for flag, field := range map[string]*string{"module": &spec.Module, "placement-module": &spec.PlacementModule, "engine": &spec.Engine} {
 		if flags.Changed(flag) {

@@ -11,6 +11,7 @@ import (
 	"maps"
 	"net/http"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -113,6 +114,22 @@ func download(ctx context.Context, method, url string, headers map[string]string
 		return nil, fmt.Errorf("%s answered %s", request.URL.Redacted(), response.Status)
 	}
 	return document.ReadAll(response.Body, request.URL.Redacted(), abi.MaxModuleSize)
+}
+
+// Warnings names what the manifest asks for and Spec can't give.
+func (m *ExtismManifest) Warnings() (warnings []string) {
+	if m.file.Memory.MaxResponse != 0 {
+		warnings = append(warnings, "max_http_response_bytes has no effect; the node's own limit applies")
+	}
+	if m.file.Memory.MaxVars != 0 {
+		warnings = append(warnings, "max_var_bytes has no effect; the node's own limits on state apply")
+	}
+	for _, hostPath := range slices.Sorted(maps.Keys(m.file.Paths)) {
+		if !strings.HasPrefix(hostPath, "ro:") {
+			warnings = append(warnings, fmt.Sprintf("the path %q is granted for reading only", hostPath))
+		}
+	}
+	return warnings
 }
 
 // Spec lays the manifest's config, limits, hosts and paths over a pool's spec.

@@ -6,6 +6,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/meshhost/meshhost/host/internal/testkit"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -102,7 +103,7 @@ func TestAPasswordIsNeverChangedSilently(t *testing.T) {
 func TestExtensionKeysHoldAnchors(t *testing.T) {
 	const text = "x-base: &base {containers: 010}\nx-week: &week 7d\n<<: *base\nretry: {for: *week}\nconfig: {x-a: b}"
 	got, err := DecodePool([]byte(text))
-	want := wire.PoolSpec{Containers: 10, Retry: wire.Retry{For: 168 * 3600e9}, Config: wire.PluginConfig{"x-a": "b"}}
+	want := wire.PoolSpec{Containers: 10, Retry: wire.Retry{For: wire.Duration(168 * time.Hour)}, Config: wire.PluginConfig{"x-a": "b"}}
 	if err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v", got, err)
 	}
@@ -136,5 +137,14 @@ func TestAJobsStateAndDescription(t *testing.T) {
 	}
 	if err := Decode([]byte("runs: 3"), &Job{}); !strings.Contains(fmt.Sprint(err), "can't be set") {
 		t.Errorf("a count of runs gave %v", err)
+	}
+}
+
+// Files, requests and plugins' host calls all give their events to DecodeEvent.
+func TestAnEventHasTheDepthOfRequests(t *testing.T) {
+	metadata := strings.Repeat(`{"a":`, wire.MaxDepth) + "1" + strings.Repeat("}", wire.MaxDepth)
+	_, err := DecodeEvent([]byte(`{"text":"t","metadata":`+metadata+"}"), time.Now())
+	if !strings.Contains(fmt.Sprint(err), "nested more than 100 deep") {
+		t.Errorf("got %v", err)
 	}
 }
