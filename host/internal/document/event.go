@@ -33,7 +33,7 @@ func DecodeEvent(data []byte, fallback time.Time) (wire.Event, error) {
 	err := decodeJSON(data, &written, true)
 	e := written.Event
 	if err == nil {
-		e.Time, err = eventTime(unquoted(written.Timestamp), unquoted(written.Millis), fallback)
+		e.Time, err = eventTime(written.Timestamp, written.Millis, fallback)
 	}
 	if unquoted(e.Metadata) == "" {
 		e.Metadata = nil
@@ -45,24 +45,43 @@ func unquoted(value json.RawMessage) string {
 	if string(value) == "null" {
 		return ""
 	}
-	return strings.ReplaceAll(strings.Trim(string(value), `"`), `\/`, "/")
+	// Writers escape more than they must: PHP the slashes of a date, and .NET the plus of an offset.
+	var text string
+	if bytes.IndexByte(value, '\\') >= 0 && json.Unmarshal(value, &text) == nil {
+		return text
+	}
+	return strings.Trim(string(value), `"`)
 }
 
-func eventTime(timestamp, millis string, fallback time.Time) (time.Time, error) {
-	if timestamp == "" && millis == "" {
+// eventTime reads whichever of the two fields an event has. If it has both, they must agree.
+func eventTime(timestamp, millis json.RawMessage, fallback time.Time) (time.Time, error) {
+	hasTimestamp, hasMillis := unquoted(timestamp) != "", unquoted(millis) != ""
+	if !hasTimestamp && !hasMillis {
 		if fallback.IsZero() {
 			return fallback, wire.Errorf(wire.Invalid, "the event has no timestamp")
 		}
 		return fallback.UTC(), nil
 	}
-	if n, _ := strconv.ParseFloat(timestamp, 64); n >= 1e9 && n < 1e10 {
-		return fallback, wire.Errorf(wire.Invalid, "timestamp is %.40s, which looks like seconds; give milliseconds", timestamp)
+	if !hasTimestamp {
+		at, err := parseTime(unquoted(millis), inMillis)
+		if err != nil {
+			return at, fmt.Errorf("timestamp_ms: %w", err)
+		}
+		return at, nil
 	}
-	at, err := ParseTime(cmp.Or(timestamp, millis))
-	if timestamp != "" && millis != "" && err == nil && millis != strconv.FormatInt(at.UnixMilli(), 10) {
-		err = wire.Errorf(wire.Invalid, "timestamp and timestamp_ms differ")
+
+	from := inNumber
+	if timestamp[0] == '"' {
+		from = inText
 	}
-	return at, err
+	at, err := parseTime(unquoted(timestamp), from)
+	if err != nil {
+		return at, fmt.Errorf("timestamp: %w", err)
+	}
+	if hasMillis && unquoted(millis) != strconv.FormatInt(at.UnixMilli(), 10) {
+		return at, wire.Errorf(wire.Invalid, "timestamp and timestamp_ms differ")
+	}
+	return at, nil
 }
 
 // CheckEvent refuses one that is past a limit.
