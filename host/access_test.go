@@ -24,6 +24,7 @@ var policy = [][2]string{
 	{`^GET /api/(registry|hub)`, "deploy read agent"},
 	{`^\w+ /api/(registry|hub|token|config|pairing/generate-code)`, "agent"},
 	{`/api/|/debug/|/v1/(tokens|audit|backup)|/secret|/migrate|^(POST|DELETE) /v1/(cluster|bus/(outbox|dead))|^DELETE /v1/streams|^PUT /v1/trust|/rebuild`, ""},
+	{`^DELETE /v1/journal/events|^PUT /v1/journal/retention`, ""},
 	{`^GET `, "deploy read"},
 	{`/call/|/batch|^POST /v1/(bus|streams|journal/events)`, "call"},
 	{`/v1/(modules|pools|jobs|journal)`, "deploy"},

@@ -29,9 +29,7 @@ func (n node) finds(words, want string) {
 	found, err := n.Search(n.t.Context(), words, 0)
 	var ids []string
 	for _, hit := range found.Hits {
-		if hit.NodeID == "" {
-			ids = append(ids, hit.EventID)
-		}
+		ids = append(ids, hit.EventID+hit.NodeID)
 	}
 	if strings.Join(ids, " ") != want || err != nil || found.Partial {
 		n.t.Errorf("%s found %+v, %v; want %s", words, found, err, want)
@@ -55,7 +53,8 @@ func TestEventsAreStoredOnceAndReadByTime(t *testing.T) {
 	n.answers(200, `{"hits":[]}`, key, "GET /v1/journal/search?q=x", "")
 	n.answers(400, "line 2: the event has no timestamp; nothing was stored", key, "POST /v1/journal/events", "{\"timestamp\":1}\n{}")
 	n.ingest("a", "b", "c", "d")
-	n.answers(200, `{"stored":1,"duplicates":2}`, key, "POST /v1/journal/events", `[{"event_id":"e0","timestamp":1,"text":"other"},{"timestamp":2},{"timestamp":2}]`)
+	n.answers(200, `{"stored":1,"duplicates":1}`, key, "POST /v1/journal/events",
+		`[{"event_id":"e0","session_id":"s0","timestamp":"2024-01-15T09:00:00Z","text":"a"},{"timestamp":2}]`)
 	for q, want := range map[client.EventQuery]string{
 		{}: "abcd", {From: "2024-01-15 09:01", To: "1705309380000"}: "bc", {SessionID: "s1"}: "bd", {After: "e0", Limit: 2}: "bc>e2",
 	} {
@@ -87,15 +86,18 @@ func TestSearchTakesAnyScriptAndOutlivesItsIndex(t *testing.T) {
 	}
 	check()
 	n.answers(200, "", n.host.Token(), "POST /v1/jobs/rollup-day/run", "")
-	testkit.Eventually(t, "the day is found", func() bool {
-		return strings.Contains(n.answers(200, "", n.host.Token(), "GET /v1/journal/search?q=deploy", ""), `"node_id":"toc:day:2024-01-15"`)
+	testkit.Eventually(t, "the day is summarized", func() bool {
+		day, _ := n.TOCNode(t.Context(), "toc:day:2024-01-15", 0)
+		return day.State == "complete"
 	})
+	check()
 	testkit.Check(t, n.Rebuild(t.Context(), false))
 	check()
 	index := filepath.Join(config.Data, "index")
 	for _, harm := range []func() error{
 		func() error { return nil },
 		func() error { return os.RemoveAll(index) },
+		func() error { return os.Remove(filepath.Join(index, "FORMAT")) },
 		func() error {
 			return os.WriteFile(filepath.Join(index, "store", "root.bolt"), []byte(strings.Repeat("junk", 9000)), 0o600)
 		},
@@ -137,8 +139,65 @@ func TestSummarizersAreSwappedLive(t *testing.T) {
 	testkit.Check(t, n.UseSummarizer(t.Context(), "llm"))
 	testkit.Check(t, n.Rebuild(t.Context(), true))
 	segment := n.awaitSegment("complete", "by a model")
+	n.finds("model", segment.ID)
 	old, err := n.TOCNode(t.Context(), segment.ID, 2)
 	if fmt.Sprint(segment.Bullets) != "[{b [e1]}]" || old.Title != "mended segment 2" || len(old.Versions) != 3 {
 		t.Errorf("got %+v, and before it %+v, %v", segment, old, err)
 	}
+}
+
+func TestEqualLinesAreSeparateEventsAndReusedIDsAreConflicts(t *testing.T) {
+	n := start(t, host.Config{})
+	ingest := func(file string, want client.Ingested) {
+		t.Helper()
+		if got, err := n.IngestFrom(t.Context(), strings.NewReader(file)); got != want || err != nil {
+			t.Errorf("%.200s gave %+v, %v", file, got, err)
+		}
+	}
+	// The equal lines are in different batches.
+	line := `{"timestamp":"2024-02-01T09:00:00Z","text":"a <b>","metadata":{"z":"<","a": 1}}` + "\n"
+	file := line + strings.Repeat(`{"timestamp":5}`+"\n", 5000) + line
+	ingest(file, client.Ingested{Stored: 5002})
+	ingest(file, client.Ingested{Duplicates: 5002})
+	n.answers(200, `{"stored":1,"duplicates":5000}`, n.host.Token(), "POST /v1/journal/events",
+		strings.Repeat(`{"timestamp":5}`, 5001))
+	// The first release gave that line this id, so a file that it has stored adds only its repeats.
+	n.answers(200, "a ", n.host.Token(), "GET /v1/journal/events/fe620e4f2232e5998666b59f60d2e0d6", "")
+	n.answers(200, "a ", n.host.Token(), "GET /v1/journal/events/fe620e4f2232e5998666b59f60d2e0d6-2", "")
+
+	ingest(`{"event_id":"1","timestamp":"2024-02-01T10:00:00Z","text":"x","metadata":{"a":"é","n":9007199254740992}}
+		{"event_id":"1","timestamp":"2024-02-01T11:00:00+01:00","text":"x","metadata":{"n":9007199254740992,"a":"\u00e9"}}
+		{"event_id":"1","timestamp":"2024-02-01T10:00:00Z","text":"x","metadata":{"a":"é","n":9007199254740993}}
+		{"event_id":"2","timestamp":7,"session_id":"a"}
+		{"event_id":"2","timestamp":7,"session_id":"b"}
+		{"event_id":"2","timestamp":8,"session_id":"a"}`,
+		client.Ingested{Stored: 2, Duplicates: 1, Conflicts: 3, FirstConflict: "1"})
+	n.answers(200, `"session_id":"a"`, n.host.Token(), "GET /v1/journal/events/2", "")
+}
+
+func TestSearchFiltersByTimeAndSession(t *testing.T) {
+	n := start(t, host.Config{})
+	n.ingest("disk", "disk full", "disk and more", "the last disk of all that there are")
+	testkit.Check(t, n.RollUp(t.Context()))
+	for q, want := range map[client.SearchQuery]string{
+		{}:                                       "e0 e1 e2 e3",
+		{From: "2024-01-15 09:02", Limit: 1}:     "e2",
+		{To: "20240115090200"}:                   "e0 e1",
+		{SessionID: "s1"}:                        "e1 e3",
+		{SessionID: "s1", From: "20240115T0902"}: "e3",
+		{SessionID: "S1"}:                        "",
+		{From: "20240116"}:                       "",
+	} {
+		q.Words = "disk"
+		found, err := n.SearchJournal(t.Context(), q)
+		var ids []string
+		for _, hit := range found.Hits {
+			ids = append(ids, hit.EventID+hit.NodeID)
+		}
+		if strings.Join(ids, " ") != want || err != nil {
+			t.Errorf("%+v found %v, %v", q, ids, err)
+		}
+	}
+	n.answers(400, "from: 1705309200 looks like seconds", n.host.Token(), "GET /v1/journal/search?q=x&from=1705309200", "")
+	n.answers(400, "to: 2024 could be a year", n.host.Token(), "GET /v1/journal/events?to=2024", "")
 }

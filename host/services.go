@@ -36,7 +36,10 @@ func (n *Node) openServices(on system.Host, dir *datadir.Dir, db store.Store, se
 	for _, rollup := range journal.Rollups {
 		served.Scheduler.Builtin(rollup.Job, rollup.Cron, func(ctx context.Context, _ scheduler.Run) error { return served.Journal.Roll(ctx, rollup.Level) })
 	}
-	served.Journal, served.DiskUsage = journal.Start(journal.Config{Host: on, IndexDir: indexDir, Used: served.Scheduler.EnsureBuiltins}), dir.Usage
+	served.Journal = journal.Start(journal.Config{
+		Host: on, IndexDir: indexDir, Used: served.Scheduler.EnsureBuiltins, Clock: n.clock,
+	})
+	served.DiskUsage = dir.Usage
 	served.Courier.Record = served.Journal.Record
 	services := []service{
 		{"the registry", n.boundedWait(served.Registry.Close)},

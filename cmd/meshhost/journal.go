@@ -15,17 +15,17 @@ import (
 
 func journalCommand() *cobra.Command {
 	events := addPageFlags(remote("events", "List events by time", cobra.NoArgs, listEvents))
-	events.Flags().String("from", "", "the earliest time")
-	events.Flags().String("to", "", "the time before which they end")
-	events.Flags().String("session", "", "only those of this session")
+	addEventFilters(events)
 	toc := remote("toc [NODE]", "List the summaries, or print one", cobra.MaximumNArgs(1), showTOC)
 	toc.Flags().String("level", "", "list only segment, day, week, month or year")
 	toc.Flags().Int("version", 0, "print this version instead of the latest")
 	search := remote("search WORDS...", "Find events and summaries", cobra.MinimumNArgs(1), searchJournal)
 	search.Flags().Int("limit", 20, "the most hits")
+	addEventFilters(search)
 	rebuild := remote("rebuild", "Make the search index anew", cobra.NoArgs, rebuildJournal)
 	rebuild.Flags().Bool("summaries", false, "write every summary again instead")
 	return group("journal", "Store, summarize and search events", events, toc, search, rebuild,
+		deleteEventsCommand(), retentionCommand(),
 		remote("ingest FILE", "Store the events of a JSON Lines file, or - for standard input", cobra.ExactArgs(1), ingest),
 		remote("rollup", "Summarize all closed periods now", cobra.NoArgs, func(s session) error { return s.RollUp(s.ctx) }),
 		remote("outbox", "List unfinished work, and what is set aside", cobra.NoArgs, showJournalOutbox),
@@ -33,6 +33,12 @@ func journalCommand() *cobra.Command {
 		remote("summarizer [POOL]", "Have a pool write the summaries, or with none the stock module", cobra.MaximumNArgs(1), func(s session) error {
 			return s.UseSummarizer(s.ctx, strings.Join(s.args, ""))
 		}))
+}
+
+func addEventFilters(cmd *cobra.Command) {
+	cmd.Flags().String("from", "", "only events at or after this time")
+	cmd.Flags().String("to", "", "only events before this time")
+	cmd.Flags().String("session", "", "only events of this session")
 }
 
 func ingest(s session) error {
@@ -45,10 +51,23 @@ func ingest(s session) error {
 	done, err := s.IngestFrom(s.ctx, io.TeeReader(file, bar))
 	_ = bar.Exit() // it only draws
 	counts := fmt.Sprintf("%d events stored, %d already there", done.Stored, done.Duplicates)
+	if done.Conflicts > 0 {
+		counts += fmt.Sprintf(", %d in conflict", done.Conflicts)
+	}
+	if done.Expired > 0 {
+		counts += fmt.Sprintf(", %d older than the retention and not stored", done.Expired)
+	}
 	if err != nil {
 		return fmt.Errorf("%s: %w\nbefore that: %s; ingesting the file again is safe", s.args[0], err, counts)
 	}
-	return show(s.cmd, done, row{counts})
+	if err := show(s.cmd, done, row{counts}); err != nil {
+		return err
+	}
+	if done.Conflicts > 0 {
+		return fmt.Errorf("%s: conflict: %d not stored, because a different event has the same event_id, first %q; "+
+			"give each event an id of its own, or none", s.args[0], done.Conflicts, done.FirstConflict)
+	}
+	return nil
 }
 
 func oneLine(text string) string {
@@ -106,15 +125,20 @@ func showNode(s session) error {
 }
 
 func searchJournal(s session) error {
-	found, err := s.Search(s.ctx, strings.Join(s.args, " "), number(s.cmd, "limit"))
+	found, err := s.SearchJournal(s.ctx, client.SearchQuery{
+		Words: strings.Join(s.args, " "), Limit: number(s.cmd, "limit"),
+		From: text(s.cmd, "from"), To: text(s.cmd, "to"), SessionID: text(s.cmd, "session"),
+	})
 	if err != nil {
 		return err
 	} else if found.Partial {
 		fmt.Fprintln(os.Stderr, "the index is still catching up, so there may be more")
 	}
-	rows := []row{{"SCORE", "ID", "TEXT"}}
+	rows := []row{{"SCORE", "ID", "TIME", "TEXT"}}
 	for _, hit := range found.Hits {
-		rows = append(rows, row{fmt.Sprintf("%.3f", hit.Score), hit.EventID + hit.NodeID, oneLine(hit.Text)})
+		passage := cmp.Or(hit.Passage, oneLine(hit.Text)) // a node of the first release gives none
+		score := fmt.Sprintf("%.3f", hit.Score)
+		rows = append(rows, row{score, hit.EventID + hit.NodeID, hit.Time.Format(time.RFC3339), passage})
 	}
 	return show(s.cmd, found, rows...)
 }

@@ -1,12 +1,14 @@
 package client
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"io"
 	"net/http"
 	"net/url"
 	"strconv"
+	"time"
 
 	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -15,6 +17,7 @@ import (
 // The bodies of the journal's routes, which docs/journal.md describes.
 type (
 	Bullet        = wire.Bullet
+	DeletedEvents = wire.DeletedEvents
 	Event         = wire.Event
 	EventPage     = wire.EventPage
 	Hit           = wire.Hit
@@ -27,24 +30,36 @@ type (
 	TOCNode       = wire.TOCNode
 )
 
-// Ingest stores events. One whose id is known is passed over, so it is safe to repeat.
+// Ingest stores events, and is safe to repeat. An event whose id is known is not stored: it counts among
+// the Duplicates if it is the same, and otherwise among the Conflicts, which are no error.
 func (c *Client) Ingest(ctx context.Context, events []Event) (Ingested, error) {
 	return persist[Ingested](ctx, c, "/v1/journal/events", "", append([]Event{}, events...))
 }
 
-// IngestFrom stores the events of a file of any length, in batches. After an error, it
-// gives the count of those before it, all of which are stored.
+// IngestFrom stores the events of a file of any length, in batches. After an error, it gives the counts of
+// those before it. It keeps a hash of each event that has no id, to tell equal lines apart across batches.
 func (c *Client) IngestFrom(ctx context.Context, file io.Reader) (all Ingested, err error) {
 	const batchCount, batchSize = 5000, 2 << 20
 	var batch []Event
 	size := 0
 	flush := func() error {
 		done, err := c.Ingest(ctx, batch)
-		all.Stored, all.Duplicates, batch, size = all.Stored+done.Stored, all.Duplicates+done.Duplicates, nil, 0
+		all.Add(done)
+		batch, size = nil, 0
 		return err
 	}
+	ids := document.EventIDs{}
 	err = document.ReadEvents(file, func(e Event) error {
-		if batch, size = append(batch, e), size+len(e.Text)+len(e.Metadata); len(batch) == batchCount || size >= batchSize {
+		// Marshalling will escape the metadata so, and the id must be the one that a node gives to what it receives.
+		var escaped bytes.Buffer
+		json.HTMLEscape(&escaped, e.Metadata)
+		e.Metadata = escaped.Bytes()
+		if err := ids.Assign(&e); err != nil {
+			return err
+		}
+		batch = append(batch, e)
+		size += len(e.Text) + len(e.Metadata)
+		if len(batch) == batchCount || size >= batchSize {
 			return flush()
 		}
 		return nil
@@ -83,9 +98,54 @@ func (c *Client) TOCNode(ctx context.Context, id string, version int) (TOCNode, 
 	return fetch[TOCNode](ctx, c, http.MethodGet, path, nil)
 }
 
-// Search finds events and summaries by their words. A limit of 0 means 20.
+// SearchQuery asks for the best matches of some words. From and To are times as an event's timestamp
+// is written. Empty fields are no limit, and a Limit of 0 means 20.
+type SearchQuery struct {
+	Words, From, To, SessionID string
+	Limit                      int
+}
+
+// Search is SearchJournal without filters.
 func (c *Client) Search(ctx context.Context, words string, limit int) (Hits, error) {
-	return fetch[Hits](ctx, c, http.MethodGet, "/v1/journal/search"+pageQuery("", limit)+"&q="+url.QueryEscape(words), nil)
+	return c.SearchJournal(ctx, SearchQuery{Words: words, Limit: limit})
+}
+
+// SearchJournal finds events and summaries by their words.
+func (c *Client) SearchJournal(ctx context.Context, q SearchQuery) (Hits, error) {
+	query := url.Values{"q": {q.Words}, "from": {q.From}, "to": {q.To}, "session_id": {q.SessionID}}
+	return fetch[Hits](ctx, c, http.MethodGet, "/v1/journal/search"+pageQuery("", q.Limit)+"&"+query.Encode(), nil)
+}
+
+// EventSelection picks the events that meet all of its fields that are not empty. One at least must be set.
+type EventSelection struct {
+	IDs                 []string
+	SessionID, From, To string
+}
+
+// DeleteEvents erases events, and what summaries and the index hold of them.
+func (c *Client) DeleteEvents(ctx context.Context, selected EventSelection) (DeletedEvents, error) {
+	query := url.Values{"event_id": selected.IDs}
+	for name, value := range map[string]string{"session_id": selected.SessionID, "from": selected.From, "to": selected.To} {
+		if value != "" {
+			query.Set(name, value)
+		}
+	}
+	return fetch[DeletedEvents](ctx, c, http.MethodDelete, "/v1/journal/events?"+query.Encode(), nil)
+}
+
+// JournalRetention tells how long after its timestamp an event is kept. Zero means for good.
+func (c *Client) JournalRetention(ctx context.Context) (time.Duration, error) {
+	retention, err := fetch[wire.JournalRetention](ctx, c, http.MethodGet, "/v1/journal/retention", nil)
+	return time.Duration(retention.MaxAge), err
+}
+
+// SetJournalRetention sets that time, and erases the events that are older.
+func (c *Client) SetJournalRetention(ctx context.Context, maxAge time.Duration) (DeletedEvents, error) {
+	body, err := json.Marshal(wire.JournalRetention{MaxAge: wire.Duration(maxAge)})
+	if err != nil {
+		return DeletedEvents{}, err
+	}
+	return fetch[DeletedEvents](ctx, c, http.MethodPut, "/v1/journal/retention", body)
 }
 
 // JournalOutbox lists the journal's unfinished work.

@@ -4,6 +4,8 @@ package cluster
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
@@ -69,5 +71,28 @@ func TestKillsLeaveTheJournalAsAnUndisturbedRunDoes(t *testing.T) {
 	nodes, hits := c.settledJournal()
 	if len(wantNodes) < 50 || len(wantHits) < 200 || !reflect.DeepEqual(nodes, wantNodes) || !slices.Equal(hits, wantHits) {
 		t.Errorf("%d nodes and %d hits differ from the undisturbed %d and %d", len(nodes), len(hits), len(wantNodes), len(wantHits))
+	}
+}
+
+func TestAFormerOwnersIndexGoesWhenEventsAreErased(t *testing.T) {
+	c := processes(t, 3, nil)
+	events := []client.Event{{ID: "secret", Time: time.Now(), Text: "swordfish"}, {ID: "other", Time: time.Now(), Text: "trout"}}
+	must(c.client(1).Ingest(t.Context(), events))(c)
+	must(c.client(1).Search(t.Context(), "swordfish", 0))(c)
+	former := c.ownerOf("_journal")
+	index := filepath.Join(former.flags["data"], "index")
+	must(os.Stat(index))(c)
+
+	former.crash()
+	survivor := c.node(1 + former.id%3)
+	survivor.awaitRecovery("_journal", former.id)
+	must(c.client(survivor.id).DeleteEvents(t.Context(), client.EventSelection{IDs: []string{"secret"}}))(c)
+	former.start()
+	testkit.Eventually(t, "the index is removed", func() bool {
+		_, err := os.Stat(index)
+		return os.IsNotExist(err)
+	})
+	if found := must(former.Search(t.Context(), "swordfish trout", 0))(c); len(found.Hits) != 1 {
+		t.Errorf("found %+v", found)
 	}
 }

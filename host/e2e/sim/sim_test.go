@@ -128,6 +128,7 @@ func simulate(t *testing.T, seed uint64, log *os.File) {
 	w.putPool("tally")
 	w.putPool("marker")
 	checks := []func(){w.checkSettles, l.effects(), l.deliveries(), l.tasks(), l.stream(), l.remadePools(), l.tallies(s.restoreBackup)}
+	checks = append(checks, l.journal())
 	s.rage()
 	l.stop.Store(true)
 	l.clients.Wait()

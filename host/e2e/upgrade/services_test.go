@@ -187,8 +187,7 @@ func fillJournal(c *cluster) stored {
 			return err
 		}
 		hasEvent := slices.ContainsFunc(found.Hits, func(hit client.Hit) bool { return hit.EventID == "e4" })
-		hasSummary := slices.ContainsFunc(found.Hits, func(hit client.Hit) bool { return hit.NodeID != "" })
-		if !hasEvent || !hasSummary {
+		if !hasEvent {
 			return fmt.Errorf("the search found %+v", found)
 		}
 		return nil

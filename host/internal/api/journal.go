@@ -19,10 +19,16 @@ func (s *Server) journalRoutes() []endpoint {
 	return []endpoint{
 		{"POST /v1/journal/events", "Store one event, an array, or JSON Lines", calls, s.ingest, []wire.Event{}, wire.Ingested{}},
 		{"GET /v1/journal/events?from&to&session_id&after&limit", "List events by time", reads, s.listEvents, nil, wire.EventPage{}},
+		{"DELETE /v1/journal/events?event_id&session_id&from&to", "Erase events, and what summaries and the index hold of them",
+			admin, s.deleteEvents, nil, wire.DeletedEvents{}},
 		{"GET /v1/journal/events/:name", "Give an event", reads, s.getEvent, nil, wire.Event{}},
 		{"GET /v1/journal/toc?level&parent&after&limit", "List summary nodes", reads, s.listTOC, nil, wire.TOC{}},
 		{"GET /v1/journal/toc/:name?version", "Describe a summary node", reads, s.getTOCNode, nil, wire.TOCNode{}},
-		{"GET /v1/journal/search?q&limit", "Search events and summaries", reads, s.search, nil, wire.Hits{}},
+		{"GET /v1/journal/search?q&from&to&session_id&limit", "Search events and summaries",
+			reads, s.search, nil, wire.Hits{}},
+		{"GET /v1/journal/retention", "Tell how long events are kept", reads, s.getRetention, nil, wire.JournalRetention{}},
+		{"PUT /v1/journal/retention", "Set how long events are kept, and erase older ones",
+			admin, s.putRetention, wire.JournalRetention{}, wire.DeletedEvents{}},
 		{"GET /v1/journal/outbox", "List the journal's unfinished work", reads, s.journalOutbox, nil, wire.JournalOutbox{}},
 		{"POST /v1/journal/outbox/retry", "Retry what has failed", deploys, s.retryJournal, nil, nil},
 		{"POST /v1/journal/rollup", "Run all rollups now", deploys, s.rollUp, nil, nil},
@@ -45,14 +51,35 @@ func (s *Server) ingest(c echo.Context) error {
 	})
 }
 
+// timeRange reads the parameters from and to.
+func timeRange(c echo.Context) (times journal.TimeRange, err error) {
+	times.From, err = timeParam(c, "from")
+	if err != nil {
+		return times, err
+	}
+	times.To, err = timeParam(c, "to")
+	return times, err
+}
+
+// timeParam gives the zero time for a parameter that is missing or empty.
+func timeParam(c echo.Context, name string) (time.Time, error) {
+	if c.QueryParam(name) == "" {
+		return time.Time{}, nil
+	}
+	at, err := document.ParseTime(c.QueryParam(name))
+	if err != nil {
+		return at, fmt.Errorf("%s: %w", name, err)
+	}
+	return at, nil
+}
+
 func (s *Server) listEvents(c echo.Context) (err error) {
 	q := journal.EventQuery{Session: c.QueryParam("session_id"), After: c.QueryParam("after")}
 	q.Limit, err = pageLimit(c)
-	for name, into := range map[string]*time.Time{"from": &q.From, "to": &q.To} {
-		if text := c.QueryParam(name); text != "" && err == nil {
-			*into, err = document.ParseTime(text)
-		}
+	if err != nil {
+		return err
 	}
+	q.TimeRange, err = timeRange(c)
 	if err != nil {
 		return err
 	}
@@ -88,7 +115,12 @@ func (s *Server) search(c echo.Context) error {
 	if err != nil {
 		return err
 	}
-	hits, err := s.Journal.Search(c.Request().Context(), c.QueryParam("q"), limit)
+	times, err := timeRange(c)
+	if err != nil {
+		return err
+	}
+	q := journal.SearchQuery{Words: c.QueryParam("q"), Limit: limit, TimeRange: times, Session: c.QueryParam("session_id")}
+	hits, err := s.Journal.Search(c.Request().Context(), q)
 	return reply(c, hits, err)
 }
 

@@ -42,7 +42,10 @@ type taken struct {
 }
 
 // claim is what a node was when its passages were read.
-type claim struct{ Version, Changes, Events int }
+type claim struct {
+	Version, Changes, Events int
+	Generation               uint64
+}
 
 // readyAt gives the time before which a node is not to be summarized.
 func (h head) readyAt(now time.Time) time.Time {
@@ -70,14 +73,16 @@ func anyKey(t *system.Txn, prefix, from, to string) (found bool) {
 	return found
 }
 
-// waits reports whether something below a period is about to change.
+// waits reports whether something that a node is summarized from is about to change.
 func (h head) waits(t *system.Txn) bool {
 	level := levelOf(h.ID)
 	if level == levelSegment {
-		return false
+		_, unpurged := t.Get(keyPurge + h.Span.From.day())
+		return unpurged
 	}
 	from, to := inputs(level, h.Start, h.End)
-	return anyKey(t, keyDue, from, to) || anyKey(t, keyUncut, h.Start.Format(time.DateOnly), h.End.Format(time.DateOnly))
+	firstDay, endDay := h.Start.Format(time.DateOnly), h.End.Format(time.DateOnly)
+	return anyKey(t, keyDue, from, to) || anyKey(t, keyUncut, firstDay, endDay) || anyKey(t, keyPurge, firstDay, endDay)
 }
 
 // earlier takes a zero time for none.
@@ -136,7 +141,8 @@ func runTake(t *system.Txn, w wanted) (out taken, _ error) {
 		}
 		return out, nil
 	}
-	out.Pool, out.Sources, out.claim = all.Pool, map[string][]string{}, claim{Version: h.Version, Changes: h.Changes}
+	out.Pool, out.Sources = all.Pool, map[string][]string{}
+	out.claim = claim{Version: h.Version, Changes: h.Changes, Generation: h.Generation}
 	if w.Level == levelSegment {
 		out.Events = h.Events
 		out.readEvents(t, h.Span)
@@ -152,10 +158,13 @@ func runTake(t *system.Txn, w wanted) (out taken, _ error) {
 func (out *taken) readEvents(t *system.Txn, events span) {
 	size := 0
 	t.Scan(keyEvent, events.From.key(), func(key string, value []byte) bool {
+		if key > events.To.key() { // the segment's last event has been erased
+			return false
+		}
 		e := decodeEvent(t, value)
 		out.Passages, out.Sources[e.ID] = append(out.Passages, abi.Passage{ID: e.ID, Time: e.Time.UnixNano(), Role: e.Role, Text: e.Text}), []string{e.ID}
 		size += len(e.Text)
-		return key < events.To.key() && len(out.Passages) < stepCount && size < stepSize
+		return len(out.Passages) < stepCount && size < stepSize
 	})
 }
 
@@ -215,7 +224,8 @@ type result struct {
 // runFinish is the checkpoint of one node: with its version, it leaves the outbox.
 func runFinish(t *system.Txn, r result) (finished, error) {
 	h, found := loadHead(t, r.ID)
-	if !found || h.Version != r.Version || h.Built == h.Changes { // another worker came first
+	// Another worker may have come first, or a purge.
+	if !found || h.Generation != r.Generation || h.Version != r.Version || h.Built == h.Changes {
 		return finished{}, nil
 	}
 	h.Tried, h.Error = t.Now, r.Error

@@ -1,10 +1,9 @@
 package journal
 
 import (
+	"cmp"
 	"context"
-	"crypto/sha256"
 	"encoding/binary"
-	"encoding/hex"
 	"encoding/json"
 	"time"
 
@@ -30,32 +29,19 @@ func (p position) inverted() string { return position{^p.Micros, ^p.Number}.key(
 
 func (p position) time() time.Time { return time.UnixMicro(p.Micros).UTC() }
 
-func (p position) before(q position) bool {
-	return p.Micros < q.Micros || p.Micros == q.Micros && p.Number < q.Number
+// day is the UTC date, as keys have it.
+func (p position) day() string { return p.time().Format(time.DateOnly) }
+
+func (p position) compare(q position) int {
+	return cmp.Or(cmp.Compare(p.Micros, q.Micros), cmp.Compare(p.Number, q.Number))
 }
+
+func (p position) before(q position) bool { return p.compare(q) < 0 }
 
 const positionSize = 16
 
 func positionOf(key string) position {
 	return position{int64(binary.BigEndian.Uint64([]byte(key))), binary.BigEndian.Uint64([]byte(key[8:]))}
-}
-
-// entry is an event as the node where it came in has prepared it.
-type entry struct {
-	ID     string
-	Micros int64
-	Value  []byte
-}
-
-func newEntry(e wire.Event) (entry, error) {
-	e.Time = e.Time.UTC()
-	text, err := system.Marshal(e)
-	if e.ID == "" && err == nil { // so that the same file can be ingested twice
-		hash := sha256.Sum256(text)
-		e.ID = hex.EncodeToString(hash[:16])
-		return newEntry(e)
-	}
-	return entry{e.ID, e.Time.UnixMicro(), append(codec.AppendUints(nil, uint64(tokens(e.Text))), text...)}, err
 }
 
 func splitEvent(value []byte) (tokens int, text json.RawMessage) {
@@ -66,42 +52,24 @@ func splitEvent(value []byte) (tokens int, text json.RawMessage) {
 func decodeEvent(t *system.Txn, value []byte) (e wire.Event) {
 	_, text := splitEvent(value)
 	t.Decode(text, &e)
+	e.Metadata = wire.Listable(e.Metadata)
 	return e
 }
 
-func runIngest(t *system.Txn, batch []entry) (out wire.Ingested, _ error) {
-	count, days := loadTotals(t).Events, map[string]span{}
-	var added change
-	for _, e := range batch {
-		if _, known := t.Get(keyID + e.ID); known {
-			out.Duplicates++
-			continue
-		}
-		out.Stored++
-		at := position{e.Micros, uint64(count + out.Stored)}
-		t.Put(keyEvent+at.key(), e.Value)
-		t.Put(keyID+e.ID, []byte(at.key()))
-		added.Events = append(added.Events, at.key()...)
-		day := at.time().Format(time.DateOnly)
-		days[day] = days[day].with(at)
-	}
-	if out.Stored == 0 {
-		return out, nil
-	}
-	for day, uncut := range days {
-		var old span
-		t.Load(keyUncut+day, &old)
-		t.Save(keyUncut+day, old.with(uncut.From).with(uncut.To))
-	}
-	editTotals(t, func(all *totals) { all.Events += out.Stored })
-	added.log(t)
-	return out, nil
+// TimeRange is the times from one until before another. A zero time is no limit.
+type TimeRange struct{ From, To time.Time }
+
+func (r TimeRange) has(at time.Time) bool {
+	return !at.Before(r.From.Truncate(time.Microsecond)) && (r.To.IsZero() || at.Before(r.To))
 }
 
-// EventQuery asks for the events from one time until before another. Zero fields are no limit.
+// startKey is where a scan of the range's events starts.
+func (r TimeRange) startKey() string { return position{Micros: max(r.From.UnixMicro(), 0)}.key() }
+
+// EventQuery asks for a page of events. Zero fields are no limit.
 type EventQuery struct {
-	From, To time.Time
-	Session  string
+	TimeRange
+	Session string
 	// After is the Next of a page, or an event's id.
 	After string
 	Limit int
@@ -122,17 +90,18 @@ func (s *Service) Events(ctx context.Context, q EventQuery) (wire.EventPage, err
 }
 
 func runEvents(t *system.Txn, q EventQuery) (page wire.EventPage, _ error) {
-	start := position{Micros: max(q.From.UnixMicro(), 0)}.key()
+	start := q.startKey()
 	if q.After != "" {
 		at, found := t.Get(keyID + q.After)
 		if !found {
-			return page, noEvent(q.After)
+			return page, wire.Errorf(wire.NotFound,
+				"there is no event %.80q to go on after; if it was deleted, give its time as from", q.After)
 		}
 		start = max(start, string(at)+"\x00")
 	}
 	seen, size := 0, 0
 	t.Scan(keyEvent, start, func(key string, value []byte) bool {
-		if !q.To.IsZero() && !positionOf(key).time().Before(q.To) {
+		if !q.has(positionOf(key).time()) {
 			return false
 		}
 		e := decodeEvent(t, value)
@@ -147,17 +116,13 @@ func runEvents(t *system.Txn, q EventQuery) (page wire.EventPage, _ error) {
 	return page, nil
 }
 
-func noEvent(id string) error {
-	return wire.Errorf(wire.NotFound, "there is no event %.80q", id)
-}
-
 // Event gives one by its id.
 func (s *Service) Event(ctx context.Context, id string) (wire.Event, error) { return s.event(ctx, id) }
 
 func runEvent(t *system.Txn, id string) (wire.Event, error) {
 	at, found := t.Get(keyID + id)
 	if !found {
-		return wire.Event{}, noEvent(id)
+		return wire.Event{}, wire.Errorf(wire.NotFound, "there is no event %.80q", id)
 	}
 	value, _ := t.Get(keyEvent + string(at))
 	return decodeEvent(t, value), nil

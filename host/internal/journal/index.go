@@ -1,110 +1,154 @@
 package journal
 
 import (
-	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 
 	"github.com/blevesearch/bleve/v2"
-	"github.com/blevesearch/bleve/v2/analysis/analyzer/custom"
-	"github.com/blevesearch/bleve/v2/analysis/lang/cjk"
-	"github.com/blevesearch/bleve/v2/analysis/token/lowercase"
-	"github.com/blevesearch/bleve/v2/analysis/token/porter"
-	"github.com/blevesearch/bleve/v2/analysis/token/unicodenorm"
+	"github.com/blevesearch/bleve/v2/analysis/analyzer/keyword"
 	"github.com/blevesearch/bleve/v2/index/scorch"
 	"github.com/blevesearch/bleve/v2/mapping"
 	bleveapi "github.com/blevesearch/bleve_index_api"
 )
 
+// The fields of the index. Events and summaries have separate ones, so that neither affects the other's rank.
 const (
-	textField = "text"
-	placeKey  = "place"
+	eventField   = "event"
+	sessionField = "session"
+	summaryField = "summary"
+	// periodField has the first and the last microsecond that a summary covers, in periodFormat.
+	periodField  = "period"
+	periodFormat = "%d-%d"
 )
+
+const (
+	// placeKey is where the index stores its indexPlace.
+	placeKey = "place"
+	// formatFile has the indexFormat. An index with another one, or with none, is made anew.
+	formatFile  = "FORMAT"
+	indexFormat = "2\n"
+)
+
+var errOtherFormat = errors.New("another release has made it")
 
 // index is a BM25 index on this node. It stores its place with each batch, and no text.
 type index struct {
 	bleve.Index
 	indexPlace
+	// scrubber is nil for an index in memory.
+	scrubber *scrubber
 }
 
-// textMapping takes words in any script: by Unicode's rules, in pairs of characters for
-// scripts without spaces, and by their stems for English.
-func textMapping() (mapping.IndexMapping, error) {
+func indexMapping() mapping.IndexMapping {
 	m := bleve.NewIndexMapping()
-	m.ScoringModel, m.DefaultAnalyzer, m.DefaultField = bleveapi.BM25Scoring, "any", textField
+	m.ScoringModel, m.DefaultAnalyzer = bleveapi.BM25Scoring, analyzerName
 	m.DefaultMapping = bleve.NewDocumentStaticMapping()
-	m.DefaultMapping.AddFieldMappingsAt(textField, &mapping.FieldMapping{Type: "text", Index: true})
+	for name, field := range map[string]*mapping.FieldMapping{
+		eventField:   {Type: "text", Index: true},
+		summaryField: {Type: "text", Index: true},
+		sessionField: {Type: "text", Index: true, Analyzer: keyword.Name, SkipFreqNorm: true},
+		periodField:  {Type: "text", Index: true, Analyzer: keyword.Name, SkipFreqNorm: true, DocValues: true},
+	} {
+		m.DefaultMapping.AddFieldMappingsAt(name, field)
+	}
 	m.DefaultMapping.AddSubDocumentMapping("_all", bleve.NewDocumentDisabledMapping())
-	return m, cmp.Or(
-		m.AddCustomTokenFilter("nfkc", map[string]any{"type": unicodenorm.Name, "form": unicodenorm.NFKC}),
-		m.AddCustomTokenFilter("pairs", map[string]any{"type": cjk.BigramName, "output_unigram": true}),
-		m.AddCustomAnalyzer("any", map[string]any{"type": custom.Name, "tokenizer": wordsName, "token_filters": []string{"nfkc", lowercase.Name, "pairs", porter.Name}}))
+	return m
 }
 
 // newIndex replaces what is in dir, or with "" makes one in memory.
 func newIndex(dir, epoch string) (*index, error) {
-	m, err := textMapping()
-	if err != nil {
-		return nil, err
-	}
 	if err := os.RemoveAll(dir); err != nil {
 		return nil, err
 	}
-	made, err := bleve.NewUsing(dir, m, scorch.Name, scorch.Name, nil)
-	return &index{made, indexPlace{Epoch: epoch}}, err
+	made, err := bleve.NewUsing(dir, indexMapping(), engineName, scorch.Name, nil)
+	if err != nil {
+		return nil, err
+	}
+	if dir != "" {
+		if err := os.WriteFile(filepath.Join(dir, formatFile), []byte(indexFormat), 0o600); err != nil {
+			return nil, errors.Join(err, made.Close())
+		}
+	}
+	return &index{Index: made, indexPlace: indexPlace{Epoch: epoch}}, nil
 }
 
-// openIndex fails for one that is missing or damaged.
+// openIndex fails for one that is missing, damaged or of another format.
 func openIndex(dir string) (x *index, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			x, err = nil, fmt.Errorf("reading it: %v", cause)
 		}
 	}()
+	format, err := os.ReadFile(filepath.Join(dir, formatFile))
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		return nil, err
+	}
+	if string(format) != indexFormat {
+		return nil, errOtherFormat
+	}
+
 	opened, err := bleve.Open(dir)
 	if err != nil {
 		return nil, err
 	}
 	x = &index{Index: opened}
 	place, err := x.GetInternal([]byte(placeKey))
-	if err = cmp.Or(err, json.Unmarshal(place, &x.indexPlace)); err != nil {
+	if err == nil && place != nil {
+		err = json.Unmarshal(place, &x.indexPlace)
+	}
+	if err != nil {
 		return nil, errors.Join(err, x.Close())
 	}
 	return x, nil
 }
 
-func (x *index) add(docs documents) error {
+// Close ends the scrubber first, since that works below Bleve's own lock.
+func (x *index) Close() error {
+	if x.scrubber != nil {
+		x.scrubber.stop()
+	}
+	return x.Index.Close()
+}
+
+func (x *index) add(update indexUpdate) error {
 	batch := x.NewBatch()
-	for id, text := range docs.Texts {
-		if text == "" {
+	for id, doc := range update.Documents {
+		if doc.Text == "" {
 			batch.Delete(id)
-		} else if err := batch.Index(id, map[string]string{textField: text}); err != nil {
+			continue
+		}
+		if err := batch.Index(id, indexFields(id, doc)); err != nil {
 			return err
 		}
 	}
-	place, err := json.Marshal(docs.indexPlace)
+	place, err := json.Marshal(update.indexPlace)
 	if err != nil {
 		return err
 	}
 	batch.SetInternal([]byte(placeKey), place)
-	return x.Batch(batch)
-}
-
-type match struct {
-	ID    string
-	Score float64
-}
-
-// find takes its text as words, never as a query's syntax.
-func (x *index) find(ctx context.Context, words string, limit int) (matches []match, err error) {
-	request := bleve.NewSearchRequestOptions(bleve.NewMatchQuery(words), limit, 0, false)
-	request.SortBy([]string{"-_score", "_id"})
-	found, err := x.SearchInContext(ctx, request)
-	for i := 0; err == nil && i < len(found.Hits); i++ {
-		matches = append(matches, match{found.Hits[i].ID, found.Hits[i].Score})
+	if update.Erases {
+		batch.SetInternal([]byte(erasedKey), place)
 	}
-	return matches, err
+	if err := x.Batch(batch); err != nil {
+		return err
+	}
+	if update.Erases && x.scrubber != nil {
+		wake(x.scrubber.wanted)
+	}
+	return nil
+}
+
+func indexFields(id string, doc indexDocument) map[string]string {
+	text := withoutColours(doc.Text)
+	if _, isEvent := positionOfDocument(id); !isEvent {
+		return map[string]string{summaryField: text, periodField: fmt.Sprintf(periodFormat, doc.First, doc.Last)}
+	}
+	fields := map[string]string{eventField: text}
+	if doc.Session != "" {
+		fields[sessionField] = doc.Session
+	}
+	return fields
 }

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/meshhost/meshhost/host/internal/document"
 	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/system"
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -50,7 +51,8 @@ func (in *intake) takeUnindexed() map[string]int64 {
 	return held
 }
 
-// Ingest stores events that have passed document.CheckEvent, in their order. An error says how far it came.
+// Ingest stores events that have passed document.CheckEvent, in their order, and gives ids to those
+// that have none. An error says how far it came.
 func (s *Service) Ingest(ctx context.Context, events []wire.Event) (wire.Ingested, error) {
 	return s.ingestFor(ctx, apiUser, events)
 }
@@ -61,18 +63,25 @@ func (s *Service) Record(ctx context.Context, pool string, events []wire.Event) 
 }
 
 func (s *Service) ingestFor(ctx context.Context, user string, events []wire.Event) (all wire.Ingested, err error) {
-	for len(events) > 0 {
-		done, count, err := s.ingestBatch(ctx, user, events)
-		if before := all.Stored + all.Duplicates; err != nil && before > 0 {
-			return all, wire.Errorf(wire.OutcomeUnknown, "the first %d events are stored, and sending all again is safe: %v", before, err)
+	ids := document.EventIDs{}
+	for i := range events {
+		if err := ids.Assign(&events[i]); err != nil {
+			return all, err
+		}
+	}
+	for sent := 0; sent < len(events); {
+		done, count, err := s.ingestBatch(ctx, user, events[sent:])
+		if err != nil && sent > 0 {
+			return all, wire.Errorf(wire.OutcomeUnknown,
+				"the first %d events are stored, and sending all again is safe: %v", sent, err)
 		}
 		if err != nil {
 			return all, err
 		}
-		all.Stored += done.Stored
-		all.Duplicates += done.Duplicates
-		events = events[count:]
+		all.Add(done)
+		sent += count
 	}
+	s.logConflicts(user, all)
 	return all, nil
 }
 

@@ -8,7 +8,9 @@ package journal
 import (
 	"context"
 	"crypto/rand"
+	"time"
 
+	"github.com/meshhost/meshhost/host/internal/clock"
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/fair"
 	"github.com/meshhost/meshhost/host/internal/system"
@@ -27,6 +29,7 @@ const (
 	keyVersion = "v" // + node id + a zero byte + number: a wire.Summary
 	keyDue     = "b" // + node id: it needs a new version *
 	keyAside   = "p" // + node id: it is set aside, since its retry policy has given up *
+	keyPurge   = "x" // + day: a purge of its summaries *
 )
 
 type totals struct {
@@ -34,6 +37,10 @@ type totals struct {
 	Segments int    `json:"segments"`
 	Logged   uint64 `json:"logged"`
 	Indexed  uint64 `json:"indexed"`
+	// Erased counts the events that have been deleted, and MaxAge is the retention. Both are 0 under protocol 1.
+	Erased     int           `json:"erased,omitempty"`
+	MaxAge     time.Duration `json:"max_age,omitempty"`
+	Compaction compaction    `json:"compaction,omitzero"`
 	// Epoch names the index that is wanted. A node that has another starts anew.
 	Epoch string `json:"epoch"`
 	// Pool summarizes, and Code is what it last ran.
@@ -65,21 +72,23 @@ type Config struct {
 	system.Host
 	// IndexDir is the folder of the search index. Empty means memory.
 	IndexDir string
+	Clock    *clock.Steady
 }
 
 // Service is one node's part of the journal.
 type Service struct {
 	*system.Container
 
+	clock    *clock.Steady
 	searcher searcher
 	// The owner's workers are woken by the methods that leave them work.
-	toIndex, toCut, toSummarize chan struct{}
+	toIndex, toCut, toSummarize, toErase chan struct{}
 
 	// callbacks counts this node's summarize callbacks that are running, by pool.
 	callbacks *fair.Limit
 	intake    *intake
-	// The two kinds of warning are limited apart, so that a run of failures can't hide that one was the last.
-	retryWarnings, asideWarnings warningLimit
+	// The kinds of warning are limited apart, so that a run of failures can't hide that one was the last.
+	retryWarnings, asideWarnings, conflictWarnings warningLimit
 
 	ingest    system.Func[[]entry, wire.Ingested]
 	events    system.Func[EventQuery, wire.EventPage]
@@ -89,12 +98,17 @@ type Service struct {
 	finish    system.Func[result, finished]
 	node      system.Func[nodeQuery, wire.TOCNode]
 	toc       system.Func[TOCQuery, wire.TOC]
-	changes   system.Func[indexPlace, documents]
+	changes   system.Func[indexPlace, indexUpdate]
+	readTexts system.Func[[]string, []wire.Hit]
 	describe  system.Func[[]string, []wire.Hit]
 	outbox    system.Func[system.None, []wire.OutboxEntry]
 	stats     system.Func[system.None, statistics]
 	configure system.Func[order, system.None]
 	requeue   system.Func[requeueing, string]
+	erase     system.Func[eraseStep, erased]
+	expire    system.Func[position, erased]
+	purge     system.Func[system.None, bool]
+	compact   system.Func[system.None, bool]
 }
 
 // Start starts a Service.
@@ -103,16 +117,24 @@ func Start(config Config) *Service {
 	s := &Service{
 		Container: c, callbacks: fair.New(maxCallbacks), intake: newIntake(),
 		toIndex: make(chan struct{}, 1), toCut: make(chan struct{}, 1), toSummarize: make(chan struct{}, 1),
+		toErase: make(chan struct{}, 1), clock: config.Clock,
 	}
-	s.searcher.dir = config.IndexDir
+	s.searcher.dir, s.searcher.dirLock = config.IndexDir, make(chan struct{}, 1)
 	s.ingest, s.events, s.event = system.Method(c, "ingest", waking(s, runIngest)), system.Method(c, "events", runEvents), system.Method(c, "event", runEvent)
 	s.cut = system.Method(c, "cut", waking(s, runCut))
 	s.take = system.Method(c, "take", waking(s, runTake))
 	s.finish = system.Method(c, "finish", waking(s, runFinish))
 	s.node, s.toc = system.Method(c, "node", runNode), system.Method(c, "toc", runTOC)
-	s.changes, s.describe = system.Method(c, "changes", runChanges), system.Method(c, "describe", runDescribe)
+	s.changes = system.Method(c, "index_update", runChanges)
+	s.readTexts = system.Method(c, "read_texts", runReadTexts)
+	s.describe = system.Method(c, "describe", runDescribe)
+	s.erase = system.Method(c, "erase", wakingEraser(s, runErase))
+	s.expire = system.Method(c, "expire", wakingEraser(s, runExpire))
+	s.purge = system.Method(c, "purge", waking(s, runPurge))
+	s.compact = system.Method(c, "compact", runCompact)
 	s.outbox, s.stats = system.Method(c, "outbox", s.runOutbox), system.Method(c, "stats", runStats)
-	s.configure, s.requeue = system.Method(c, "configure", waking(s, runConfigure)), system.Method(c, "requeue", waking(s, runRequeue))
+	s.configure = system.Method(c, "configure", wakingEraser(s, runConfigure))
+	s.requeue = system.Method(c, "requeue", waking(s, runRequeue))
 	searchRequest.Handle(c.Router.Mesh, s.searchHere)
 	c.WhileOwner(func(ctx context.Context) {
 		s.Retry(ctx, "scheduling rollups", func() error { return config.Used(ctx) })
@@ -120,7 +142,11 @@ func Start(config Config) *Service {
 	c.WhileOwner(s.keepIndex)
 	c.WhileOwner(s.keepSegments)
 	c.WhileOwner(s.keepSummaries)
+	c.WhileOwner(s.keepErasing)
 	c.Go(s.releaseIndexed)
+	if config.IndexDir != "" {
+		c.Go(s.dropStaleIndex)
+	}
 	return s
 }
 
@@ -135,6 +161,17 @@ func waking[In, Out any](s *Service, run func(*system.Txn, In) (Out, error)) fun
 		}
 		return out, err
 	}
+}
+
+// wakingEraser is waking for the few methods that leave work to keepErasing too.
+func wakingEraser[In, Out any](s *Service, run func(*system.Txn, In) (Out, error)) func(*system.Txn, In) (Out, error) {
+	return waking(s, func(t *system.Txn, in In) (Out, error) {
+		out, err := run(t, in)
+		if t.Written() > 0 {
+			wake(s.toErase)
+		}
+		return out, err
+	})
 }
 
 func wake(worker chan struct{}) {

@@ -23,10 +23,13 @@ type model struct {
 	now   time.Time
 	place indexPlace
 	index map[string]string
+	// summarizer is the one that settle uses.
+	summarizer func(taken) result
 }
 
 func newModel(t *testing.T) *model {
-	return &model{T: t, db: store.NewMemory(), now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC), index: map[string]string{}}
+	now := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
+	return &model{T: t, db: store.NewMemory(), now: now, index: map[string]string{}, summarizer: digest}
 }
 
 func do[In, Out any](m *model, method func(*system.Txn, In) (Out, error), in In) Out {
@@ -63,21 +66,26 @@ func (m *model) indexStep(kept bool) bool {
 	if !kept {
 		return true
 	}
-	for id, text := range docs.Texts {
-		if m.index[id] = text; text == "" {
+	if docs.Restart {
+		clear(m.index)
+	}
+	for id, doc := range docs.Documents {
+		m.index[id] = doc.Text
+		if doc.Text == "" {
 			delete(m.index, id)
 		}
 	}
 	m.place = docs.indexPlace
-	return len(docs.Texts) > 0
+	return len(docs.Documents) > 0
 }
 
 func (m *model) settle() {
+	m.purge()
 	for do(m, runCut, system.None{}) {
 	}
 	for _, level := range levels {
 		for work := do(m, runTake, wanted{Level: level}); work.ID != ""; work = do(m, runTake, wanted{Level: level}) {
-			do(m, runFinish, digest(work))
+			do(m, runFinish, m.summarizer(work))
 		}
 	}
 	for m.indexStep(true) {

@@ -60,6 +60,9 @@ func (s *Service) runOutbox(t *system.Txn, _ system.None) (entries []wire.Outbox
 	list(keyUncut, func(day string) wire.OutboxEntry {
 		return wire.OutboxEntry{Action: actionTOC, Target: "events of " + day, State: "pending"}
 	})
+	list(keyPurge, func(day string) wire.OutboxEntry {
+		return wire.OutboxEntry{Action: actionTOC, Target: "deleted events of " + day, State: "pending"}
+	})
 	list(keyDue, node)
 	return entries, nil
 }
@@ -69,7 +72,11 @@ type statistics struct {
 	Pool, Code string
 	Place      indexPlace
 	Unfinished []string
-	// Busy says that there are events to cut, or segments that are ready and have not failed.
+	Erased     int
+	// MaxAge is the retention. With one, Oldest is the time of the first event, if there is any.
+	MaxAge time.Duration
+	Oldest time.Time
+	// Busy says that there are days to cut or purge, or segments that are ready and have not failed.
 	Busy bool
 }
 
@@ -89,12 +96,20 @@ func runStats(t *system.Txn, _ system.None) (out statistics, _ error) {
 		return n
 	}
 	all := loadTotals(t)
-	out.Pool, out.Code, out.Place = all.Pool, all.Code, indexPlace{all.Epoch, all.Logged}
-	out.Unfinished = all.Unfinished
+	out.Pool, out.Code, out.Place = all.Pool, all.Code, indexPlace{Epoch: all.Epoch, Last: all.Logged}
+	out.Unfinished, out.Erased, out.MaxAge = all.Unfinished, all.Erased, all.MaxAge
+	if all.MaxAge > 0 {
+		t.Scan(keyEvent, "", func(key string, _ []byte) bool {
+			out.Oldest = positionOf(key).time()
+			return false
+		})
+	}
+	days := count(keyUncut, func(string) {}) + count(keyPurge, func(string) {})
+	out.Busy = days > 0
 	out.JournalStats = wire.JournalStats{
 		Events: all.Events, Segments: all.Segments, Unindexed: int(all.Logged - all.Indexed), Summarizer: cmp.Or(all.Pool, "stock"),
 		SetAside: count(keyAside, func(string) {}),
-		Unsummarized: count(keyUncut, func(string) { out.Busy = true }) + count(keyDue+levelPrefix(levelSegment), func(rest string) {
+		Unsummarized: days + count(keyDue+levelPrefix(levelSegment), func(rest string) {
 			if !out.Busy {
 				h, _ := loadHead(t, levelPrefix(levelSegment)+rest)
 				out.Busy = h.Attempts == 0 && !all.Hold.lasts(t.Now) && !h.readyAt(t.Now).After(t.Now)
@@ -109,12 +124,16 @@ type order struct {
 	Pool    *string
 	Code    string
 	Reindex bool
+	MaxAge  *time.Duration
 }
 
 func runConfigure(t *system.Txn, o order) (system.None, error) {
 	editTotals(t, func(all *totals) {
 		if all.Pool, all.Code = *cmp.Or(o.Pool, &all.Pool), cmp.Or(o.Code, all.Code); o.Reindex {
 			all.Epoch, all.Indexed = "", 0
+		}
+		if o.MaxAge != nil {
+			all.MaxAge = *o.MaxAge
 		}
 	})
 	return system.None{}, nil

@@ -1,13 +1,8 @@
 package journal
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"os"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
@@ -25,9 +20,16 @@ const (
 	catchUpWait, searchTimeout = 10 * time.Second, 30 * time.Second
 )
 
-type search struct {
+// SearchQuery asks for the best matches of some words. Zero fields are no limit, except that Limit has a default.
+type SearchQuery struct {
 	Words string
 	Limit int
+	TimeRange
+	Session string
+}
+
+type search struct {
+	SearchQuery
 	// Wanted is the place that the index should have reached.
 	Wanted indexPlace
 }
@@ -35,83 +37,6 @@ type search struct {
 type found struct {
 	Matches []match
 	Partial bool
-}
-
-// searcher is this node's index, which is open while the node owns the journal.
-type searcher struct {
-	dir     string
-	trouble atomic.Pointer[trouble]
-
-	mu    sync.RWMutex // held to use the index, or to change which it is or its place
-	index *index
-}
-
-type trouble struct {
-	error
-	attempts int
-}
-
-func (s *searcher) swap(next *index) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	old := s.index
-	if s.index = next; old != nil {
-		return old.Close()
-	}
-	return nil
-}
-
-// keepIndex feeds the index the changes that it lacks.
-func (s *Service) keepIndex(ctx context.Context) {
-	defer s.searcher.swap(nil) //nolint:errcheck // one that is damaged is made anew
-	if _, err := os.Stat(s.searcher.dir); err == nil {
-		x, err := openIndex(s.searcher.dir)
-		if err = cmp.Or(err, s.searcher.swap(x)); err != nil {
-			s.Logger.Warn("the journal's index is damaged, and is made anew", "error", err)
-		}
-	}
-	for system.Sleep(ctx, gatherPause) {
-		attempts := 0
-		s.Retry(ctx, "indexing", func() (err error) {
-			for more := true; more && err == nil; {
-				s.searcher.trouble.Store(nil)
-				more, err = s.indexStep(ctx)
-			}
-			if attempts++; err != nil {
-				s.searcher.trouble.Store(&trouble{err, attempts})
-			}
-			return err
-		})
-		select {
-		case <-s.toIndex:
-		case <-ctx.Done():
-		}
-	}
-}
-
-func (s *Service) indexStep(ctx context.Context) (more bool, err error) {
-	x := cmp.Or(s.searcher.index, &index{}) // only this goroutine changes it
-	docs, err := s.changes(ctx, x.indexPlace)
-	if err = cmp.Or(err, s.Control.Writable()); err != nil {
-		return false, err
-	}
-	if x.Index == nil || docs.Epoch != x.Epoch || docs.Last < x.Last {
-		_ = s.searcher.swap(nil) // it is thrown away
-		if x, err = newIndex(s.searcher.dir, docs.Epoch); err != nil {
-			return false, err
-		}
-		_ = s.searcher.swap(x) // there is none to close
-	}
-	if docs.Last == x.Last {
-		return false, nil
-	}
-	if err := x.add(docs); err != nil { // it may be the index that is at fault
-		return false, errors.Join(err, s.searcher.swap(nil))
-	}
-	s.searcher.mu.Lock()
-	defer s.searcher.mu.Unlock()
-	x.indexPlace = docs.indexPlace
-	return true, nil
 }
 
 func (s *Service) searchHere(ctx context.Context, _ peer.Identity, q search) (out found, err error) {
@@ -122,7 +47,7 @@ func (s *Service) searchHere(ctx context.Context, _ peer.Identity, q search) (ou
 		late := time.Now().After(deadline)
 		if x != nil && (late || !out.Partial) {
 			defer s.searcher.mu.RUnlock()
-			out.Matches, err = x.find(ctx, q.Words, q.Limit)
+			out.Matches, err = x.find(ctx, q.SearchQuery)
 			return out, err
 		}
 		s.searcher.mu.RUnlock()
@@ -139,39 +64,95 @@ func (s *Service) owner() uint64 {
 	return 0
 }
 
-// Search finds events and summaries by their words, best first.
-func (s *Service) Search(ctx context.Context, words string, limit int) (wire.Hits, error) {
-	out := wire.Hits{Hits: []wire.Hit{}}
-	if strings.TrimSpace(words) == "" || len(words) > maxQuerySize || limit > maxHits {
-		return out, wire.Errorf(wire.Invalid, "q must have 1 to %d bytes of words, and limit be %d at most", maxQuerySize, maxHits)
+// Search finds events by their words, best first, and then the summaries that match where no event does.
+func (s *Service) Search(ctx context.Context, q SearchQuery) (wire.Hits, error) {
+	if strings.TrimSpace(q.Words) == "" || len(q.Words) > maxQuerySize || q.Limit > maxHits {
+		return wire.Hits{}, wire.Errorf(wire.Invalid, "q must have 1 to %d bytes of words, and limit be %d at most",
+			maxQuerySize, maxHits)
+	}
+	if q.Limit == 0 {
+		q.Limit = defaultHits
 	}
 	ctx, cancel := context.WithTimeout(ctx, searchTimeout)
 	defer cancel()
-	result, err := s.find(ctx, search{Words: words, Limit: cmp.Or(limit, defaultHits)})
-	for code := wire.CodeOf(err); (code == wire.Unavailable || code == wire.OutcomeUnknown) && s.Router.Isolated() == nil && system.Sleep(ctx, gatherPause); code = wire.CodeOf(err) {
-		result, err = s.find(ctx, search{Words: words, Limit: cmp.Or(limit, defaultHits)})
-	}
-	if err != nil {
-		return out, err
-	}
-	ids := make([]string, len(result.Matches))
-	for i, m := range result.Matches {
-		ids[i] = m.ID
-	}
-	hits, err := s.describe(ctx, ids)
-	for i, hit := range hits {
-		if hit.Score = result.Matches[i].Score; hit.Text != "" {
-			out.Hits = append(out.Hits, hit)
+	if q.TimeRange != (TimeRange{}) || q.Session != "" {
+		if err := s.requireUpgrade(ctx, "a search can't be limited by time or session"); err != nil {
+			return wire.Hits{}, err
 		}
 	}
-	out.Partial = result.Partial
-	return out, err
+
+	result, err := s.find(ctx, q)
+	for s.ownerMayChange(err) && system.Sleep(ctx, gatherPause) {
+		result, err = s.find(ctx, q)
+	}
+	if err != nil {
+		return wire.Hits{}, err
+	}
+	hits, err := s.hitsOf(ctx, result.Matches, termsOf(q.Words))
+	return wire.Hits{Hits: hits, Partial: result.Partial}, err
 }
 
-func (s *Service) find(ctx context.Context, q search) (found, error) {
+// ownerMayChange reports whether a failed search is worth repeating, since the journal may be on its way to another node.
+func (s *Service) ownerMayChange(err error) bool {
+	code := wire.CodeOf(err)
+	return (code == wire.Unavailable || code == wire.OutcomeUnknown) && s.Router.Isolated() == nil
+}
+
+func (s *Service) find(ctx context.Context, q SearchQuery) (found, error) {
 	now, err := s.stats(ctx, system.None{})
-	if q.Wanted = now.Place; err != nil || q.Wanted.Last == 0 {
+	if err != nil || now.Place.Last == 0 {
 		return found{}, err
 	}
-	return searchRequest.Ask(ctx, s.Router.Mesh, s.owner(), q)
+	return searchRequest.Ask(ctx, s.Router.Mesh, s.owner(), search{SearchQuery: q, Wanted: now.Place})
+}
+
+// hitsOf reads the texts from the journal itself, so it leaves out what was erased since the index found it.
+func (s *Service) hitsOf(ctx context.Context, matches []match, terms termSet) ([]wire.Hit, error) {
+	read := s.readTexts
+	if s.Control.Catalog().Protocol() == 1 {
+		read = s.describe
+	}
+	ids := make([]string, len(matches))
+	for i, m := range matches {
+		ids[i] = m.ID
+	}
+
+	hits := []wire.Hit{}
+	for done := 0; done < len(ids); {
+		step, err := read(ctx, ids[done:])
+		if err != nil {
+			return nil, err
+		}
+		for _, hit := range step {
+			hit.Score = matches[done].Score
+			done++
+			stillMatches := terms.focus(&hit)
+			// An event's text never changes, but a summary may have a newer version than the index has.
+			if stillMatches || hit.EventID != "" {
+				hits = append(hits, hit)
+			}
+		}
+	}
+	return hits, nil
+}
+
+// runReadTexts gives the whole texts of the first documents, a step's worth at most.
+func runReadTexts(t *system.Txn, ids []string) (hits []wire.Hit, _ error) {
+	size := 0
+	for len(hits) < len(ids) && size < stepSize {
+		hit, _ := lookUp(t, ids[len(hits)])
+		hits = append(hits, hit)
+		size += len(hit.Text)
+	}
+	return hits, nil
+}
+
+// runDescribe gives the start of each document's text. Nodes of protocol 1 know only this method.
+func runDescribe(t *system.Txn, ids []string) (hits []wire.Hit, _ error) {
+	for _, id := range ids {
+		hit, _ := lookUp(t, id)
+		hit.Text = clip(hit.Text, maxHitSize)
+		hits = append(hits, hit)
+	}
+	return hits, nil
 }

@@ -33,6 +33,13 @@ func (s span) with(at position) span {
 	return s
 }
 
+// markUncut has a day's segments cut again around events that were added or erased.
+func markUncut(t *system.Txn, day string, events span) {
+	var old span
+	t.Load(keyUncut+day, &old)
+	t.Save(keyUncut+day, old.with(events.From).with(events.To))
+}
+
 type segment struct {
 	span
 	events, tokens int
@@ -63,7 +70,14 @@ func runCut(t *system.Txn, _ system.None) (found bool, _ error) {
 	}
 	bounds := periodOf(levelDay, uncut.From.time())
 	start, end := position{Micros: bounds.start.UnixMicro()}, position{Micros: bounds.end.UnixMicro()}
-	startsBefore(t, uncut.From, start, func(at position, _ string) bool { start = at; return false })
+	// The cut starts with the segment before the first change, since that one may take more events now.
+	startsBefore(t, uncut.From, start, func(at position, _ string) bool {
+		if at == uncut.From {
+			return true
+		}
+		start = at
+		return false
+	})
 	segments, stop, settled := cutFrom(t, start, end, uncut.To)
 	if settled {
 		t.Delete(keyUncut + day)

@@ -15,13 +15,18 @@ import (
 // shownVersions is how many of a node's versions its description has.
 const shownVersions = 20
 
-// head is the part of a node that changes. Its versions are only ever added to.
+// head is the part of a node that changes. Its versions never change, but a purge deletes some.
 type head struct {
 	ID      string        `json:"id"`
 	Start   time.Time     `json:"start"`
 	End     time.Time     `json:"end"`
 	State   wire.TOCState `json:"state"`
 	Version int           `json:"version"` // the latest
+	// A purge has deleted the versions from 2 until before Oldest, and has added the version Placeholder.
+	Oldest      int `json:"oldest,omitempty"`
+	Placeholder int `json:"placeholder,omitempty"`
+	// Generation tells it from an earlier node with the same id, which a purge has dropped.
+	Generation uint64 `json:"generation,omitempty"`
 	// Span and Events are a segment's. Gone marks one that a late event has cut away.
 	Span   span `json:"span,omitzero"`
 	Events int  `json:"events,omitempty"`
@@ -51,6 +56,15 @@ func (h head) versionKey(number int) string {
 	return keyVersion + h.ID + "\x00" + feed.Number(uint64(number))
 }
 
+// oldest gives the first version after 1 that has not been deleted.
+func (h head) oldest() int { return max(h.Oldest, 2) }
+
+func (h head) hasVersion(number int) bool {
+	return number == 1 || number >= h.oldest() && number <= h.Version
+}
+
+func (h head) isPlaceholder(number int) bool { return number == 1 || number == h.Placeholder }
+
 func (h head) summary(t *system.Txn, number int) (s wire.Summary) {
 	t.Load(h.versionKey(number), &s)
 	return s
@@ -68,6 +82,11 @@ func (h head) outdate(t *system.Txn, title string) {
 	if h.Version == 0 {
 		h.State = wire.TOCDraft
 		h.append(t, wire.Summary{Title: title})
+		// Dropping a node logs a change, so the count differs. Until something is erased the generation stays 0,
+		// which is all that a worker of protocol 1 can report.
+		if all := loadTotals(t); all.Erased > 0 {
+			h.Generation = all.Logged
+		}
 	}
 	if _, aside := t.Get(keyAside + h.ID); aside {
 		h.forgetFailures()
@@ -143,10 +162,15 @@ func runNode(t *system.Txn, q nodeQuery) (wire.TOCNode, error) {
 	} else if q.Version > h.Version {
 		return wire.TOCNode{}, wire.Errorf(wire.NotFound, "%s has no version %d; its latest is %d", h.ID, q.Version, h.Version)
 	}
+	if q.Version != 0 && !h.hasVersion(q.Version) {
+		return wire.TOCNode{}, wire.Errorf(wire.NotFound, "version %d of %s was deleted together with events", q.Version, h.ID)
+	}
 	node := h.describe(t, cmp.Or(q.Version, h.Version))
 	node.Children = h.children(t)
 	for number := max(h.Version-shownVersions, 0) + 1; number <= h.Version; number++ {
-		node.Versions = append(node.Versions, h.summary(t, number))
+		if h.hasVersion(number) {
+			node.Versions = append(node.Versions, h.summary(t, number))
+		}
 	}
 	return node, nil
 }

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"sync"
 	"time"
+
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 // warningInterval is the least time between two warnings of one kind.
@@ -42,5 +44,17 @@ func (s *Service) logFailure(work taken, text string, outcome finished) {
 	if allowed {
 		s.Logger.Warn(message, "node_id", work.ID, "summarizer", cmp.Or(work.Pool, "stock"), "attempts", outcome.Attempts,
 			"pause", outcome.Pause, "not_logged", suppressed, "error", text)
+	}
+}
+
+// logConflicts is the only report that a plugin's events get, since its call has long returned.
+func (s *Service) logConflicts(sender string, done wire.Ingested) {
+	if done.Conflicts == 0 {
+		return
+	}
+	allowed, suppressed := s.conflictWarnings.allow()
+	if allowed {
+		s.Logger.Warn("events were not stored, because different events in the journal have their ids",
+			"from", sender, "conflicts", done.Conflicts, "first_conflict", done.FirstConflict, "not_logged", suppressed)
 	}
 }

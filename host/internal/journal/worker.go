@@ -17,12 +17,7 @@ const gatherPause = 50 * time.Millisecond
 // plugin, so a slow summarizer can't hold it up.
 func (s *Service) keepSegments(ctx context.Context) {
 	for system.Sleep(ctx, gatherPause) {
-		s.Retry(ctx, "cutting segments", func() (err error) {
-			for more := true; more && err == nil; {
-				more, err = s.cut(ctx, system.None{})
-			}
-			return err
-		})
+		s.Retry(ctx, "cutting segments", func() error { return repeat(ctx, s.cut) })
 		select {
 		case <-s.toCut:
 		case <-ctx.Done():

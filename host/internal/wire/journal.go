@@ -19,10 +19,38 @@ type Event struct {
 	Metadata  json.RawMessage `json:"metadata,omitempty"`
 }
 
-// Ingested counts the events of a request: those that are new, and those whose ids were known.
+// Ingested counts the events of a request by what became of them.
 type Ingested struct {
-	Stored     int `json:"stored"`
+	Stored int `json:"stored"`
+	// Duplicates were there already, with the same id and content.
 	Duplicates int `json:"duplicates"`
+	// Conflicts were not stored, because a different event has their id. FirstConflict is the first such id.
+	Conflicts     int    `json:"conflicts,omitempty"`
+	FirstConflict string `json:"first_conflict,omitempty"`
+	// Expired were not stored, because they are older than the journal's retention.
+	Expired int `json:"expired,omitempty"`
+}
+
+// Add counts the events of a later batch too.
+func (all *Ingested) Add(batch Ingested) {
+	all.Stored += batch.Stored
+	all.Duplicates += batch.Duplicates
+	all.Expired += batch.Expired
+	if all.Conflicts == 0 {
+		all.FirstConflict = batch.FirstConflict
+	}
+	all.Conflicts += batch.Conflicts
+}
+
+// DeletedEvents counts the events that a request has erased.
+type DeletedEvents struct {
+	Deleted int `json:"deleted"`
+}
+
+// JournalRetention is the body of GET and PUT /v1/journal/retention.
+type JournalRetention struct {
+	// MaxAge is how long after its timestamp an event is kept. Zero means for good.
+	MaxAge Duration `json:"max_age"`
 }
 
 // EventPage is the body of GET /v1/journal/events. Next is the after that goes on, if there may be more.
@@ -83,11 +111,15 @@ type TOC struct {
 
 // Hit is an event or a node that a search found.
 type Hit struct {
-	EventID string    `json:"event_id,omitempty"`
-	NodeID  string    `json:"node_id,omitempty"`
-	Text    string    `json:"text"`
-	Time    time.Time `json:"timestamp"`
-	Score   float64   `json:"score"`
+	EventID string `json:"event_id,omitempty"`
+	NodeID  string `json:"node_id,omitempty"`
+	// Text is the whole text, or of a longer one the 1,000 bytes that have the best match.
+	Text  string    `json:"text"`
+	Time  time.Time `json:"timestamp"`
+	Score float64   `json:"score"`
+	// Passage is one line around the best match, without colour codes.
+	Passage   string `json:"passage"`
+	SessionID string `json:"session_id,omitempty"`
 }
 
 // Hits is the body of GET /v1/journal/search.

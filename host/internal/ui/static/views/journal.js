@@ -18,6 +18,9 @@ async function listNodes(query) {
   }
 }
 
+/** @param {string} route @returns {Promise<any>} */
+const getIfThere = (route) => get(route).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
+
 /** @param {any} node @returns {string} */
 const periodOf = (node) => (node.level === "segment" ? utc(node.start_time).slice(11, 16) : node.node_id.split(":").slice(2).join("-"));
 
@@ -34,8 +37,6 @@ export default function journal() {
   let unfoldLatest = true;
   /** The summary, and the events, to show beside the tree. @type {{node?: string, events: string[]}} */
   let picked = { events: [] };
-  /** Events never change, so each is read once. @type {Map<string, any>} */
-  const events = new Map();
   /** @type {{query: string, hits?: any[], partial?: boolean, problem?: string} | null} */
   let search = null;
 
@@ -55,9 +56,10 @@ export default function journal() {
     unfoldLatest &&= !years.length;
     const { node, events: ids } = picked;
     // A late event cuts segments anew, so the picked one may be gone.
-    const summary = node && (await get(path`v1/journal/toc/${node}`).catch((error) => (error.status === 404 ? null : Promise.reject(error))));
-    await Promise.all(ids.filter((id) => !events.has(id)).map(async (id) => events.set(id, await get(path`v1/journal/events/${id}`))));
-    return { years, summary, cited: ids.map((id) => events.get(id)) };
+    const summary = node && (await getIfThere(path`v1/journal/toc/${node}`));
+    // Events can be deleted, so they are read each time.
+    const cited = await Promise.all(ids.map((id) => getIfThere(path`v1/journal/events/${id}`)));
+    return { years, summary, cited: cited.filter(Boolean) };
   }
 
   /** @param {string | undefined} node @param {string[]} [ids] @returns {() => void} */
@@ -101,7 +103,7 @@ export default function journal() {
     if (!search?.hits) return search?.problem && h("p.problem", { role: "alert" }, search.problem);
     return card(`Results for “${search.query}”`, search.partial ? "The index is still catching up" : plural(search.hits.length, "hit"), search.hits.length
       ? h("div.hits", null, search.hits.map((hit) => h("button", { onclick: pick(hit.node_id, hit.event_id ? [hit.event_id] : []) },
-        hit.node_id ? badge(hit.node_id.split(":")[1], "accent") : badge("event"), h("span.body", null, cut(hit.text)), h("span.hint", null, utc(hit.timestamp).slice(0, 16)))))
+        hit.node_id ? badge(hit.node_id.split(":")[1], "accent") : badge("event"), h("span.body", null, hit.passage), h("span.hint", null, utc(hit.timestamp).slice(0, 16)))))
       : empty("journal", "Nothing matches", "Search takes plain words, and looks through events and summaries."));
   }
 
