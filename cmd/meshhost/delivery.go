@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -66,6 +67,9 @@ func showBacklog(s session) error {
 	}
 	for _, lane := range backlog.Lanes {
 		rows = append(rows, row{lane.Container, lane.To, lane.Messages, lane.Bytes, age(lane.Oldest), lane.LastError})
+	}
+	if len(backlog.Lanes) == client.MaxLanes {
+		fmt.Fprintf(os.Stderr, "there may be more lanes: these are the %d that have waited longest\n", client.MaxLanes)
 	}
 	return show(s.cmd, backlog, rows...)
 }

@@ -23,6 +23,9 @@ type (
 	Spooled    = wire.Spooled
 )
 
+// MaxLanes is the most lanes that a pool's backlog lists.
+const MaxLanes = wire.MaxLanes
+
 // Page is the body of a read of messages.
 type Page[T any] = wire.Page[T]
 
