@@ -19,14 +19,17 @@ func (l *load) keyed() (check func()) {
 		node uint64
 	}
 	appended, sent := map[use]string{}, map[string]string{}
+	wasReady := map[*run]bool{}
 	l.every(400*time.Millisecond, func() {
 		ctx, cancel := context.WithTimeout(l.alive, 3*time.Second)
 		defer cancel()
-		m := l.machines[l.intN(maxMachines)]
+		m := l.anyMember()
 		before := m.run.Load()
-		if before == nil {
+		// A node that has yet to get the catalog takes the cluster for one of peer protocol 1.
+		if before == nil || !wasReady[before] && !m.ready() {
 			return
 		}
+		wasReady[before] = true
 		u := use{fmt.Sprint("order ", int(time.Since(l.began)/(4*time.Second))+l.intN(2)), before.nodeID()}
 		made, err := m.direct.AppendWithKey(ctx, "orders", []byte(u.key), u.key)
 		if err == nil && u.node == m.run.Load().nodeID() {
@@ -74,6 +77,11 @@ func (l *load) keyed() (check func()) {
 			}
 		}
 	}
+}
+
+func (w *world) anyMember() *machine {
+	members := w.members()
+	return members[w.intN(len(members))]
 }
 
 // awaitMessages waits until each machine has that many messages in the stream s.

@@ -51,7 +51,7 @@ func (r *roamer) finish() {
 func (l *load) roam() (check func()) {
 	r := &roamer{world: l.world, stream: "chat", seen: map[string]bool{}}
 	l.every(500*time.Millisecond, func() {
-		if r.read(l.machines[l.intN(maxMachines)], 1+l.intN(5)) == nil {
+		if r.read(l.anyMember(), 1+l.intN(5)) == nil {
 			l.count("resumed reads")
 		}
 	})
