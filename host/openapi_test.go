@@ -84,6 +84,7 @@ DELETE /v1/pools/{x}
 DELETE /v1/modules/{x}`
 
 func TestTheDescriptionFitsEveryRouteAndReply(t *testing.T) {
+	openapi3filter.RegisterBodyDecoder("text/html", openapi3filter.PlainBodyDecoder)
 	n := start(t, host.Config{})
 	api, err := openapi3.NewLoader().LoadFromData([]byte(n.answers(200, "", n.host.Token(), "GET /openapi.json", "")))
 	testkit.Check(t, err)
@@ -129,6 +130,15 @@ func TestTheDescriptionFitsEveryRouteAndReply(t *testing.T) {
 			}
 		}
 		operation := api.Paths.Value(path).GetOperation(method)
+		if operation.OperationID == "" || len(operation.Tags) != 1 { // Validate has seen that no id is repeated
+			t.Errorf("%s has the id %q and the tags %q", line, operation.OperationID, operation.Tags)
+		}
+		for name := range reply.Header() {
+			isOwn := failure == "" && strings.HasPrefix(name, "Meshhost-")
+			if isOwn && operation.Responses.Status(reply.Code).Value.Headers[name] == nil {
+				t.Errorf("%s does not describe the header %s", line, name)
+			}
+		}
 		for name := range request.URL.Query() {
 			if operation.Parameters.GetByInAndName("query", name) == nil {
 				t.Errorf("%s does not describe %s", line, name)
@@ -147,5 +157,29 @@ func TestTheDescriptionFitsEveryRouteAndReply(t *testing.T) {
 		}); err != nil {
 			t.Errorf("%s: %.300v", line, err)
 		}
+	}
+}
+
+// The tour shows that its requests need no other fields. This shows that the node needs those.
+func TestARequestWithoutARequiredFieldIsRefused(t *testing.T) {
+	n := startEcho(t, host.Config{Token: "t"})
+	api, err := openapi3.NewLoader().LoadFromData([]byte(n.answers(200, "", "t", "GET /openapi.json", "")))
+	testkit.Check(t, err)
+	for _, c := range []struct{ line, schema, required, body string }{
+		{"PUT /v1/pools/p", "PoolSpec", "module", `{"public":true}`},
+		{"POST /v1/pools/echo/batch", "BatchCall", "method", `{"calls":[{"key":"k"}]}`},
+		{"POST /v1/tokens", "TokenSpec", "scopes", `{"name":"n"}`},
+		{"PUT /v1/jobs/j", "JobSpec", "cron", `{"pool":"echo","method":"m"}`},
+		{"POST /api/registry/agents", "Registration", "agent_id", `{"hostname":"h"}`},
+	} {
+		got := n.exchange(c.line, "t", c.body)
+		required := api.Components.Schemas[c.schema].Value.Required
+		if got.status != http.StatusBadRequest || !slices.Contains(required, c.required) {
+			t.Errorf("%+v gave %d %s, and the schema requires %q", c, got.status, got.body, required)
+		}
+	}
+	required := api.Components.Schemas["StreamMessage"].Value.Required
+	if !slices.Equal(required, []string{"id", "sender", "lamport", "parents"}) {
+		t.Errorf("a reply's schema requires %q", required)
 	}
 }

@@ -13,9 +13,11 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
+const headerContentEncoding = "Content-Encoding"
+
 // isGzipped reads a request's Content-Encoding. It refuses every encoding but one layer of gzip.
 func isGzipped(c echo.Context) (bool, error) {
-	values := c.Request().Header["Content-Encoding"]
+	values := c.Request().Header[headerContentEncoding]
 	if len(values) == 0 {
 		return false, nil
 	}

@@ -59,10 +59,10 @@ func (s *Server) nodeRoutes() []endpoint {
 
 func (s *Server) poolRoutes() []endpoint {
 	return []endpoint{
-		{"POST /v1/pools/:name/call/:method?key&to", "Call a method; needs the scope call unless the pool is public", anyone, s.call, binary, oneOf{binary, wire.FanOut{}}},
+		{"POST /v1/pools/:name/call/:method?key&to&arg", "Call a method; needs the scope call unless the pool is public", anyone, s.call, binary, oneOf{binary, wire.FanOut{}}},
 		{"POST /v1/pools/:name/batch", "Make many calls in one request; needs the scope call unless the pool is public", anyone, s.batch, wire.Batch{}, wire.BatchResults{}},
 		{"GET /v1/modules", "List the modules", reads.filtered(), s.fresh(s.listModules), nil, wire.ModuleList{}},
-		{"PUT /v1/modules/:name?stage&observe&threshold", "Upload a version, or stage one", deploys.onModule(), s.putModule, media("application/wasm"), wire.ModuleVersion{}},
+		{"PUT /v1/modules/:name?stage&observe&threshold", "Upload a version, or stage one", deploys.onModule(), s.putModule, binary, wire.ModuleVersion{}},
 		{"GET /v1/modules/:name", "Describe a module", reads.onModule(), s.fresh(s.getModule), nil, wire.Module{}},
 		{"DELETE /v1/modules/:name", "Remove a module that no pool uses", deploys.onModule(), s.deleteModule, nil, nil},
 		{"POST /v1/modules/:name/rollback", "Go back one version", deploys.onModule(), s.rollback, nil, wire.ModuleVersion{}},
