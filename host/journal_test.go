@@ -130,7 +130,7 @@ func TestSummarizersAreSwappedLive(t *testing.T) {
 			http.Error(w, "not as expected", http.StatusBadRequest)
 			return
 		}
-		fmt.Fprintf(w, `{"choices":[{"message":{"content":%q}}]}`, `{"title":"by a model","bullets":[{"text":"b","sources":["e1"]}],"keywords":["disk"]}`)
+		fmt.Fprintf(w, `{"choices":[{"message":{"content":%q}}]}`, `{"title":"by a model","bullets":[{"text":"b","sources":["e1","2"]}],"keywords":["disk"]}`)
 	}))
 	defer model.Close()
 	n.upload("llm", testkit.Plugin(t, "examples/llm-summarizer"))
