@@ -44,9 +44,21 @@ func TestCommandsWithTheirEnvironmentAndFolders(t *testing.T) {
 		}
 		g.gives("dropped", "_start", "exit 0")
 		g.fails(client.PluginError, "exited with code 3: giving up", "_start", "exit 3")
+		g.fails(client.PluginError, "giving up\nstandard output:\ndropped", "_start", "exit 3")
+		for _, part := range []string{
+			"code 1: the cause\nstandard error:\na warning\nthe cause\nstandard output:\nfirst line\nxxx",
+			"xxx\n[1044501 bytes left out]\nxxx", "xxx\nlast line",
+		} {
+			g.fails(client.PluginError, part, "_start", "fail")
+		}
+		g.gives("true true", "_start", "piped")
+		g.fails(client.PluginError, "code 1", "_start", "scratch 1")
 		g.fails(client.NotFound, "it has: _start", "main", "")
 		g.fails(client.TooLarge, "more output", "_start", "flood")
-		g.fails(client.PluginTimeout, "3s", "_start", "spin")
+		g.fails(client.PluginTimeout, "3s in _start\nstandard error:\na warning", "_start", "fail slowly")
+		if log := g.log(); strings.Contains(log, "first line") {
+			t.Errorf("the pool's log has the command's reply: %.500s", log)
+		}
 		g.gives("[tool] []", "_start", "env")
 		g.fails(client.PluginError, "code 1", "_start", "read "+filepath.Join(shared, "a.txt"))
 
@@ -58,12 +70,20 @@ func TestCommandsWithTheirEnvironmentAndFolders(t *testing.T) {
 			g.gives(want, "_start", request)
 		}
 		for request, text := range map[string]string{
-			"read /data/up": "denied", "read /data/absolute": "denied", "read /data/pipe": "denied", "read /data/../private": "code 1",
+			"read /data/up": "not permitted", "read /data/absolute": "not permitted",
+			"read /data/pipe": "denied", "read /data/../private": "code 1",
 			"read /data/missing": "No such file", "write /data/a.txt": "Read-only", "write /data/new": "Read-only", "remove /data/a.txt": "Read-only",
 			"hoard /data/a.txt": "Too many open files",
 		} {
 			g.fails(client.PluginError, text, "_start", request)
 		}
+
+		g.with(client.PoolSpec{Engine: engine, Allow: client.Allow{Scratch: client.Scratch{Size: 4 << 20}}})
+		for range 2 {
+			g.gives("0 [- kept] 3000000", "_start", "scratch 3000000")
+			g.fails(client.PluginError, "No space left", "_start", "scratch 5000000")
+		}
+
 		for _, path := range []string{top, filepath.Join(root, "escape"), root + "/../outside", root + "-sibling", filepath.Join(root, "missing")} {
 			_, err := g.PutPool(t.Context(), "other", client.PoolSpec{Module: "probe", Allow: client.Allow{Folders: map[string]string{"/data": path}}})
 			refused(t, err, client.Denied, "can't be granted")

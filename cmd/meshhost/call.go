@@ -6,6 +6,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/meshhost/meshhost/abi"
 	"github.com/meshhost/meshhost/host/client"
@@ -13,6 +14,7 @@ import (
 
 func callCommand() *cobra.Command {
 	cmd := addBodyFlag(remote("call POOL METHOD [BODY]", "Call a method and print its reply", cobra.RangeArgs(2, 3), call))
+	cmd.Flags().StringArray("arg", nil, "an argument for a WASI command, after those of its pool; repeatable")
 	cmd.Flags().StringP("key", "k", "", "the key that picks the container")
 	cmd.Flags().String("to", "", "local, dynamic, broadcast, direct_id:N, direct_hash:N, range:OFFSET:COUNT or physical:N")
 	cmd.Flags().String("idempotency-key", "", "makes a repeat return the first reply instead of running again")
@@ -42,6 +44,8 @@ func call(s session) (err error) {
 	if request.Body, err = s.body(2); err != nil {
 		return err
 	}
+	// GetStringArray would lose a sole argument that is empty.
+	request.Args = s.cmd.Flags().Lookup("arg").Value.(pflag.SliceValue).GetSlice()
 	reply, err := s.Call(s.ctx, request)
 	if err != nil {
 		return err

@@ -29,6 +29,8 @@ type BatchCall struct {
 	Method, Key    string
 	Body           []byte
 	IdempotencyKey string
+	// Args are for a WASI command, and follow those of its pool.
+	Args []string
 }
 
 // BatchResult is the reply to a BatchCall, or its error.
@@ -49,7 +51,13 @@ func (c *Client) Batch(ctx context.Context, batch Batch) ([]BatchResult, error) 
 		if !utf8.ValidString(call.Method) || !utf8.ValidString(call.Key) || !utf8.ValidString(call.IdempotencyKey) {
 			return nil, wire.Errorf(Invalid, "calls[%d]: in a batch, the method and the keys must be UTF-8", i)
 		}
-		calls[i] = wire.BatchCall{Method: call.Method, Key: call.Key, Payload: wire.NewPayload(call.Body), IdempotencyKey: call.IdempotencyKey}
+		if err := wire.CheckArgs(call.Args); err != nil { // JSON would replace what is not UTF-8
+			return nil, fmt.Errorf("calls[%d]: %w", i, err)
+		}
+		calls[i] = wire.BatchCall{
+			Method: call.Method, Key: call.Key, Payload: wire.NewPayload(call.Body), IdempotencyKey: call.IdempotencyKey,
+			Args: call.Args,
+		}
 	}
 	body, err := json.Marshal(wire.Batch{Calls: calls})
 	if err != nil {

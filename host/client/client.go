@@ -70,6 +70,8 @@ type Call struct {
 	IdempotencyKey string
 	// To is a routing mode, such as "broadcast" or "direct_id:3". Empty goes by Key.
 	To string
+	// Args are for a WASI command, and follow those of its pool.
+	Args []string
 }
 
 // Reply is the answer to a Call.
@@ -92,6 +94,12 @@ func (c *Client) Call(ctx context.Context, call Call) (Reply, error) {
 	if call.To != "" {
 		path += "&to=" + url.QueryEscape(call.To)
 	}
+	if err := wire.CheckArgs(call.Args); err != nil { // far too many would only be refused as a long URL
+		return Reply{}, err
+	}
+	for _, arg := range call.Args {
+		path += "&arg=" + url.QueryEscape(arg)
+	}
 	// These modes may pick another container next time, which has no record of the call.
 	fixed := call.To != "local" && call.To != "dynamic" && !strings.HasPrefix(call.To, "physical:")
 	body, header, err := c.send(ctx, request{
@@ -100,6 +108,9 @@ func (c *Client) Call(ctx context.Context, call Call) (Reply, error) {
 	})
 	if err != nil {
 		return Reply{}, err
+	}
+	if len(call.Args) > 0 && header.Get(wire.HeaderArguments) == "" {
+		return Reply{}, wire.Errorf(Conflict, "the node ran the call without its arguments; upgrade the node")
 	}
 	node, _ := strconv.Atoi(header.Get(wire.HeaderNode))
 	container, _ := strconv.Atoi(header.Get(wire.HeaderContainer))

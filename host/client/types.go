@@ -5,6 +5,7 @@ import "github.com/meshhost/meshhost/host/internal/wire"
 // The bodies of the API, which docs/http-api.md describes.
 type (
 	Allow         = wire.Allow
+	Scratch       = wire.Scratch
 	Cluster       = wire.Cluster
 	Code          = wire.Code
 	Duration      = wire.Duration

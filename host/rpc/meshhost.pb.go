@@ -7,13 +7,12 @@
 package rpc
 
 import (
-	reflect "reflect"
-	sync "sync"
-	unsafe "unsafe"
-
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
+	reflect "reflect"
+	sync "sync"
+	unsafe "unsafe"
 )
 
 const (
@@ -31,7 +30,9 @@ type CallRequest struct {
 	Body           []byte                 `protobuf:"bytes,4,opt,name=body,proto3" json:"body,omitempty"`
 	IdempotencyKey string                 `protobuf:"bytes,5,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
 	// A routing mode, such as "broadcast". Empty goes by key.
-	To            string `protobuf:"bytes,6,opt,name=to,proto3" json:"to,omitempty"`
+	To string `protobuf:"bytes,6,opt,name=to,proto3" json:"to,omitempty"`
+	// Arguments for a WASI command, after those of its pool.
+	Args          []string `protobuf:"bytes,7,rep,name=args,proto3" json:"args,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -108,6 +109,13 @@ func (x *CallRequest) GetTo() string {
 	return ""
 }
 
+func (x *CallRequest) GetArgs() []string {
+	if x != nil {
+		return x.Args
+	}
+	return nil
+}
+
 type CallReply struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Body      []byte                 `protobuf:"bytes,1,opt,name=body,proto3" json:"body,omitempty"`
@@ -115,7 +123,9 @@ type CallReply struct {
 	Container uint32                 `protobuf:"varint,3,opt,name=container,proto3" json:"container,omitempty"`
 	Replayed  bool                   `protobuf:"varint,4,opt,name=replayed,proto3" json:"replayed,omitempty"`
 	// The replies of a fan-out that the plugin did not fold.
-	Results       []*CallResult `protobuf:"bytes,5,rep,name=results,proto3" json:"results,omitempty"`
+	Results []*CallResult `protobuf:"bytes,5,rep,name=results,proto3" json:"results,omitempty"`
+	// How many arguments the call had. A node of the first release ignores them, and gives 0.
+	Arguments     uint32 `protobuf:"varint,6,opt,name=arguments,proto3" json:"arguments,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -183,6 +193,13 @@ func (x *CallReply) GetResults() []*CallResult {
 		return x.Results
 	}
 	return nil
+}
+
+func (x *CallReply) GetArguments() uint32 {
+	if x != nil {
+		return x.Arguments
+	}
+	return 0
 }
 
 type CallResult struct {
@@ -398,9 +415,15 @@ func (x *IngestRequest) GetEvents() []*Event {
 }
 
 type IngestReply struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Stored        uint32                 `protobuf:"varint,1,opt,name=stored,proto3" json:"stored,omitempty"`
-	Duplicates    uint32                 `protobuf:"varint,2,opt,name=duplicates,proto3" json:"duplicates,omitempty"`
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Stored     uint32                 `protobuf:"varint,1,opt,name=stored,proto3" json:"stored,omitempty"`
+	Duplicates uint32                 `protobuf:"varint,2,opt,name=duplicates,proto3" json:"duplicates,omitempty"`
+	// Events that were not stored, because another event has their id.
+	Conflicts uint32 `protobuf:"varint,3,opt,name=conflicts,proto3" json:"conflicts,omitempty"`
+	// The id of the first of those.
+	FirstConflict string `protobuf:"bytes,4,opt,name=first_conflict,json=firstConflict,proto3" json:"first_conflict,omitempty"`
+	// Events that were not stored, because they are older than the journal's retention.
+	Expired       uint32 `protobuf:"varint,5,opt,name=expired,proto3" json:"expired,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -445,6 +468,27 @@ func (x *IngestReply) GetStored() uint32 {
 func (x *IngestReply) GetDuplicates() uint32 {
 	if x != nil {
 		return x.Duplicates
+	}
+	return 0
+}
+
+func (x *IngestReply) GetConflicts() uint32 {
+	if x != nil {
+		return x.Conflicts
+	}
+	return 0
+}
+
+func (x *IngestReply) GetFirstConflict() string {
+	if x != nil {
+		return x.FirstConflict
+	}
+	return ""
+}
+
+func (x *IngestReply) GetExpired() uint32 {
+	if x != nil {
+		return x.Expired
 	}
 	return 0
 }
@@ -1082,20 +1126,22 @@ var File_meshhost_proto protoreflect.FileDescriptor
 
 const file_meshhost_proto_rawDesc = "" +
 	"\n" +
-	"\x0emeshhost.proto\x12\vmeshhost.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x98\x01\n" +
+	"\x0emeshhost.proto\x12\vmeshhost.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xac\x01\n" +
 	"\vCallRequest\x12\x12\n" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x16\n" +
 	"\x06method\x18\x02 \x01(\tR\x06method\x12\x10\n" +
 	"\x03key\x18\x03 \x01(\tR\x03key\x12\x12\n" +
 	"\x04body\x18\x04 \x01(\fR\x04body\x12'\n" +
 	"\x0fidempotency_key\x18\x05 \x01(\tR\x0eidempotencyKey\x12\x0e\n" +
-	"\x02to\x18\x06 \x01(\tR\x02to\"\xa0\x01\n" +
+	"\x02to\x18\x06 \x01(\tR\x02to\x12\x12\n" +
+	"\x04args\x18\a \x03(\tR\x04args\"\xbe\x01\n" +
 	"\tCallReply\x12\x12\n" +
 	"\x04body\x18\x01 \x01(\fR\x04body\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\x04R\x04node\x12\x1c\n" +
 	"\tcontainer\x18\x03 \x01(\rR\tcontainer\x12\x1a\n" +
 	"\breplayed\x18\x04 \x01(\bR\breplayed\x121\n" +
-	"\aresults\x18\x05 \x03(\v2\x17.meshhost.v1.CallResultR\aresults\"\x96\x01\n" +
+	"\aresults\x18\x05 \x03(\v2\x17.meshhost.v1.CallResultR\aresults\x12\x1c\n" +
+	"\targuments\x18\x06 \x01(\rR\targuments\"\x96\x01\n" +
 	"\n" +
 	"CallResult\x12\x12\n" +
 	"\x04body\x18\x01 \x01(\fR\x04body\x12\x12\n" +
@@ -1118,12 +1164,15 @@ const file_meshhost_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\";\n" +
 	"\rIngestRequest\x12*\n" +
-	"\x06events\x18\x01 \x03(\v2\x12.meshhost.v1.EventR\x06events\"E\n" +
+	"\x06events\x18\x01 \x03(\v2\x12.meshhost.v1.EventR\x06events\"\xa4\x01\n" +
 	"\vIngestReply\x12\x16\n" +
 	"\x06stored\x18\x01 \x01(\rR\x06stored\x12\x1e\n" +
 	"\n" +
 	"duplicates\x18\x02 \x01(\rR\n" +
-	"duplicates\"j\n" +
+	"duplicates\x12\x1c\n" +
+	"\tconflicts\x18\x03 \x01(\rR\tconflicts\x12%\n" +
+	"\x0efirst_conflict\x18\x04 \x01(\tR\rfirstConflict\x12\x18\n" +
+	"\aexpired\x18\x05 \x01(\rR\aexpired\"j\n" +
 	"\x0eListTocRequest\x12\x14\n" +
 	"\x05level\x18\x01 \x01(\tR\x05level\x12\x16\n" +
 	"\x06parent\x18\x02 \x01(\tR\x06parent\x12\x14\n" +

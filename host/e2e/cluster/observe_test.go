@@ -34,6 +34,9 @@ func TestATraceFollowsACallAcrossNodesAndSends(t *testing.T) {
 			for _, span := range from.GetScopeSpans()[0].GetSpans() {
 				if id := fmt.Sprintf("%x", span.GetSpanId()); fmt.Sprintf("%x", span.GetTraceId()) == trace {
 					names[id] = fmt.Sprint(span.GetName(), "@", from.GetResource().GetAttributes()[0].GetValue().GetIntValue())
+					if state := span.GetTraceState(); state != "a=1,b=2" {
+						t.Errorf("the span %s has the tracestate %q", names[id], state)
+					}
 					parents[id] = fmt.Sprintf("%x", span.GetParentSpanId())
 				}
 			}
@@ -47,7 +50,7 @@ func TestATraceFollowsACallAcrossNodesAndSends(t *testing.T) {
 		keys[must(c.node(1).Call(t.Context(), client.Call{Pool: "accounts", Method: "deposit", Key: fmt.Sprint(i), Body: []byte(`{"amount":9}`)}))(c).Node] = fmt.Sprint(i)
 	}
 	status, reply := testkit.Ask(t, "POST "+c.node(1).url()+"/v1/pools/accounts/call/transfer?key="+keys[2], `{"amount":1,"to":"`+keys[3]+`"}`,
-		"Authorization", "Bearer token", "traceparent", "00-"+trace+"-b7ad6b7169203331-01")
+		"Authorization", "Bearer token", "traceparent", "00-"+trace+"-b7ad6b7169203331-01", "tracestate", "a=1,b=2")
 	if status != 200 {
 		t.Fatal(reply)
 	}

@@ -99,6 +99,7 @@ func whileMixed(c *cluster, upgraded, released []*node) {
 	c.step("checking a cluster with %d upgraded and %d released nodes", len(upgraded), len(released))
 	c.expectUpgraded(len(upgraded))
 	expectOldProtocol(upgraded[0])
+	expectArgumentsRefused(upgraded[0], released[0])
 	// The nodes of each version must apply the changes that the other version proposes.
 	deployWithOldCLI(upgraded[0], fmt.Sprint("through-new-", len(upgraded)))
 	deployWithOldCLI(released[0], fmt.Sprint("through-old-", len(upgraded)))

@@ -28,13 +28,16 @@ func (s *Server) batch(c echo.Context) error {
 		if err != nil {
 			return err
 		}
+		if err := s.checkArgs(r.Context(), calls...); err != nil {
+			return err
+		}
 		collector, err := s.Router.Collect(p, "a batch", len(calls), wire.MaxBatchOutput)
 		if err != nil {
 			return err
 		}
 		defer collector.Release()
 		results := make([]wire.BatchResult, len(calls))
-		s.Router.Batch(r.Context(), p, r.Header.Get("Traceparent"), calls, func(i int, answer route.Answer, err error) {
+		s.Router.Batch(r.Context(), p, s.traceOf(r), calls, func(i int, answer route.Answer, err error) {
 			if err == nil {
 				err = collector.Add(answer.Output)
 			}
@@ -68,7 +71,9 @@ func readBatch(text []byte, idempotencyKey string) ([]pool.Call, error) {
 	stem := fmt.Sprintf("batch-%x-", digest[:16])
 	calls := make([]pool.Call, len(batch.Calls))
 	for i, given := range batch.Calls {
-		calls[i] = pool.Call{Method: given.Method, Key: given.Key, Input: given.Bytes(), ID: given.IdempotencyKey}
+		calls[i] = pool.Call{
+			Method: given.Method, Key: given.Key, Input: given.Bytes(), ID: given.IdempotencyKey, Args: given.Args,
+		}
 		if given.IdempotencyKey == "" && idempotencyKey != "" {
 			calls[i].ID = stem + strconv.Itoa(i)
 		}

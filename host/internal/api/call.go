@@ -2,6 +2,7 @@ package api
 
 import (
 	"cmp"
+	"context"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -14,6 +15,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/route"
+	"github.com/meshhost/meshhost/host/internal/tracecontext"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -38,15 +40,36 @@ func (s *Server) callable(r *http.Request, name string) (*pool.Pool, error) {
 	return s.Deploy.Pools.FindPool(r.Context(), name)
 }
 
+// traceOf gives a request's trace context, if this node traces.
+func (s *Server) traceOf(r *http.Request) string {
+	if s.Router.Tracer == nil {
+		return ""
+	}
+	return tracecontext.FromHeader(r.Header)
+}
+
+// checkArgs refuses calls if one has arguments, and some node would not take them.
+func (s *Server) checkArgs(ctx context.Context, calls ...pool.Call) error {
+	for _, call := range calls {
+		if len(call.Args) > 0 {
+			return s.Deploy.CheckCallArgs(ctx)
+		}
+	}
+	return nil
+}
+
 func (s *Server) call(c echo.Context) error {
 	r := c.Request()
 	p, err := s.callable(r, c.Param("name"))
 	if err != nil {
 		return err
 	}
-	call := pool.Call{Method: c.Param("method"), ID: r.Header.Get(wire.HeaderIdempotencyKey), Trace: r.Header.Get("Traceparent")}
+	call := pool.Call{Method: c.Param("method"), ID: r.Header.Get(wire.HeaderIdempotencyKey), Trace: s.traceOf(r)}
 	var to route.To
-	if call.Key, to, err = callQuery(r.URL.RawQuery); err != nil {
+	if call.Key, to, call.Args, err = callQuery(r.URL.RawQuery); err != nil {
+		return err
+	}
+	if err := s.checkArgs(r.Context(), call); err != nil {
 		return err
 	}
 	err = s.withBodyFor(c, poolUser(p.Name()), "the body", s.MaxBody, func(body []byte) error {
@@ -60,6 +83,9 @@ func (s *Server) call(c echo.Context) error {
 		}
 		if answer.Node != 0 && !answer.FanOut {
 			header[wire.HeaderContainer] = []string{strconv.Itoa(answer.Container)}
+		}
+		if len(call.Args) > 0 {
+			header.Set(wire.HeaderArguments, strconv.Itoa(len(call.Args)))
 		}
 		if err != nil {
 			return err
@@ -96,19 +122,19 @@ func describeResults(replies []abi.Reply) wire.FanOut {
 
 // callQuery refuses any query that leaves doubt about where the call goes, since
 // it would change the wrong state.
-func callQuery(rawQuery string) (key string, to route.To, err error) {
+func callQuery(rawQuery string) (key string, to route.To, args []string, err error) {
 	if key, found := strings.CutPrefix(rawQuery, "key="); found && !strings.ContainsAny(key, "&;%+") { // most calls
-		return key, to, nil
+		return key, to, nil, nil
 	}
 	query, err := url.ParseQuery(rawQuery)
 	if err != nil {
-		return "", to, wire.Errorf(wire.Invalid, "the query is malformed (%v); percent-encode the key", err)
+		return "", to, nil, wire.Errorf(wire.Invalid, "the query is malformed (%v); percent-encode the key and each arg", err)
 	}
 	for _, name := range [...]string{"key", "to"} {
 		if len(query[name]) > 1 {
-			return "", to, wire.Errorf(wire.Invalid, "the query gives %s %d times", name, len(query[name]))
+			return "", to, nil, wire.Errorf(wire.Invalid, "the query gives %s %d times", name, len(query[name]))
 		}
 	}
 	to, err = route.Parse(query.Get("to"))
-	return query.Get("key"), to, err
+	return query.Get("key"), to, query["arg"], err
 }

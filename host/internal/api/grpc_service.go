@@ -14,7 +14,6 @@ import (
 	"github.com/meshhost/meshhost/host/internal/journal"
 	"github.com/meshhost/meshhost/host/internal/pool"
 	"github.com/meshhost/meshhost/host/internal/route"
-	"github.com/meshhost/meshhost/host/internal/tracing"
 	"github.com/meshhost/meshhost/host/internal/wire"
 	"github.com/meshhost/meshhost/host/rpc"
 )
@@ -36,10 +35,17 @@ func (r rpcService) Call(ctx context.Context, in *rpc.CallRequest) (*rpc.CallRep
 	if err := buffers.reserve(poolUser(p.Name()), int64(len(in.GetBody()))); err != nil {
 		return nil, err
 	}
-	call := pool.Call{Method: in.GetMethod(), Key: in.GetKey(), ID: in.GetIdempotencyKey(), Input: in.GetBody(), Trace: request.Header.Get(tracing.Header)}
+	call := pool.Call{
+		Method: in.GetMethod(), Key: in.GetKey(), ID: in.GetIdempotencyKey(), Input: in.GetBody(), Args: in.GetArgs(),
+		Trace: r.s.traceOf(request),
+	}
+	if err := r.s.checkArgs(ctx, call); err != nil {
+		return nil, err
+	}
 	answer, err := r.s.Router.Call(ctx, p, to, call)
 	buffers.keep(answer)
 	out := &rpc.CallReply{Body: answer.Output, Node: answer.Node, Container: uint32(answer.Container), Replayed: answer.Replayed}
+	out.Arguments = uint32(len(call.Args))
 	for _, each := range answer.Results {
 		out.Results = append(out.Results, &rpc.CallResult{
 			Body: each.Output, Node: uint64(each.Node), Container: uint32(each.Container), ErrorCode: each.ErrorCode, ErrorMessage: each.ErrorMessage,

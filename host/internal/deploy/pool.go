@@ -13,6 +13,9 @@ import (
 // PutPool makes a pool or replaces its spec. The same spec changes nothing, so
 // its instances keep running.
 func (s *Service) PutPool(ctx context.Context, name string, spec wire.PoolSpec) (wire.Pool, error) {
+	if err := s.checkClusterHonours(ctx, spec); err != nil {
+		return wire.Pool{}, err
+	}
 	catalog, err := s.change(ctx, func(c *control.Catalog) (edit, error) {
 		spec, err := s.checkSpec(spec, c.Pools[name])
 		if err != nil {
@@ -34,6 +37,11 @@ func (s *Service) PutPool(ctx context.Context, name string, spec wire.PoolSpec) 
 func (s *Service) checkSpec(spec wire.PoolSpec, old *control.Pool) (_ wire.PoolSpec, err error) {
 	if spec.Allow, err = grant.Unmasked(spec.Allow, cmp.Or(old, &control.Pool{}).Spec.Allow); err != nil {
 		return spec, err
+	}
+	memory := cmp.Or(spec.Limits.Memory, control.DefaultMemory)
+	if scratch := spec.Allow.Scratch.Size; scratch > 0 && scratch > memory-control.MinMemory {
+		return spec, wire.Errorf(wire.Invalid, "allow.scratch.size is %s, which comes out of the limits.memory of %s "+
+			"and leaves none for the module; raise limits.memory", scratch, memory)
 	}
 	return spec, cmp.Or(sandbox.CheckEngine(cmp.Or(spec.Engine, sandbox.Wazero)), grant.Check(spec, s.FolderRoots))
 }

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/tracecontext"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -93,6 +94,7 @@ func (f *fetcher) send(request *http.Request, asked abi.HTTPRequest) (out abi.HT
 	if err := f.checkURL(request.URL); err != nil {
 		return out, err
 	}
+	tracecontext.ToHeader(request.Context(), request.Header)
 	response, err := f.client.Do(request)
 	if err != nil {
 		return out, err

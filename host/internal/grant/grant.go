@@ -30,8 +30,10 @@ type Set struct {
 }
 
 // New opens the grants of a spec that passed Check. roots are the folders that this node offers.
-func New(pool string, allow wire.Allow, roots []string) *Set {
-	s := &Set{Grants: sandbox.Grants{Args: []string{pool}, Secrets: allow.Secrets}}
+func New(pool string, spec wire.PoolSpec, roots []string) *Set {
+	allow := spec.Allow
+	s := &Set{Grants: sandbox.Grants{Args: append([]string{pool}, spec.Args...), Secrets: allow.Secrets}}
+	s.Scratch = sandbox.Scratch{Name: allow.Scratch.Folder(), Size: int64(allow.Scratch.Size)}
 	for _, key := range slices.Sorted(maps.Keys(allow.Env)) {
 		s.Environment = append(s.Environment, key+"="+allow.Env[key])
 	}
@@ -139,6 +141,12 @@ func Check(spec wire.PoolSpec, roots []string) error {
 		if err := wire.CheckName("pool", strings.TrimSuffix(pattern, "*")); err != nil && pattern != "*" {
 			return fmt.Errorf("allow.send: %w", err)
 		}
+	}
+	if err := wire.CheckArgs(spec.Args); err != nil {
+		return fmt.Errorf("args: %w", err)
+	}
+	if err := checkScratch(spec); err != nil {
+		return err
 	}
 	_, err := parseRules(allow.HTTP)
 	return cmp.Or(err, allow.Publish.Check(), spec.Subscribe.Check(), CheckFolders(allow, roots))

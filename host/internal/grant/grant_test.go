@@ -53,7 +53,7 @@ func TestMalformedGrantsAreRefused(t *testing.T) {
 }
 
 func TestSecretsAreHiddenWholeAndByLine(t *testing.T) {
-	s := New("p", wire.Allow{Secrets: map[string]string{"a": "key", "b": "key-two", "pem": "first line\nab\nsecond line\n", "none": ""}}, nil)
+	s := New("p", wire.PoolSpec{Allow: wire.Allow{Secrets: map[string]string{"a": "key", "b": "key-two", "pem": "first line\nab\nsecond line\n", "none": ""}}}, nil)
 	if got := s.Hide("key-two, key, ab, second line"); got != "(hidden), (hidden), ab, (hidden)" {
 		t.Error(got)
 	}

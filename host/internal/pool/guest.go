@@ -36,7 +36,7 @@ type release struct {
 
 // newRelease compiles code. Its caller is the release's first user.
 func (r *Runtime) newRelease(ctx context.Context, pool *control.Pool, code control.Code) *release {
-	rel := &release{pool: pool, code: code, grants: grant.New(pool.Name, pool.Spec.Allow, r.config.FolderRoots)}
+	rel := &release{pool: pool, code: code, grants: grant.New(pool.Name, pool.Spec, r.config.FolderRoots)}
 	if rel.users.Store(1); control.IsSystem(pool.Name) {
 		return rel
 	}
@@ -176,6 +176,11 @@ func (g *guest) invoke(callback abi.Callback, call Call, state store.Reader) (re
 	if g.instance == nil {
 		return g.invokeNative(callback, call, state)
 	}
+	if callback == abi.Call {
+		if err := g.checkArgs(call); err != nil {
+			return outcome{}, err
+		}
+	}
 	if tracer := g.runtime.config.Tracer; tracer != nil && call.Trace != "" {
 		var end func(error)
 		call.Trace, end = tracer.Start(call.Trace, "run", g.pool.Name, call.Method, g.container)
@@ -200,11 +205,15 @@ func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outco
 	if !call.Deadline.IsZero() {
 		limit = (time.Until(call.Deadline) + time.Millisecond).Truncate(time.Millisecond)
 	}
-	result, err := g.instance.InvokeWithin(limit, callback, call.Input, t)
+	invocation := sandbox.Invocation{Callback: callback, Input: call.Input, Args: call.Args, Trace: call.Trace, Limit: limit}
+	result, err := g.instance.Run(invocation, t)
 	g.permit.endCallback()
 	if err != nil {
 		g.broken, err = true, g.grants.HideIn(err)
 		g.output.log(g.container, abi.LevelError, cmp.Or(call.Method, callback.String())+": "+clip(err.Error()))
+		if result.Transcript != "" {
+			err = fmt.Errorf("%w%s", err, g.grants.Hide(result.Transcript))
+		}
 		return outcome{}, err
 	}
 	g.charge(g.instance.MemorySize())
@@ -222,7 +231,7 @@ func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outco
 		result.Output = []byte(retry.Message)
 	}
 	if result.Status != abi.StatusOK && result.Status != abi.StatusReroute && len(result.Output) > 0 {
-		result.Output = []byte(g.grants.Hide(string(result.Output))) // it goes into an error
+		result.Output = []byte(g.grants.Hide(string(result.Output) + result.Transcript)) // it goes into an error
 	}
 	switch result.Status {
 	case abi.StatusOK:

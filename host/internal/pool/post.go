@@ -11,6 +11,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/feed"
 	"github.com/meshhost/meshhost/host/internal/pb"
 	"github.com/meshhost/meshhost/host/internal/store"
+	"github.com/meshhost/meshhost/host/internal/tracecontext"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -114,7 +115,7 @@ func (p post) messageKey(to Destination, seq uint64) string {
 func (p post) send(to Destination, trace string, payload []byte) error {
 	var value []byte
 	if p.runtime.runsProtocol1() {
-		value = append(codec.AppendBytes(nil, trace), payload...)
+		value = append(codec.AppendBytes(nil, tracecontext.WithoutState(trace)), payload...)
 	} else {
 		value = encodePosted(Posted{Payload: payload, Trace: trace, time: p.runtime.Now()})
 	}

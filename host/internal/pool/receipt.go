@@ -26,7 +26,7 @@ type receipt struct {
 
 func newReceipt(id containerID, call Call) receipt {
 	hash := sha256.New()
-	hash.Write(codec.AppendBytes(codec.AppendBytes(nil, call.Method), call.Key))
+	hash.Write(codec.AppendBytes(appendArgsAndMethod(nil, call), call.Key))
 	hash.Write(call.Input)
 	return receipt{key: id.receiptKey(call.ID), fingerprint: hash.Sum(nil)[:16:16]}
 }
@@ -39,7 +39,7 @@ func (r receipt) find(state store.Reader) (output []byte, found bool, err error)
 	}
 	output, same := bytes.CutPrefix(value, r.fingerprint)
 	if !same {
-		return nil, false, wire.Errorf(wire.Conflict, "this Idempotency-Key was already used for a call with another method, key or body; use a new one for each call")
+		return nil, false, wire.Errorf(wire.Conflict, "this Idempotency-Key was already used for a call with another method, key or body, or other arguments; use a new one for each call")
 	}
 	return output, true, nil
 }

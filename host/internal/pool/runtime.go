@@ -54,12 +54,14 @@ type Call struct {
 	// ID is the caller's idempotency key, if any.
 	ID    string
 	Input []byte
+	// Args are for a WASI command.
+	Args []string
 	// Callback is the one to run. Parcels marks a request of the host's own instead; see Sender.
 	Callback abi.Callback
 	Parcels  bool
 	// Peek says that Input is a Peek.
 	Peek bool
-	// Trace is the traceparent of its span's parent, if any.
+	// Trace names its span's parent, if any, as package tracecontext writes it.
 	Trace string
 	// Generated marks an ID that the entry node made, for its own retries.
 	Generated bool
@@ -99,7 +101,7 @@ func (c Call) Check() error {
 	case len(c.ID) > MaxCallIDSize:
 		return wire.Errorf(wire.TooLarge, "the Idempotency-Key has %d bytes; the limit is %d", len(c.ID), MaxCallIDSize)
 	}
-	return nil
+	return wire.CheckArgs(c.Args)
 }
 
 // Runtime is the pools of one node.

@@ -25,7 +25,8 @@ type Outcome struct {
 // the same in every attempt: a call without an ID gets one from that and the series' own.
 func AppendToSeries(input []byte, number int, call Call) []byte {
 	input = codec.AppendUints(input, uint64(number))
-	for _, text := range [...]string{call.Method, call.Key, call.ID} {
+	input = appendArgsAndMethod(input, call)
+	for _, text := range [...]string{call.Key, call.ID} {
 		input = codec.AppendBytes(input, text)
 	}
 	return codec.AppendBytes(input, call.Input)
@@ -33,7 +34,9 @@ func AppendToSeries(input []byte, number int, call Call) []byte {
 
 func nextOfSeries(d *codec.Decoder, series Call) Call {
 	number := d.Uint()
-	call := Call{Method: string(d.Bytes()), Key: string(d.Bytes()), ID: string(d.Bytes()), Input: d.Bytes(), Trace: series.Trace}
+	call := Call{Trace: series.Trace}
+	call.Args, call.Method = decodeArgsAndMethod(d)
+	call.Key, call.ID, call.Input = string(d.Bytes()), string(d.Bytes()), d.Bytes()
 	if call.ID == "" && series.ID != "" {
 		call.ID, call.Generated = series.ID+"."+strconv.FormatUint(number, 10), true
 	}

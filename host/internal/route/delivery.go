@@ -8,6 +8,7 @@ import (
 	"github.com/meshhost/meshhost/host/internal/control"
 	"github.com/meshhost/meshhost/host/internal/peer"
 	"github.com/meshhost/meshhost/host/internal/pool"
+	"github.com/meshhost/meshhost/host/internal/tracecontext"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -129,6 +130,9 @@ func (r *Router) forward(p *pool.Pool, call pool.Call, containers []int) []*atte
 	attempts, node := make([]*attempt, len(containers)), p.Owner(containers[0]).Node
 	if node == r.Node || node == 0 {
 		return attempts
+	}
+	if call.Trace != "" && r.Mesh.Version(node) < 2 {
+		call.Trace = tracecontext.WithoutState(call.Trace)
 	}
 	runs := generations{entry: uint32(r.Generation), owner: uint32(r.Mesh.Lookup(node).Generation)}
 	message := request{generations: runs, pool: p.Name(), poolID: p.ID(), call: call}

@@ -15,7 +15,7 @@ import (
 
 const (
 	// inboundBudget bounds the calls from other nodes that are under way, each
-	// counted as its body and callOverhead. It is shared by pool.
+	// counted as its message and callOverhead. It is shared by pool.
 	inboundBudget = 512 << 20
 	callOverhead  = 16 << 10
 	// maxIdleWorkers is how many goroutines, with their grown stacks, wait for another call.
@@ -156,7 +156,7 @@ func (r *Router) receive(from uint64, message []byte) error {
 			continue
 		}
 		name := callName{q.call.ID, t.container, q.pool, q.poolID}
-		size := int64(len(q.call.Input)/len(q.targets) + callOverhead)
+		size := int64(len(message)/len(q.targets) + callOverhead)
 		if err := r.inbound.start(from, q.generations, t.serial, name, size, func() { respond(r.serve(q, t, arrived)) }); err != nil {
 			respond(pool.Reply{}, err)
 		}

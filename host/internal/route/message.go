@@ -16,6 +16,8 @@ import (
 const (
 	kindRequest  = 1
 	kindResponse = 2
+	// kindRequestWithArgs has a call's arguments, and then what kindRequest has. Peer protocol 1 refuses it.
+	kindRequestWithArgs = 3
 )
 
 // request is one call for some containers of one node. Each gets a response of its own.
@@ -58,6 +60,10 @@ func timeLeft(deadline time.Time) uint64 {
 func (q request) encode() []byte {
 	call := q.call
 	data := append(make([]byte, 0, 128+len(call.Key)+len(call.Input)), kindRequest)
+	if len(call.Args) > 0 {
+		data[0] = kindRequestWithArgs
+		data = pool.AppendArgs(data, call.Args)
+	}
 	data = codec.AppendUints(data, q.generations.encode(), uint64(q.poolID.Major), uint64(q.poolID.Minor), flag(call.Generated), flag(call.Series), flag(call.Dynamic), flag(call.Peek), flag(call.Parcels), uint64(call.Callback), timeLeft(call.Deadline))
 	for _, text := range [...]string{q.pool, call.Method, call.Key, call.ID, call.Trace} {
 		data = codec.AppendBytes(data, text)
@@ -71,6 +77,9 @@ func (q request) encode() []byte {
 
 func decodeRequest(message []byte) (q request, err error) {
 	d := codec.Decoder{Rest: message[1:]}
+	if message[0] == kindRequestWithArgs {
+		q.call.Args = pool.DecodeArgs(&d)
+	}
 	q.generations, q.poolID = decodeGenerations(d.Uint()), control.PoolID{Major: uint32(d.Uint()), Minor: uint32(d.Uint())}
 	q.call.Generated, q.call.Series, q.call.Dynamic, q.call.Peek = d.Uint() != 0, d.Uint() != 0, d.Uint() != 0, d.Uint() != 0
 	q.call.Parcels, q.call.Callback = d.Uint() != 0, abi.Callback(d.Uint()%uint64(abi.NumCallbacks))
@@ -81,7 +90,7 @@ func decodeRequest(message []byte) (q request, err error) {
 	for len(d.Rest) > 0 && len(q.targets) < control.MaxContainers {
 		q.targets = append(q.targets, target{d.Uint(), int(min(d.Uint(), control.MaxContainers)), d.Uint()})
 	}
-	if err := cmp.Or(d.Err, q.call.Check()); err != nil || message[0] != kindRequest {
+	if err := cmp.Or(d.Err, q.call.Check()); err != nil || message[0] != kindRequest && len(q.call.Args) == 0 {
 		return q, fmt.Errorf("a malformed call: %w", cmp.Or(err, codec.ErrMalformed))
 	}
 	return q, nil

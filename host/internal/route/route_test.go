@@ -54,9 +54,15 @@ func FuzzParse(f *testing.F) {
 
 func FuzzMessages(f *testing.F) {
 	f.Add(request{generations{1, 2}, "p", control.PoolID{Major: 2}, pool.Call{Method: "m", ID: "id", Input: []byte("in"), Generated: true}, []target{{3, 4, 5}}}.encode()[1:])
+	withArgs := request{generations{1, 2}, "p", control.PoolID{}, pool.Call{Method: "m", Args: []string{"-v", ""}}, nil}
+	f.Add(withArgs.encode()[1:])
 	f.Add(response{generations{1, 2}, 2, pool.Reply{}, pool.ErrMoved}.encode()[1:])
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if q, err := decodeRequest(append([]byte{kindRequest}, data...)); err == nil {
+		for _, kind := range []byte{kindRequest, kindRequestWithArgs} {
+			q, err := decodeRequest(append([]byte{kind}, data...))
+			if err != nil {
+				continue
+			}
 			again, _ := decodeRequest(q.encode())
 			if again.call.Deadline.IsZero() == q.call.Deadline.IsZero() { // it travels as the time that is left
 				again.call.Deadline = q.call.Deadline

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/tracecontext"
 )
 
 // Grants is what an instance may reach beyond its state. The zero value grants nothing.
@@ -15,10 +16,19 @@ type Grants struct {
 	// Args and Environment are WASI's; the second as KEY=VALUE.
 	Args, Environment []string
 	Folders           []Folder
+	Scratch           Scratch
 	// Secrets are read like the config, but are not listed with it.
 	Secrets map[string]string
-	// Fetch makes an HTTP request. Its error wraps the abi.Code for the guest.
+	// Fetch makes an HTTP request, in the trace that its context has. Its error wraps the abi.Code for the guest.
 	Fetch func(context.Context, abi.HTTPRequest) (abi.HTTPResponse, error)
+}
+
+// Scratch is a folder in memory that each instance has for itself, empty at first.
+type Scratch struct {
+	// Name is its path as the guest sees it.
+	Name string
+	// Size is the bytes that it may hold. With 0 there is no folder.
+	Size int64
 }
 
 // Folder is one that a guest may read.
@@ -47,7 +57,7 @@ func (in *Instance) fetch(request abi.HTTPRequest) (response abi.HTTPResponse, e
 	}
 	// The transport may still be reading the body after it has returned.
 	request.Body = slices.Clone(request.Body)
-	ctx, cancel := context.WithTimeout(in.lifetime, in.limit-(now()-in.began))
+	ctx, cancel := context.WithTimeout(tracecontext.Continue(in.lifetime, in.trace), in.limit-(now()-in.began))
 	defer cancel()
 	in.rest(func() { response, err = in.grants.Fetch(ctx, request) })
 	return response, err

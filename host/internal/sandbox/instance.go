@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/meshhost/meshhost/abi"
+	"github.com/meshhost/meshhost/host/internal/sandbox/scratch"
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
@@ -12,7 +13,7 @@ import (
 type Limits struct {
 	// Timeout is the wall-clock time that one callback may take.
 	Timeout time.Duration
-	// Memory is the size in bytes to which linear memory may grow.
+	// Memory bounds the bytes of linear memory and the scratch folder together. The folder's whole size is set aside.
 	Memory int64
 	Grants Grants
 	// Pacer may be nil.
@@ -31,6 +32,21 @@ type Result struct {
 	Output []byte
 	// Spent says that the instance has run to its end, and must be closed.
 	Spent bool
+	// Transcript is what a command printed before it failed, as lines to add to the message of that failure.
+	// It comes with an error too.
+	Transcript string
+}
+
+// Invocation is one run of a callback.
+type Invocation struct {
+	Callback abi.Callback
+	Input    []byte
+	// Args follow those of the Grants. Only a command sees them.
+	Args []string
+	// Trace is the trace context for its HTTP requests, if any.
+	Trace string
+	// Limit is a time limit that counts if it is shorter than the instance's.
+	Limit time.Duration
 }
 
 // Env is the world as one callback sees it. Byte arguments alias guest memory,
@@ -66,8 +82,11 @@ type Instance struct {
 	grants   Grants
 	pacer    Pacer
 	lifetime context.Context
-	files    []*descriptor // from firstFolder on; nil where one was closed
-	prepared bool          // the program's prelude has run
+	prepared bool // the program's prelude has run
+
+	files     []*descriptor // by number; nil where one was closed
+	maxFiles  int
+	scratchFS *scratch.FS // nil unless one is granted
 
 	callbacks [abi.NumCallbacks]entry // each is resolved on first use
 	stack     [1]uint64
@@ -81,7 +100,11 @@ type call struct {
 	input       []byte
 	output      []byte
 	inputOffset int64  // of a command's standard input
+	errorOutput []byte // a command's standard error
 	held        []byte // for result_read; nil if there is none
+	args        []string
+	trace       string
+	inMain      bool // the export that runs is _start
 
 	limit     time.Duration
 	began     time.Duration // on the clock of now
@@ -100,9 +123,10 @@ type call struct {
 // which together may take the longer of limits.Timeout and two seconds. log may be nil.
 func (m *Module) Instantiate(limits Limits, log LogFunc) (*Instance, error) {
 	p := m.shared.program
+	limits.Memory -= limits.Grants.Scratch.Size
 	if p.minMemory > limits.Memory {
 		return nil, badModule("the module needs %s of memory to start, over the memory limit of %s; raise the pool's limit",
-			wire.Size(p.minMemory), wire.Size(limits.Memory))
+			wire.Size(p.minMemory), describeMemoryLimit(limits.Memory, limits.Grants.Scratch))
 	}
 	if !m.shared.acquire() {
 		return nil, wire.Errorf(wire.Unavailable, "the module is closed")
@@ -112,7 +136,7 @@ func (m *Module) Instantiate(limits Limits, log LogFunc) (*Instance, error) {
 	if in.lifetime == nil {
 		in.lifetime = context.Background()
 	}
-	in.grantFolders()
+	in.openDescriptors()
 	if err := in.start(p, limits); err != nil {
 		in.Close()
 		return nil, err
@@ -137,19 +161,21 @@ func (in *Instance) start(p *program, limits Limits) (err error) {
 // Invoke runs a callback. One that the module does not export gives
 // StatusUnhandled. After an error the caller must close the instance.
 func (in *Instance) Invoke(cb abi.Callback, input []byte, env Env) (Result, error) {
-	return in.InvokeWithin(in.timeout, cb, input, env)
+	return in.Run(Invocation{Callback: cb, Input: input, Limit: in.timeout}, env)
 }
 
-// InvokeWithin is Invoke with a time limit that counts if it is the shorter.
-func (in *Instance) InvokeWithin(limit time.Duration, cb abi.Callback, input []byte, env Env) (Result, error) {
+// Run is Invoke with all that a call can bring.
+func (in *Instance) Run(invocation Invocation, env Env) (Result, error) {
+	cb, input := invocation.Callback, invocation.Input
 	if in.shared == nil {
 		return Result{}, wire.Errorf(wire.Internal, "the instance is closed")
 	}
 	if cb >= abi.NumCallbacks || !in.shared.program.callbacks[cb] {
 		return Result{Status: abi.StatusUnhandled}, nil
 	}
-	in.begin(env, input, min(limit, in.timeout))
+	in.begin(env, input, min(invocation.Limit, in.timeout))
 	defer in.finish()
+	in.args, in.trace = invocation.Args, invocation.Trace
 	if p := in.shared.program; p.kind != kindPlugin {
 		return in.invokeExport(p)
 	}
@@ -191,11 +217,14 @@ func (in *Instance) run(e entry, stage string) error {
 	return in.explain(stage, err)
 }
 
-// MemorySize gives the size of linear memory in bytes.
+// MemorySize gives the bytes of linear memory and of what is in the scratch folder.
 func (in *Instance) MemorySize() int64 {
 	size := len(in.memory.data)
 	if m, ok := in.machine.(*extismMachine); ok {
 		size += len(m.kernel.data)
+	}
+	if in.scratchFS != nil {
+		return int64(size) + in.scratchFS.Used()
 	}
 	return int64(size)
 }
@@ -208,9 +237,7 @@ func (in *Instance) Close() {
 	if in.machine != nil {
 		in.machine.close()
 	}
-	for _, d := range in.files {
-		d.close()
-	}
+	in.closeDescriptors()
 	in.memory.Free()
 	in.shared.release()
 	*in = Instance{memory: in.memory}

@@ -24,6 +24,7 @@ func (in *Instance) invokeExport(p *program) (Result, error) {
 	if method != commandExport && p.prelude != "" && !in.prepared {
 		in.prepared, exports = true, []string{p.prelude, method}
 	}
+	in.inMain = method == commandExport
 	var err error
 	for i := 0; i < len(exports) && err == nil; i++ {
 		in.stack[0] = 0 // for one that returns nothing
@@ -34,7 +35,7 @@ func (in *Instance) invokeExport(p *program) (Result, error) {
 	if errors.Is(err, errExited) {
 		code, verb, result.Spent = in.exitCode, "exited with", true
 	} else if err != nil {
-		return Result{}, err
+		return Result{Transcript: in.transcript(err.Error())}, err
 	}
 	if code != 0 || in.errorText != "" {
 		ending := fmt.Sprintf("the plugin %s code %d%s", verb, int32(code), in.memoryNote())
@@ -42,6 +43,7 @@ func (in *Instance) invokeExport(p *program) (Result, error) {
 			ending += ": " + said
 		}
 		result.Status, result.Output = abi.StatusError, []byte(cmp.Or(in.errorText, ending))
+		result.Transcript = in.transcript(ending)
 	}
 	return result, nil
 }

@@ -1,31 +1,21 @@
 package sandbox
 
 import (
-	"bytes"
 	"encoding/binary"
 	"math"
+	"slices"
 	"time"
-
-	"github.com/meshhost/meshhost/abi"
 )
 
-// wasiModule is WASI preview 1 for a process that has standard streams, and folders to read.
+// wasiModule is WASI preview 1 for a process that has standard streams, folders to read and one to write.
 // wazero's implementation is not used because its loops over a guest's vectors
 // and paths cannot be interrupted, and it allocates by numbers the guest picks.
 const wasiModule = "wasi_snapshot_preview1"
 
 const (
-	errnoSuccess = 0
-	errnoBadFile = 8
-	errnoTooBig  = 22
-	errnoInvalid = 28
-	errnoNoSys   = 52
-
-	fdStdin, fdStdout, fdStderr = 0, 1, 2
-
 	clockRealtime, clockMonotonic = 0, 1
 
-	// maxVector bounds the buffers of one write and the subscriptions of one
+	// maxVector bounds the buffers of one read or write and the subscriptions of one
 	// poll. It is POSIX's usual IOV_MAX.
 	maxVector = 1024
 )
@@ -36,73 +26,64 @@ func wasiFunctions() map[string]hostFunction {
 	functions := map[string]hostFunction{
 		"proc_exit": {signature("i", ""), (*Instance).procExit},
 	}
-	add := func(run handler, params string, names ...string) {
-		for _, name := range names {
-			functions[name] = hostFunction{signature(params, "i"), run}
-		}
-	}
+	add := func(name, params string, run handler) { functions[name] = hostFunction{signature(params, "i"), run} }
 	always := func(errno int64) handler { return func(*Instance, arguments) int64 { return errno } }
 
-	for prefix, list := range map[string]func(*Grants) []string{
-		"args": func(g *Grants) []string { return g.Args }, "environ": func(g *Grants) []string { return g.Environment },
+	for prefix, list := range map[string]func(*Instance) []string{
+		"args":    func(in *Instance) []string { return slices.Concat(in.grants.Args, in.args) },
+		"environ": func(in *Instance) []string { return in.grants.Environment },
 	} {
-		add(func(in *Instance, a arguments) int64 { return in.listSizes(list(&in.grants), a) }, "ii", prefix+"_sizes_get")
-		add(func(in *Instance, a arguments) int64 { return in.listGet(list(&in.grants), a) }, "ii", prefix+"_get")
+		add(prefix+"_sizes_get", "ii", func(in *Instance, a arguments) int64 { return in.listSizes(list(in), a) })
+		add(prefix+"_get", "ii", func(in *Instance, a arguments) int64 { return in.listGet(list(in), a) })
 	}
-	add((*Instance).clockResolution, "ii", "clock_res_get")
-	add((*Instance).clockTime, "iIi", "clock_time_get")
-	add((*Instance).randomFill, "ii", "random_get")
-	add((*Instance).poll, "iiii", "poll_oneoff")
-	add(always(errnoSuccess), "", "sched_yield")
-	add(always(errnoNoSys), "i", "proc_raise")
-	add((*Instance).fdWrite, "iiii", "fd_write")
-	add(streamOrFile((*Instance).readInput, (*Instance).fileRead), "iiii", "fd_read")
-	add(streamOrFile(describeStream(24, 0), (*Instance).fileFlags), "ii", "fd_fdstat_get")
-	add(streamOrFile(describeStream(64, 16), (*Instance).fileStat), "ii", "fd_filestat_get")
-	add(streamOrFile(always(errnoSuccess), (*Instance).fileClose), "i", "fd_close")
-	accept := streamOrFile(always(errnoSuccess), func(*Instance, *descriptor, arguments) int64 { return errnoSuccess })
-	add(accept, "ii", "fd_fdstat_set_flags")
-	add(accept, "i", "fd_sync", "fd_datasync")
-	add(accept, "iIIi", "fd_advise")
+	add("clock_res_get", "ii", (*Instance).clockResolution)
+	add("clock_time_get", "iIi", (*Instance).clockTime)
+	add("random_get", "ii", (*Instance).randomFill)
+	add("poll_oneoff", "iiii", (*Instance).poll)
+	add("sched_yield", "", always(errnoSuccess))
+	add("proc_raise", "i", always(errnoNoSys))
 
-	add(onFile((*Instance).prestat), "ii", "fd_prestat_get")
-	add(onFile((*Instance).prestatName), "iii", "fd_prestat_dir_name")
-	add(onFile((*Instance).pathOpen), "iiiiiIIii", "path_open")
-	add(onFile((*Instance).pathStat), "iiiii", "path_filestat_get")
-	add(onFile((*Instance).readLink), "iiiiii", "path_readlink")
-	add(onFile((*Instance).fileReadAt), "iiiIi", "fd_pread")
-	add(onFile((*Instance).readFolder), "iiiIi", "fd_readdir")
-	add(onFile((*Instance).fileSeek), "iIii", "fd_seek")
-	add(onFile((*Instance).fileTell), "ii", "fd_tell")
+	add("fd_close", "i", onDescriptor(0, (*Instance).fdClose))
+	add("fd_renumber", "ii", onDescriptor(0, (*Instance).fdRenumber))
+	add("fd_fdstat_get", "ii", onDescriptor(0, (*Instance).fdDescribe))
+	add("fd_fdstat_set_flags", "ii", onDescriptor(rightSetFlags, (*Instance).fdSetFlags))
+	add("fd_fdstat_set_rights", "iII", onDescriptor(0, (*Instance).fdSetRights))
+	add("fd_prestat_get", "ii", onDescriptor(0, (*Instance).prestat))
+	add("fd_prestat_dir_name", "iii", onDescriptor(0, (*Instance).prestatName))
 
-	readOnly := refuseChange(0)
-	add(readOnly, "iI", "fd_filestat_set_size")
-	add(readOnly, "iii", "path_create_directory", "path_remove_directory", "path_unlink_file")
-	add(readOnly, "iII", "fd_allocate", "fd_fdstat_set_rights")
-	add(readOnly, "iIIi", "fd_filestat_set_times")
-	add(readOnly, "iiiIi", "fd_pwrite")
-	add(refuseChange(2), "iiiii", "path_symlink")
-	add(readOnly, "iiiiii", "path_rename")
-	add(readOnly, "iiiiiii", "path_link")
-	add(readOnly, "iiiiIIi", "path_filestat_set_times")
+	add("fd_read", "iiii", onDescriptor(rightRead, (*Instance).fdRead))
+	add("fd_write", "iiii", onDescriptor(rightWrite, (*Instance).fdWrite))
+	add("fd_pread", "iiiIi", onDescriptor(rightRead|rightSeek, (*Instance).fdReadAt))
+	add("fd_pwrite", "iiiIi", onDescriptor(rightWrite|rightSeek, (*Instance).fdWriteAt))
+	add("fd_seek", "iIii", onDescriptor(rightTell, (*Instance).fdSeek))
+	add("fd_tell", "ii", onDescriptor(rightTell, (*Instance).fdTell))
+	add("fd_advise", "iIIi", onDescriptor(rightAdvise, (*Instance).fdAdvise))
+	add("fd_allocate", "iII", onDescriptor(rightAllocate, (*Instance).fdAllocate))
+	add("fd_filestat_get", "ii", onDescriptor(rightStat, (*Instance).fdStat))
+	add("fd_filestat_set_size", "iI", onDescriptor(rightSetSize, (*Instance).fdSetSize))
+	add("fd_filestat_set_times", "iIIi", onDescriptor(rightSetTimes, (*Instance).fdSetTimes))
+	nothingBuffered := func(*Instance, *descriptor, arguments) int64 { return errnoSuccess }
+	add("fd_sync", "i", onDescriptor(rightSync, nothingBuffered))
+	add("fd_datasync", "i", onDescriptor(rightDataSync, nothingBuffered))
 
-	// No descriptor is a socket, or can be renumbered.
-	none := always(errnoBadFile)
-	add(none, "ii", "fd_renumber", "sock_shutdown")
-	add(none, "iii", "sock_accept")
-	add(none, "iiiii", "sock_send")
-	add(none, "iiiiii", "sock_recv")
+	add("fd_readdir", "iiiIi", onDescriptor(rightList, (*Instance).fdList))
+	add("path_open", "iiiiiIIii", onPath(2, rightOpen, (*Instance).pathOpen))
+	add("path_filestat_get", "iiiii", onPath(2, rightPathStat, (*Instance).pathStat))
+	add("path_filestat_set_times", "iiiiIIi", onPath(2, rightPathSetTimes, (*Instance).pathSetTimes))
+	add("path_readlink", "iiiiii", onPath(1, rightReadLink, (*Instance).pathReadLink))
+	add("path_create_directory", "iii", onPath(1, rightCreateFolder, (*Instance).pathCreateFolder))
+	add("path_remove_directory", "iii", onPath(1, rightRemoveFolder, (*Instance).pathRemoveFolder))
+	add("path_unlink_file", "iii", onPath(1, rightUnlink, (*Instance).pathUnlink))
+	add("path_rename", "iiiiii", onPath(1, rightRenameSource, (*Instance).pathRename))
+	add("path_link", "iiiiiii", onPath(2, rightLinkSource, (*Instance).pathLink))
+	add("path_symlink", "iiiii", (*Instance).pathSymlink)
+
+	notSocket := onDescriptor(0, func(*Instance, *descriptor, arguments) int64 { return errnoNotSocket })
+	add("sock_accept", "iii", notSocket)
+	add("sock_recv", "iiiiii", notSocket)
+	add("sock_send", "iiiii", notSocket)
+	add("sock_shutdown", "ii", notSocket)
 	return functions
-}
-
-func streamOrFile(stream handler, file func(*Instance, *descriptor, arguments) int64) handler {
-	other := onFile(file)
-	return func(in *Instance, a arguments) int64 {
-		if a.u32(0) <= fdStderr {
-			return stream(in, a)
-		}
-		return other(in, a)
-	}
 }
 
 func (in *Instance) procExit(a arguments) int64 {
@@ -163,58 +144,19 @@ func (in *Instance) clockTime(a arguments) int64 {
 	return errnoSuccess
 }
 
-// describeStream makes a function that fills a record of the given size with
-// zeros, but for the file type at typeOffset.
-func describeStream(size uint64, typeOffset int) handler {
-	return func(in *Instance, a arguments) int64 {
-		record := in.span(a.u32(1), size)
-		clear(record)
-		record[typeOffset] = typeDevice
-		return errnoSuccess
-	}
-}
+const (
+	subscriptionSize, eventSize = 48, 32
 
-// readInput gives a command the call's body. For others standard input is empty.
-func (in *Instance) readInput(a arguments) int64 {
-	var input []byte
-	if a.u32(0) != fdStdin {
-		return errnoBadFile
-	} else if in.shared.program.kind == kindCommand {
-		input = in.input
-	}
-	return in.readVector(a, 3, bytes.NewReader(input), &in.inputOffset)
-}
+	eventClock, eventRead, eventWrite = 0, 1, 2
+)
 
-func (in *Instance) fdWrite(a arguments) int64 {
-	var s *stream
-	switch a.u32(0) {
-	case fdStdout:
-		s = &in.console.stdout
-	case fdStderr:
-		s = &in.console.stderr
-	default:
-		return errnoBadFile
-	}
-	if a.u32(2) > maxVector {
-		return errnoInvalid
-	}
-	var written uint32
-	for vector := in.span(a.u32(1), 8*uint64(a.u32(2))); len(vector) > 0; vector = vector[8:] {
-		data := in.span(le.Uint32(vector), uint64(le.Uint32(vector[4:])))
-		if s == &in.console.stdout && in.shared.program.kind == kindCommand {
-			if in.appendOutput(data) != int64(abi.CodeOK) {
-				return errnoTooBig
-			}
-		} else if !in.print(s, data) {
-			return errnoTooBig
-		}
-		written += uint32(len(data))
-	}
-	le.PutUint32(in.span(a.u32(3), 4), written)
-	return errnoSuccess
+// event is what a subscription reports once it is due.
+type event struct {
+	wait      time.Duration
+	errno     int64
+	available int64 // bytes to read
+	hangup    bool
 }
-
-const subscriptionSize, eventSize = 48, 32
 
 // poll waits for the earliest subscription, and reports all that are due by then.
 func (in *Instance) poll(a arguments) int64 {
@@ -228,16 +170,13 @@ func (in *Instance) poll(a arguments) int64 {
 	// The two ranges may overlap, so the events are gathered apart.
 	events := make([]byte, 0, eventSize)
 	earliest := time.Duration(math.MaxInt64)
-	for s := subscriptions; len(s) > 0; s = s[subscriptionSize:] {
-		wait, errno := in.readSubscription(s)
-		if wait < earliest {
-			earliest, events = wait, events[:0]
+	for s := range slices.Chunk(subscriptions, subscriptionSize) {
+		e := in.readSubscription(s)
+		if e.wait < earliest {
+			earliest, events = e.wait, events[:0]
 		}
-		if wait == earliest {
-			var event [eventSize]byte
-			copy(event[:8], s) // the guest's own tag
-			event[8], event[10] = errno, s[8]
-			events = append(events, event[:]...)
+		if e.wait == earliest {
+			events = e.appendTo(events, s)
 		}
 	}
 	in.sleep(earliest)
@@ -246,24 +185,52 @@ func (in *Instance) poll(a arguments) int64 {
 	return errnoSuccess
 }
 
-// readSubscription gives the time until a subscription is due, and its event's error.
-func (in *Instance) readSubscription(s []byte) (time.Duration, byte) {
-	const eventClock, eventWrite, absolute = 0, 2, 1
-	switch kind, id := s[8], le.Uint32(s[16:]); {
-	case kind == eventClock:
-		t, ok := in.readClock(id)
-		if !ok {
-			return 0, errnoInvalid
-		}
-		wait := le.Uint64(s[24:])
-		if s[40]&absolute != 0 {
-			wait -= min(wait, t)
-		}
-		return time.Duration(min(wait, math.MaxInt64)), errnoSuccess
-	case kind > eventWrite:
-		return 0, errnoInvalid
-	case id > fdStderr:
-		return 0, errnoBadFile
+func (e event) appendTo(events, subscription []byte) []byte {
+	var record [eventSize]byte
+	copy(record[:8], subscription) // the guest's own tag
+	le.PutUint16(record[8:], uint16(e.errno))
+	record[10] = subscription[8]
+	le.PutUint64(record[16:], uint64(e.available))
+	if e.hangup {
+		record[24] = 1
 	}
-	return 0, errnoSuccess // the standard streams are always ready
+	return append(events, record[:]...)
+}
+
+func (in *Instance) readSubscription(s []byte) event {
+	switch kind, id := s[8], le.Uint32(s[16:]); kind {
+	case eventClock:
+		return in.clockEvent(id, le.Uint64(s[24:]), le.Uint16(s[40:]))
+	case eventRead:
+		return in.descriptorEvent(id, rightRead)
+	case eventWrite:
+		return in.descriptorEvent(id, rightWrite)
+	}
+	return event{errno: errnoInvalid}
+}
+
+func (in *Instance) clockEvent(id uint32, timeout uint64, flags uint16) event {
+	const absolute = 1
+	t, ok := in.readClock(id)
+	if !ok || flags&^absolute != 0 {
+		return event{errno: errnoInvalid}
+	}
+	if flags == absolute {
+		timeout -= min(timeout, t)
+	}
+	return event{wait: time.Duration(min(timeout, math.MaxInt64))}
+}
+
+// descriptorEvent is due at once, since no stream or file ever blocks.
+func (in *Instance) descriptorEvent(fd uint32, direction rights) event {
+	d, errno := in.descriptor(fd, direction|rightPoll)
+	if errno != errnoSuccess || direction == rightWrite {
+		return event{errno: errno}
+	}
+	stat, errno := d.file.stat()
+	if _, isInput := d.file.(standardInput); isInput {
+		left := stat.size - in.inputOffset
+		return event{available: left, hangup: left == 0}
+	}
+	return event{errno: errno, available: max(stat.size-d.offset, 0)}
 }

@@ -3,351 +3,183 @@ package sandbox
 import (
 	"errors"
 	"io"
-	"io/fs"
 	"math"
-	"os"
-	"path"
-	"slices"
-	"syscall"
-
-	"github.com/cespare/xxhash/v2"
 )
 
-const (
-	errnoAccess, errnoIO, errnoIsDir, errnoTooManyFiles          = 2, 29, 31, 33
-	errnoNameTooLong, errnoNoEntry, errnoNotDir, errnoReadOnlyFS = 37, 44, 54, 69
+// WASI's types of file. It has none for a pipe.
+const typeUnknown, typeDevice, typeFolder, typeFile, typeLink = 0, 2, 3, 4, 7
 
-	typeDevice, typeFolder, typeFile, typeLink = 2, 3, 4, 7
+// The device numbers. Inode numbers differ between devices too, for programs that compare those alone.
+const deviceStreams, deviceHost, deviceScratch = 1, 2, 3
 
-	// firstFolder is the descriptor of the first granted folder. Opened files follow those.
-	firstFolder  = 3
-	maxOpenFiles = 64
-	maxPathSize  = 4096
-	// maxFolderEntries bounds the listing that an open folder holds.
-	maxFolderEntries = 100_000
-	// maxRead bounds one read, between two looks at the clock.
-	maxRead = 1 << 20
-)
+// transferChunk is how much is read or written between two looks at the clock.
+const transferChunk = 1 << 20
 
-// descriptor is a granted folder, or something that was opened in one.
-type descriptor struct {
-	folder  *Folder
-	path    string   // within folder
-	file    *os.File // nil for a folder
-	offset  int64
-	entries []fs.DirEntry // of a folder that is being listed
+// file is what a descriptor refers to. A descriptor's rights tell what else it is: with the right to read it is an
+// io.ReaderAt, to write an io.WriterAt, to resize a scratchFile, and to use paths a folder. Streams ignore offsets.
+type file interface {
+	fileType() byte
+	stat() (fileStat, int64)
+	close()
 }
 
-func (in *Instance) grantFolders() {
-	for i := range in.grants.Folders {
-		in.files = append(in.files, &descriptor{folder: &in.grants.Folders[i], path: "."})
+// fileStat is WASI's filestat. Its times are Unix nanoseconds.
+type fileStat struct {
+	device, inode, links        uint64
+	fileType                    byte
+	size                        int64
+	accessed, modified, changed int64
+}
+
+const fileStatSize = 64
+
+func (s fileStat) put(record []byte) {
+	fields := [...]uint64{
+		s.device, s.inode, uint64(s.fileType), s.links,
+		uint64(s.size), uint64(s.accessed), uint64(s.modified), uint64(s.changed),
 	}
-}
-
-func (d *descriptor) close() {
-	if d != nil && d.file != nil {
-		_ = d.file.Close() // it was only read
-		d.folder.Release()
-	}
-}
-
-// openFile opens the file that a descriptor names, within its pool's share of open files.
-func (d *descriptor) openFile() (errno int64) {
-	if err := d.folder.Reserve(); err != nil {
-		return errnoOf(err)
-	}
-	d.file, errno = within(d, d.path, openForReading)
-	if errno != errnoSuccess {
-		d.folder.Release()
-	}
-	return errno
-}
-
-func (in *Instance) descriptor(fd uint32) *descriptor {
-	if fd < firstFolder || uint64(fd-firstFolder) >= uint64(len(in.files)) {
-		return nil
-	}
-	return in.files[fd-firstFolder]
-}
-
-// onFile makes a function whose first argument is a file or a folder.
-func onFile(run func(*Instance, *descriptor, arguments) int64) handler {
-	return func(in *Instance, a arguments) int64 {
-		if d := in.descriptor(a.u32(0)); d != nil {
-			return run(in, d, a)
-		}
-		return errnoBadFile
-	}
-}
-
-// refuseChange makes a function that would change the folder whose descriptor is argument i.
-func refuseChange(i int) handler {
-	return func(in *Instance, a arguments) int64 {
-		if in.descriptor(a.u32(i)) != nil {
-			return errnoReadOnlyFS
-		}
-		return errnoBadFile
-	}
-}
-
-func errnoOf(err error) int64 {
-	switch {
-	case err == nil:
-		return errnoSuccess
-	case errors.Is(err, fs.ErrNotExist):
-		return errnoNoEntry
-	case errors.Is(err, syscall.ENOTDIR):
-		return errnoNotDir
-	case errors.Is(err, syscall.EMFILE):
-		return errnoTooManyFiles
-	default: // which includes every path that leads out of the folder
-		return errnoAccess
-	}
-}
-
-// within runs an operation of os.Root, which lets no path or link escape.
-func within[T any](d *descriptor, name string, operation func(*os.Root, string) (T, error)) (result T, errno int64) {
-	root, err := d.folder.Open()
-	if err == nil {
-		defer root.Close()
-		result, err = operation(root, name)
-	}
-	return result, errnoOf(err)
-}
-
-// openForReading does not wait for the other end of a named pipe.
-func openForReading(root *os.Root, name string) (*os.File, error) {
-	return root.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK, 0)
-}
-
-// resolve gives the path that arguments i and i+1 name.
-func (in *Instance) resolve(d *descriptor, a arguments, i int) (string, int64) {
-	switch name := in.bytes(a, i); {
-	case d.file != nil:
-		return "", errnoNotDir
-	case len(d.path)+len(name) > maxPathSize:
-		return "", errnoNameTooLong
-	default:
-		return path.Join(d.path, string(name)), errnoSuccess
-	}
-}
-
-func (in *Instance) folderName(d *descriptor, a arguments) (string, bool) {
-	return d.folder.Name, int(a.u32(0)-firstFolder) < len(in.grants.Folders)
-}
-
-func (in *Instance) prestat(d *descriptor, a arguments) int64 {
-	name, granted := in.folderName(d, a)
-	if !granted {
-		return errnoBadFile
-	}
-	le.PutUint64(in.span(a.u32(1), 8), uint64(len(name))<<32)
-	return errnoSuccess
-}
-
-func (in *Instance) prestatName(d *descriptor, a arguments) int64 {
-	name, granted := in.folderName(d, a)
-	if !granted {
-		return errnoBadFile
-	}
-	copy(in.bytes(a, 1), name)
-	return errnoSuccess
-}
-
-func (in *Instance) pathOpen(d *descriptor, a arguments) int64 {
-	const create, onlyFolder, truncate, rightToWrite = 1, 2, 8, 1 << 6
-	name, errno := in.resolve(d, a, 2)
-	result := in.span(a.u32(8), 4)
-	slot := len(in.grants.Folders) + slices.Index(append(slices.Clip(in.files[len(in.grants.Folders):]), nil), nil)
-	switch {
-	case errno != errnoSuccess:
-		return errno
-	case a.u32(4)&(create|truncate) != 0 || a[5]&rightToWrite != 0 && a.u32(4)&onlyFolder == 0:
-		return errnoReadOnlyFS
-	case slot >= len(in.grants.Folders)+maxOpenFiles:
-		return errnoTooManyFiles
-	}
-	info, errno := within(d, name, (*os.Root).Stat)
-	opened := &descriptor{folder: d.folder, path: name}
-	switch {
-	case errno != errnoSuccess || info.IsDir():
-	case a.u32(4)&onlyFolder != 0:
-		errno = errnoNotDir
-	case !info.Mode().IsRegular():
-		errno = errnoAccess
-	default:
-		errno = opened.openFile()
-	}
-	if errno == errnoSuccess {
-		if slot == len(in.files) {
-			in.files = append(in.files, nil)
-		}
-		in.files[slot] = opened
-		le.PutUint32(result, uint32(firstFolder+slot))
-	}
-	return errno
-}
-
-func (in *Instance) fileClose(d *descriptor, a arguments) int64 {
-	d.close()
-	in.files[a.u32(0)-firstFolder] = nil
-	return errnoSuccess
-}
-
-// readVector fills the buffers that arguments 1 and 2 list, and puts the count at argument i.
-func (in *Instance) readVector(a arguments, i int, source io.ReaderAt, offset *int64) int64 {
-	if a.u32(2) > maxVector {
-		return errnoInvalid
-	}
-	total := 0
-	for vector := in.span(a.u32(1), 8*uint64(a.u32(2))); len(vector) > 0 && total < maxRead; vector = vector[8:] {
-		buffer := in.span(le.Uint32(vector), uint64(le.Uint32(vector[4:])))
-		n, err := source.ReadAt(buffer[:min(len(buffer), maxRead-total)], *offset)
-		if err != nil && !errors.Is(err, io.EOF) {
-			return errnoIO
-		}
-		total, *offset = total+n, *offset+int64(n)
-	}
-	le.PutUint32(in.span(a.u32(i), 4), uint32(total))
-	return errnoSuccess
-}
-
-func (in *Instance) fileRead(d *descriptor, a arguments) int64 {
-	if d.file == nil {
-		return errnoIsDir
-	}
-	return in.readVector(a, 3, d.file, &d.offset)
-}
-
-func (in *Instance) fileReadAt(d *descriptor, a arguments) int64 {
-	if d.file == nil {
-		return errnoIsDir
-	}
-	return in.readVector(a, 4, d.file, new(int64(a[3])))
-}
-
-func (in *Instance) fileSeek(d *descriptor, a arguments) int64 {
-	info, errno := d.stat()
-	if errno != errnoSuccess {
-		return errno
-	}
-	bases := []int64{0, d.offset, info.Size()}
-	if a.u32(2) >= uint32(len(bases)) || bases[a.u32(2)]+int64(a[1]) < 0 {
-		return errnoInvalid
-	}
-	d.offset = bases[a.u32(2)] + int64(a[1])
-	le.PutUint64(in.span(a.u32(3), 8), uint64(d.offset))
-	return errnoSuccess
-}
-
-func (in *Instance) fileTell(d *descriptor, a arguments) int64 {
-	le.PutUint64(in.span(a.u32(1), 8), uint64(d.offset))
-	return errnoSuccess
-}
-
-func (in *Instance) fileFlags(d *descriptor, a arguments) int64 {
-	record := in.span(a.u32(1), 24)
-	clear(record)
-	if record[0] = typeFile; d.file == nil {
-		record[0] = typeFolder
-	}
-	// All rights, since a C library would otherwise quietly open for reading what it was asked to write.
-	le.PutUint64(record[8:], math.MaxUint32>>2)
-	le.PutUint64(record[16:], math.MaxUint32>>2)
-	return errnoSuccess
-}
-
-func (d *descriptor) stat() (fs.FileInfo, int64) {
-	if d.file == nil {
-		return within(d, d.path, (*os.Root).Stat)
-	}
-	info, err := d.file.Stat()
-	return info, errnoOf(err)
-}
-
-func fileType(mode fs.FileMode) byte {
-	return map[fs.FileMode]byte{0: typeFile, fs.ModeDir: typeFolder, fs.ModeSymlink: typeLink}[mode.Type()]
-}
-
-// inode is made up, so that it tells nothing of the node's disk.
-func inode(name string) uint64 { return xxhash.Sum64String(name) | 1 }
-
-func writeStat(record []byte, name string, info fs.FileInfo) {
-	modified := uint64(info.ModTime().UnixNano())
-	for i, field := range [...]uint64{0, inode(name), uint64(fileType(info.Mode())), 1, uint64(info.Size()), modified, modified, modified} {
+	for i, field := range fields {
 		le.PutUint64(record[8*i:], field)
 	}
 }
 
-func (in *Instance) fileStat(d *descriptor, a arguments) int64 {
-	info, errno := d.stat()
+func (in *Instance) fdStat(d *descriptor, a arguments) int64 {
+	stat, errno := d.file.stat()
 	if errno == errnoSuccess {
-		writeStat(in.span(a.u32(1), 64), d.path, info)
+		stat.put(in.span(a.u32(1), fileStatSize))
 	}
 	return errno
 }
 
-func (in *Instance) pathStat(d *descriptor, a arguments) int64 {
-	const followLinks = 1
-	name, errno := in.resolve(d, a, 2)
-	if errno != errnoSuccess {
-		return errno
+// transfer reads or writes the buffers that arguments 1 and 2 list, from offset on, and stores the number of
+// bytes in result. As in POSIX, an error is reported only if no byte was transferred.
+func (in *Instance) transfer(
+	a arguments, result uint32, offset int64, move func([]byte, int64) (int, error),
+) (total, errno int64) {
+	if a.u32(2) > maxVector || offset < 0 {
+		return 0, errnoInvalid
 	}
-	stat := (*os.Root).Lstat
-	if a.u32(1)&followLinks != 0 {
-		stat = (*os.Root).Stat
+	count := in.span(result, 4)
+	var err error
+	var sinceTick int
+	for vector := in.span(a.u32(1), 8*uint64(a.u32(2))); len(vector) > 0 && err == nil; vector = vector[8:] {
+		buffer := in.span(le.Uint32(vector), uint64(le.Uint32(vector[4:])))
+		// Buffers may overlap, so their sum can be more than the guest's result, or an offset, can hold.
+		buffer = buffer[:min(int64(len(buffer)), math.MaxInt32-total, math.MaxInt64-offset-total)]
+		for len(buffer) > 0 && err == nil {
+			var n int
+			n, err = move(buffer[:min(len(buffer), transferChunk)], offset+total)
+			buffer = buffer[n:]
+			total += int64(n)
+			sinceTick += n
+			if sinceTick >= transferChunk {
+				sinceTick = 0
+				in.tick()
+			}
+		}
 	}
-	info, errno := within(d, name, stat)
-	if errno == errnoSuccess {
-		writeStat(in.span(a.u32(4), 64), name, info)
+	if total == 0 && err != nil && !errors.Is(err, io.EOF) {
+		return 0, errnoOf(err)
+	}
+	le.PutUint32(count, uint32(total))
+	return total, errnoSuccess
+}
+
+func (in *Instance) fdRead(d *descriptor, a arguments) int64 {
+	total, errno := in.transfer(a, a.u32(3), d.offset, d.file.(io.ReaderAt).ReadAt)
+	d.offset += total
+	return errno
+}
+
+func (in *Instance) fdReadAt(d *descriptor, a arguments) int64 {
+	_, errno := in.transfer(a, a.u32(4), int64(a[3]), d.file.(io.ReaderAt).ReadAt)
+	return errno
+}
+
+func (in *Instance) fdWrite(d *descriptor, a arguments) int64 {
+	offset := d.offset
+	if f, isScratch := d.file.(scratchFile); isScratch && d.flags&flagAppend != 0 {
+		offset = f.Size()
+	}
+	if offset == math.MaxInt64 {
+		return errnoFileTooBig
+	}
+	total, errno := in.transfer(a, a.u32(3), offset, d.file.(io.WriterAt).WriteAt)
+	if total > 0 {
+		d.offset = offset + total
 	}
 	return errno
 }
 
-func (in *Instance) readLink(d *descriptor, a arguments) int64 {
-	name, errno := in.resolve(d, a, 1)
-	if errno != errnoSuccess {
-		return errno
+func (in *Instance) fdWriteAt(d *descriptor, a arguments) int64 {
+	if a[3] == math.MaxInt64 {
+		return errnoFileTooBig
 	}
-	if info, errno := within(d, name, (*os.Root).Lstat); errno == errnoSuccess && fileType(info.Mode()) != typeLink {
-		return errnoInvalid
-	}
-	target, errno := within(d, name, (*os.Root).Readlink)
-	le.PutUint32(in.span(a.u32(5), 4), uint32(copy(in.bytes(a, 3), target)))
+	_, errno := in.transfer(a, a.u32(4), int64(a[3]), d.file.(io.WriterAt).WriteAt)
 	return errno
 }
 
-// readFolder lists from the entry that argument 3 numbers. The last may be cut short,
-// which tells the guest that there are more.
-func (in *Instance) readFolder(d *descriptor, a arguments) int64 {
-	if d.file != nil {
-		return errnoNotDir
+func (in *Instance) fdSeek(d *descriptor, a arguments) int64 {
+	const fromStart, fromCurrent, fromEnd = 0, 1, 2
+	delta, whence, result := int64(a[1]), a.u32(2), in.span(a.u32(3), 8)
+	if onlyTells := delta == 0 && whence == fromCurrent; !onlyTells && d.held&rightSeek == 0 {
+		return errnoNotCapable
 	}
-	if a[3] == 0 || d.entries == nil {
-		folder, errno := within(d, d.path, openForReading)
+	var base int64
+	switch whence {
+	case fromStart:
+	case fromCurrent:
+		base = d.offset
+	case fromEnd:
+		stat, errno := d.file.stat()
 		if errno != errnoSuccess {
 			return errno
 		}
-		defer folder.Close()
-		// One listing is kept at a time, as the guest's memory limit does not count it.
-		for _, other := range in.files {
-			if other != nil {
-				other.entries = nil
-			}
-		}
-		entries, err := folder.ReadDir(maxFolderEntries + 1)
-		if err != nil && !errors.Is(err, io.EOF) || len(entries) > maxFolderEntries {
-			return errnoIO
-		}
-		d.entries = entries
+		base = stat.size
+	default:
+		return errnoInvalid
 	}
-	buffer, used := in.bytes(a, 1), 0
-	for i := a[3]; i < uint64(len(d.entries)) && used < len(buffer); i++ {
-		e := d.entries[i]
-		record := le.AppendUint64(le.AppendUint64(nil, i+1), inode(path.Join(d.path, e.Name())))
-		record = le.AppendUint32(le.AppendUint32(record, uint32(len(e.Name()))), uint32(fileType(e.Type())))
-		used += copy(buffer[used:], append(record, e.Name()...))
+	if base+delta < 0 { // also after an overflow
+		return errnoInvalid
 	}
-	le.PutUint32(in.span(a.u32(4), 4), uint32(used))
+	d.offset = base + delta
+	le.PutUint64(result, uint64(d.offset))
 	return errnoSuccess
+}
+
+func (in *Instance) fdTell(d *descriptor, a arguments) int64 {
+	le.PutUint64(in.span(a.u32(1), 8), uint64(d.offset))
+	return errnoSuccess
+}
+
+func (in *Instance) fdAdvise(_ *descriptor, a arguments) int64 {
+	const lastAdvice = 5
+	if int64(a[1]) < 0 || int64(a[2]) < 0 || a.u32(3) > lastAdvice {
+		return errnoInvalid
+	}
+	return errnoSuccess
+}
+
+func (in *Instance) fdAllocate(d *descriptor, a arguments) int64 {
+	f, offset, length := d.file.(scratchFile), int64(a[1]), int64(a[2])
+	switch {
+	case offset < 0 || length <= 0:
+		return errnoInvalid
+	case length > math.MaxInt64-offset:
+		return errnoFileTooBig
+	case offset+length <= f.Size():
+		return errnoSuccess
+	}
+	return errnoOf(f.Truncate(offset + length))
+}
+
+func (in *Instance) fdSetSize(d *descriptor, a arguments) int64 {
+	return errnoOf(d.file.(scratchFile).Truncate(int64(a[1])))
+}
+
+func (in *Instance) fdSetTimes(d *descriptor, a arguments) int64 {
+	if f, isScratch := d.file.(scratchFile); isScratch {
+		return in.setTimes(f.Node, a[1:])
+	}
+	return errnoReadOnlyFS
 }

@@ -65,18 +65,21 @@ func parseState(lines []string) trace.TraceState {
 	return state
 }
 
-// ToHeader adds a trace context to an outgoing request, unless that has one of its own.
-func ToHeader(text string, header http.Header) {
+// ToHeader adds the trace context in ctx to an outgoing request, unless that has one of its own.
+func ToHeader(ctx context.Context, header http.Header) {
 	if header.Get(parentHeader) == "" && header.Get(stateHeader) == "" {
-		propagation.TraceContext{}.Inject(ToContext(text), propagation.HeaderCarrier(header))
+		propagation.TraceContext{}.Inject(ctx, propagation.HeaderCarrier(header))
 	}
 }
 
 // ToContext gives a context in which a new span becomes a child of the one that text names.
-func ToContext(text string) context.Context {
+func ToContext(text string) context.Context { return Continue(context.Background(), text) }
+
+// Continue is ToContext for a context that is derived from ctx.
+func Continue(ctx context.Context, text string) context.Context {
 	parent, state, _ := strings.Cut(text, " ")
 	carrier := propagation.MapCarrier{parentHeader: parent, stateHeader: state}
-	return propagation.TraceContext{}.Extract(context.Background(), carrier)
+	return propagation.TraceContext{}.Extract(ctx, carrier)
 }
 
 // FromContext gives the trace context for the children of the span in ctx.

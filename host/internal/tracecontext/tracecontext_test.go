@@ -22,7 +22,7 @@ func members(count, size int) string {
 
 func passOn(parent string, state ...string) http.Header {
 	outgoing := http.Header{}
-	ToHeader(FromHeader(http.Header{"Traceparent": {parent}, "Tracestate": state}), outgoing)
+	ToHeader(ToContext(FromHeader(http.Header{"Traceparent": {parent}, "Tracestate": state})), outgoing)
 	return outgoing
 }
 
@@ -64,7 +64,7 @@ func TestAStateNeedsAValidParent(t *testing.T) {
 
 func TestARequestKeepsItsOwnTraceContext(t *testing.T) {
 	header := http.Header{"Traceparent": {"its own"}}
-	ToHeader(parent+" a=1", header)
+	ToHeader(ToContext(parent+" a=1"), header)
 	if len(header) != 1 || header.Get("Traceparent") != "its own" {
 		t.Errorf("got %v", header)
 	}

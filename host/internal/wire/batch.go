@@ -18,6 +18,8 @@ type BatchCall struct {
 	Key    string `json:"key,omitempty"`
 	Payload
 	IdempotencyKey string `json:"idempotency_key,omitempty"`
+	// Args are for a WASI command.
+	Args []string `json:"args,omitempty"`
 }
 
 // BatchResults has the result of each call of a Batch, in the same order.

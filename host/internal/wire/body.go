@@ -1,7 +1,9 @@
 package wire
 
 import (
+	"cmp"
 	"maps"
+	"path"
 	"slices"
 	"time"
 )
@@ -17,6 +19,9 @@ const (
 	HeaderFanOut = "Meshhost-Fan-Out"
 	// HeaderGeneration counts the starts of the node that answered.
 	HeaderGeneration = "Meshhost-Generation"
+	// HeaderArguments counts the arguments that a call was run with, if any. A node of the first release ignores
+	// arguments, and can be told by its lack of this header.
+	HeaderArguments = "Meshhost-Arguments"
 )
 
 // ModuleVersion is one upload of a module.
@@ -65,6 +70,10 @@ type PoolSpec struct {
 	// Skills lists the methods that the registry's tasks may call.
 	Skills []string `json:"skills,omitempty" yaml:"skills"`
 	Retry  Retry    `json:"retry,omitzero" yaml:"retry"`
+	// Args are the module's WASI arguments, which follow the pool's name.
+	Args []string `json:"args,omitempty" yaml:"args"`
+	// CallArgs says whether calls may add to Args. If it is nil, they may unless the pool is public.
+	CallArgs *bool `json:"call_args,omitempty" yaml:"call_args"`
 }
 
 // RetryPolicy gives the policy of a stored spec.
@@ -88,21 +97,35 @@ type Allow struct {
 	Send    []string `json:"send,omitempty" yaml:"send"`
 	Publish Channels `json:"publish,omitempty" yaml:"publish"`
 	// Journal lets the plugin append events.
-	Journal bool `json:"journal,omitempty" yaml:"journal"`
+	Journal bool    `json:"journal,omitempty" yaml:"journal"`
+	Scratch Scratch `json:"scratch,omitzero" yaml:"scratch"`
 }
+
+// Scratch is a folder in memory that each instance has for itself. The zero value grants none.
+type Scratch struct {
+	// Size is the most that it holds, and is taken out of the pool's limit of memory.
+	Size Size `json:"size,omitempty" yaml:"size"`
+	// Path is where the guest finds it. Empty means /tmp.
+	Path string `json:"path,omitempty" yaml:"path"`
+}
+
+// Folder gives the path at which the guest finds it.
+func (s Scratch) Folder() string { return path.Clean(cmp.Or(s.Path, "/tmp")) }
 
 // HiddenSecret stands for a secret's value in replies and logs. In a spec it keeps the value that the pool has.
 const HiddenSecret = "(hidden)"
 
 func (a Allow) equal(b Allow) bool {
 	return a.Journal == b.Journal && slices.Equal(a.HTTP, b.HTTP) && slices.Equal(a.Send, b.Send) && slices.Equal(a.Publish, b.Publish) &&
-		maps.Equal(a.Folders, b.Folders) && maps.Equal(a.Env, b.Env) && maps.Equal(a.Secrets, b.Secrets)
+		maps.Equal(a.Folders, b.Folders) && maps.Equal(a.Env, b.Env) && maps.Equal(a.Secrets, b.Secrets) &&
+		a.Scratch == b.Scratch
 }
 
 // Equal reports whether two specs ask for the same.
 func (s PoolSpec) Equal(other PoolSpec) bool {
 	return s.Module == other.Module && s.Containers == other.Containers && s.Public == other.Public && s.Limits == other.Limits && s.Retry == other.Retry &&
-		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.SameReach(other) && maps.Equal(s.Config, other.Config)
+		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.SameReach(other) && maps.Equal(s.Config, other.Config) &&
+		s.sameArgs(other)
 }
 
 // SameReach reports whether two specs let a pool reach, and hear from, the same things.

@@ -28,6 +28,21 @@ func main() {
 		fmt.Print("dropped")
 		fmt.Fprint(os.Stderr, "giving up\n\n")
 		os.Exit(must(strconv.Atoi(argument)))
+	case "fail":
+		fmt.Println("first line\n" + strings.Repeat("x", 1<<20) + "\nlast line")
+		fmt.Fprintln(os.Stderr, "a warning\nthe cause")
+		for argument == "slowly" {
+		}
+		os.Exit(1)
+	case "piped":
+		fmt.Print(must(os.Stdin.Stat()).Mode()&os.ModeCharDevice == 0, must(os.Stdout.Stat()).Mode()&os.ModeCharDevice == 0)
+	case "scratch":
+		fmt.Print(len(must(os.ReadDir("/tmp"))), " ")
+		must(0, os.MkdirAll("/tmp/a/b", 0o700))
+		must(0, os.WriteFile("/tmp/a/b/new", make([]byte, must(strconv.Atoi(argument))), 0o600))
+		must(0, os.Rename("/tmp/a/b/new", "/tmp/kept"))
+		must(0, os.RemoveAll("/tmp/a"))
+		fmt.Print(must(os.ReadDir("/tmp")), len(must(os.ReadFile("/tmp/kept"))))
 	case "env":
 		fmt.Print(os.Args, os.Environ())
 	case "read":
@@ -51,9 +66,6 @@ func main() {
 	case "flood":
 		for {
 			fmt.Print(strings.Repeat("x", 1<<20))
-		}
-	case "spin":
-		for {
 		}
 	}
 }
