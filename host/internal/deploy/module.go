@@ -26,7 +26,7 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte, stage *w
 		return wire.ModuleVersion{}, err
 	}
 	defer module.Close()
-	if err := s.checkClusterRuns(ctx, module.ABI()); err != nil {
+	if err := s.checkClusterRuns(ctx, module.NewNeed()); err != nil {
 		return wire.ModuleVersion{}, err
 	}
 	if err := s.tryStart(module); err != nil {
@@ -63,13 +63,14 @@ func (s *Service) Upload(ctx context.Context, name string, wasm []byte, stage *w
 // upgraded. Even a new cluster starts at protocol 1.
 const protocolWait = 5 * time.Second
 
-// checkClusterRuns refuses a version of the ABI that some node may lack. Nodes of peer protocol 1 have only ABI 1.0.
-func (s *Service) checkClusterRuns(ctx context.Context, needed abi.Version) error {
-	if needed.Minor == 0 {
+// checkClusterRuns refuses a module that nodes of peer protocol 1 can't load, while the cluster may have one.
+// need says what they lack, and is empty if they lack nothing.
+func (s *Service) checkClusterRuns(ctx context.Context, need string) error {
+	if need == "" {
 		return nil
 	}
-	refusal := wire.Errorf(wire.Conflict, "the module needs ABI %s, so it can't be loaded until every node of the cluster "+
-		"is upgraded; finish the upgrade, or build the plugin with an SDK for ABI 1.0", needed)
+	refusal := wire.Errorf(wire.Conflict, "the module %s, so it can't be loaded until every node of the cluster "+
+		"is upgraded; finish the upgrade, or use a module that the older nodes accept, such as one for ABI 1.0", need)
 	return s.requireUpgraded(ctx, refusal)
 }
 
