@@ -17,7 +17,7 @@ import (
 type Trace struct {
 	Endpoint string `yaml:"endpoint" help:"the URL of an OTLP/HTTP collector; without it the OTEL_ variables decide"`
 	// Percent is from 1 to 100, or TraceNone. As with any field, zero means the default.
-	Percent int `yaml:"percent" default:"100" help:"the share of calls that are traced, unless their traceparent decides"`
+	Percent int `yaml:"percent" default:"100" help:"the share of calls to trace, unless their traceparent decides"`
 }
 
 // TraceNone is the Trace.Percent of a node that starts no traces. Files, variables and flags write it as 0.

@@ -25,7 +25,8 @@ func TestEveryNumberFlagReadsAsAFileDoes(t *testing.T) {
 			for text, want := range cases {
 				checked++
 				if err := flag.Value.Set(text); err != nil || flag.Value.String() != want {
-					t.Errorf("%s --%s %s gave %s, %v; want %s", cmd.CommandPath(), flag.Name, text, flag.Value, err, want)
+					t.Errorf("%s --%s %s gave %s, %v; want %s",
+						cmd.CommandPath(), flag.Name, text, flag.Value, err, want)
 				}
 			}
 		})

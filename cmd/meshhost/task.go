@@ -19,7 +19,9 @@ func taskCommand() *cobra.Command {
 	submit.Flags().String("ttl", "", "when it fails, in seconds or as a duration such as 2h; by default the node's")
 	submit.Flags().Bool("wait", false, "wait for the result, and print that")
 	list := addPageFlags(remote("list", "List the tasks, oldest first", cobra.NoArgs, func(s session) error {
-		tasks, err := s.Tasks(s.ctx, client.TaskState(text(s.cmd, "state")), text(s.cmd, "after"), number(s.cmd, "limit"))
+		state := client.TaskState(text(s.cmd, "state"))
+		page := func(after string, limit int) ([]client.Task, error) { return s.Tasks(s.ctx, state, after, limit) }
+		tasks, err := listUpToLimit(s, page, func(t client.Task) string { return t.ID })
 		return showTasks(s, tasks, tasks, err)
 	}))
 	list.Flags().String("state", "", "only those that are pending, assigned, completed or failed")

@@ -55,8 +55,8 @@ func (c *Client) PutJob(ctx context.Context, name string, spec JobSpec) (Job, er
 	}
 	job, err := fetch[Job](ctx, c, http.MethodPut, jobPath(name), body)
 	if err == nil && spec.State != "" && (spec.State == JobPaused) != (job.State == JobPaused) {
-		err = wire.Errorf(wire.Conflict, "the job %s was stored and is %s, since this node's release passes over state; "+
-			"pause or resume it yourself", name, job.State)
+		err = wire.Errorf(wire.Conflict, "the job %s was stored and is %s, "+
+			"since this node's release passes over state; pause or resume it yourself", name, job.State)
 	}
 	return job, err
 }

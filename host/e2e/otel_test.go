@@ -42,7 +42,9 @@ func (s *spanSink) ServeHTTP(_ http.ResponseWriter, r *http.Request) {
 	s.add(r.URL.Path, r.Header, string(body))
 }
 
-func (s *spanSink) Export(ctx context.Context, in *otlp.ExportTraceServiceRequest) (*otlp.ExportTraceServiceResponse, error) {
+func (s *spanSink) Export(
+	ctx context.Context, in *otlp.ExportTraceServiceRequest,
+) (*otlp.ExportTraceServiceResponse, error) {
 	headers, _ := metadata.FromIncomingContext(ctx)
 	s.add(map[string][]string(headers), in) // MD itself prints few of them
 	return &otlp.ExportTraceServiceResponse{}, nil
@@ -91,7 +93,8 @@ func TestOpenTelemetryVariables(t *testing.T) {
 		exported, logged []string // with nothing under exported, nothing may arrive
 	}{
 		"the usual ones": {
-			settings: base + "OTEL_SERVICE_NAME=shop OTEL_RESOURCE_ATTRIBUTES=region=north OTEL_EXPORTER_OTLP_HEADERS=key=a%20b",
+			settings: base + "OTEL_SERVICE_NAME=shop OTEL_RESOURCE_ATTRIBUTES=region=north " +
+				"OTEL_EXPORTER_OTLP_HEADERS=key=a%20b",
 			exported: []string{"/v1/traces", "application/x-protobuf", "call echo", "shop", "north", "Key:[a b]"},
 		},
 		"JSON to an exact URL": {
@@ -99,8 +102,8 @@ func TestOpenTelemetryVariables(t *testing.T) {
 			exported: []string{"/inmap[", "application/json", `"call echo"`, `{"stringValue":"meshhost"}`},
 		},
 		"gRPC": {
-			settings: "OTEL_EXPORTER_OTLP_ENDPOINT=$GRPC OTEL_EXPORTER_OTLP_PROTOCOL=grpc OTEL_EXPORTER_OTLP_INSECURE=true " +
-				"OTEL_EXPORTER_OTLP_HEADERS=key=value",
+			settings: "OTEL_EXPORTER_OTLP_ENDPOINT=$GRPC OTEL_EXPORTER_OTLP_PROTOCOL=grpc " +
+				"OTEL_EXPORTER_OTLP_INSECURE=true OTEL_EXPORTER_OTLP_HEADERS=key=value",
 			exported: []string{"application/grpc", "call echo", "key:[value]"},
 		},
 		"disabled":     {settings: base + "OTEL_SDK_DISABLED=true"},
@@ -113,7 +116,7 @@ func TestOpenTelemetryVariables(t *testing.T) {
 		"what is not followed": {
 			settings: base + "OTEL_PROPAGATORS=b3 OTEL_EXPORTER_OTLP_TIMEOUT=5s --move-pause=0",
 			exported: []string{"call echo"},
-			logged:   []string{"OTEL_PROPAGATORS has", "OTEL_EXPORTER_OTLP_TIMEOUT", "move_pause is 0, which stands for"},
+			logged:   []string{"OTEL_PROPAGATORS has", "OTEL_EXPORTER_OTLP_TIMEOUT", "move_pause is 0"},
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

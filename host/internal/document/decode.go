@@ -135,7 +135,8 @@ func decodeList(n *yaml.Node, v reflect.Value, name string) error {
 	}
 	blank := slices.IndexFunc(n.Content, func(item *yaml.Node) bool { return isNull(resolve(item)) })
 	if name == "args" && blank >= 0 {
-		return errorAt(n.Content[blank], `an item of args is blank or null; put it in quotes, and write an empty one as ""`)
+		return errorAt(n.Content[blank],
+			`an item of args is blank or null; put it in quotes, and write an empty one as ""`)
 	}
 	items := slices.DeleteFunc(slices.Clone(n.Content), isNull)
 	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))

@@ -70,7 +70,8 @@ func TestWhatOnlyLooksLikeASlipIsAccepted(t *testing.T) {
 	for written, want := range map[string]string{
 		`"!a"`: "!a", `'// a'`: "// a", "!!str 010": "010", "a!b&c*d#e": "a!b&c*d#e", "&x b": "b", "# none yet": "",
 		"https://a/*": "https://a/*", "//cdn.example/a": "//cdn.example/a", ".a // .b": ".a // .b", "7 // 2": "7 // 2",
-		"|\n    // a\n    !b": "// a\n!b", "[/*, /*/a, //h/p]": `["/*","/*/a","//h/p"]`, "{a: , b: ~}": `{"a":null,"b":null}`,
+		"|\n    // a\n    !b": "// a\n!b", "[/*, /*/a, //h/p]": `["/*","/*/a","//h/p"]`,
+		"{a: , b: ~}":                        `{"a":null,"b":null}`,
 		`{"u": http://h/p, "v": "/* a */",}`: `{"u":"http://h/p","v":"/* a */"}`, "\n    /*: a": `{"/*":"a"}`,
 		"\n    //h/:token: a": `{"//h/:token":"a"}`, "\n    a:\n    b: ~": `{"a":null,"b":null}`,
 	} {
@@ -103,7 +104,9 @@ func TestAPasswordIsNeverChangedSilently(t *testing.T) {
 func TestExtensionKeysHoldAnchors(t *testing.T) {
 	const text = "x-base: &base {containers: 010}\nx-week: &week 7d\n<<: *base\nretry: {for: *week}\nconfig: {x-a: b}"
 	got, err := DecodePool([]byte(text))
-	want := wire.PoolSpec{Containers: 10, Retry: wire.Retry{For: wire.Duration(168 * time.Hour)}, Config: wire.PluginConfig{"x-a": "b"}}
+	want := wire.PoolSpec{
+		Containers: 10, Retry: wire.Retry{For: wire.Duration(168 * time.Hour)}, Config: wire.PluginConfig{"x-a": "b"},
+	}
 	if err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v", got, err)
 	}

@@ -20,7 +20,12 @@ var (
 	unknownAnchor = regexp.MustCompile(`unknown anchor '(.*)' referenced`)
 	// reservedStart matches a value that starts with a character which has a meaning in YAML, and lacks the form
 	// that the meaning needs.
-	reservedStart = regexp.MustCompile(valueStart + "([@%`!]|[*&](?:[\\w-]*[^\\w\\s,\\]}-]|[\\s,\\]}]|$)|[|>][^\\s+0-9-])")
+	reservedStart = regexp.MustCompile(valueStart + "(" + strings.Join([]string{
+		"[@%`!]",
+		`[*&][\w-]*[^\w\s,\]}-]`, // an alias or an anchor with a character that no name has
+		`[*&]([\s,\]}]|$)`,       // or with no name
+		`[|>][^\s+0-9-]`,         // a block that has text on its first line
+	}, "|") + ")")
 )
 
 // syntaxError speaks of JSON if that is what the text set out to be.
@@ -34,7 +39,8 @@ func syntaxError(text []byte, yamlError error) error {
 	// The parser's own message quotes the name, which may be the rest of a password.
 	if match := unknownAnchor.FindStringSubmatch(message); match != nil {
 		return wire.Errorf(wire.Invalid, "line %d: YAML reads a word that starts with * as an alias, "+
-			"and no anchor above has that name; put the value in quotes if the * is part of it", aliasLine(text, match[1]))
+			"and no anchor above has that name; put the value in quotes if the * is part of it",
+			aliasLine(text, match[1]))
 	}
 	return wire.Errorf(wire.Invalid, "this is neither YAML nor JSON: %.300s%s", message, hint(text, message))
 }

@@ -47,7 +47,8 @@ func TestAStoredDeepPayloadBreaksNoListOrClaim(t *testing.T) {
 		var work wire.Work
 		testkit.Check(t, json.Unmarshal(text, &work))
 		tasks = work.PendingTasks
-		if len(tasks) != 2 || string(tasks[0].Payload) != `"`+nested(9999)+`"` || string(tasks[1].Payload) != nested(200) {
+		quoted := `"` + nested(9999) + `"`
+		if len(tasks) != 2 || string(tasks[0].Payload) != quoted || string(tasks[1].Payload) != nested(200) {
 			t.Errorf("got %.200s", text)
 		}
 	}

@@ -104,7 +104,8 @@ func (v variables) unsupported() (warnings []string) {
 			warnings = append(warnings, "OTEL_TRACES_SAMPLER_ARG has no effect unless OTEL_TRACES_SAMPLER is "+
 				"traceidratio or parentbased_traceidratio")
 		} else if !isRatio {
-			warnings = append(warnings, fmt.Sprintf("OTEL_TRACES_SAMPLER_ARG is %.40q; it must be from 0 to 1", argument))
+			warnings = append(warnings,
+				fmt.Sprintf("OTEL_TRACES_SAMPLER_ARG is %.40q; it must be from 0 to 1", argument))
 		}
 	}
 	return warnings

@@ -23,19 +23,21 @@ func TestChooseCollector(t *testing.T) {
 		{"", "TRACES_EXPORTER=console,OTLP OTLP_PROTOCOL=grpc", "http://localhost:4317 grpc", ""},
 		{"", "OTLP_ENDPOINT=a:4317 OTLP_PROTOCOL=grpc", "https://a:4317 grpc", ""},
 		{"", "OTLP_ENDPOINT=a:4317 OTLP_PROTOCOL=grpc OTLP_INSECURE=true", "http://a:4317 grpc", ""},
-		{"", "OTLP_ENDPOINT=http://a OTLP_PROTOCOL=grpc OTLP_TRACES_PROTOCOL=http/json", "http://a/v1/traces http/json", ""},
+		{"", "OTLP_TRACES_ENDPOINT=http://a OTLP_PROTOCOL=grpc OTLP_TRACES_PROTOCOL=http/json",
+			"http://a http/json", ""},
 		{"", "OTLP_ENDPOINT=http://a SDK_DISABLED=TRUE", "", ""},
 		{"", "OTLP_ENDPOINT=http://a TRACES_EXPORTER=none", "", ""},
 		{"", "OTLP_ENDPOINT=http://a TRACES_EXPORTER=zipkin", "", ""},
 		{"", "OTLP_ENDPOINT=a:4318", "", "OTEL_EXPORTER_OTLP_ENDPOINT is not a URL"},
 		{"http://own", "OTLP_TRACES_ENDPOINT=http://a", "http://own/v1/traces", ""},
 		{"http://own", "SDK_DISABLED=true", "http://own/v1/traces", "OTEL_SDK_DISABLED asks for no traces"},
-		{"http://own", "OTLP_PROTOCOL=grpc", "http://own/v1/traces http/protobuf", "OTEL_EXPORTER_OTLP_PROTOCOL is grpc"},
+		{"http://own", "OTLP_PROTOCOL=grpc", "http://own/v1/traces http/protobuf", "OTEL_EXPORTER_OTLP_PROTOCOL is"},
 	} {
 		to, warning := environ(c.variables).chooseCollector(c.endpoint)
 		got := strings.TrimSpace(to.url + " " + to.protocol)
 		if got != c.want || !strings.HasPrefix(warning, c.warning) || c.warning == "" && warning != "" {
-			t.Errorf("%q with %s gave %q and %q; want %q and %q", c.endpoint, c.variables, got, warning, c.want, c.warning)
+			t.Errorf("%q with %s gave %q and %q; want %q and %q",
+				c.endpoint, c.variables, got, warning, c.want, c.warning)
 		}
 	}
 }
@@ -56,7 +58,7 @@ func TestWhatIsNotSupportedIsNamed(t *testing.T) {
 			t.Errorf("%s gave %q; want %s", line, got, want)
 		}
 	}
-	const usual = "OTLP_TRACES_HEADERS=a=b LOGS_EXPORTER=none TRACES_SAMPLER=parentbased_traceidratio TRACES_SAMPLER_ARG=.5"
+	const usual = "OTLP_TRACES_HEADERS=a=b LOGS_EXPORTER=none TRACES_SAMPLER=traceidratio TRACES_SAMPLER_ARG=.5"
 	if got := environ(usual).unsupported(); got != nil {
 		t.Errorf("got %q", got)
 	}

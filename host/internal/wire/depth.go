@@ -17,7 +17,8 @@ const (
 // CheckDepth refuses JSON that is nested deeper than MaxDepth. The text need not be valid.
 func CheckDepth(text []byte) error {
 	if DeeperThan(text, MaxDepth) {
-		return Errorf(Invalid, "the JSON is nested more than %d deep; flatten it, or send that part as a string", MaxDepth)
+		return Errorf(Invalid, "the JSON is nested more than %d deep; flatten it, or send that part as a string",
+			MaxDepth)
 	}
 	return nil
 }

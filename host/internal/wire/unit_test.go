@@ -14,7 +14,9 @@ var durations = map[string]time.Duration{
 	"010d": 10 * day, "+1d": day, "0d": 0, "0": 0, "250ms": 250 * time.Millisecond, "106751d": 106751 * day,
 }
 
-var notDurations = []string{"", "d", "7", "7dd", "1d5", "-1d", "-1s", "1d-1h", "x1d", "1,5d", "1y", "106752d", "9999w9999w"}
+var notDurations = []string{
+	"", "d", "7", "7dd", "1d5", "-1d", "-1s", "1d-1h", "x1d", "1,5d", "1y", "106752d", "9999w9999w",
+}
 
 func TestParseDuration(t *testing.T) {
 	for text, want := range durations {

@@ -39,7 +39,8 @@ func otherReading(words []string) string {
 	case len(words) != len(fields):
 		return ""
 	case isAWS(words):
-		return "in AWS these six fields end with the year, but here six fields start with seconds; " + remedyForAWS(words)
+		return "in AWS these six fields end with the year, but here six fields start with seconds; " +
+			remedyForAWS(words)
 	case words[3] == "?" && countsFromOne(words[5]):
 		return "with six fields and a ?, day 1 of the week is Sunday in Quartz but Monday in Spring; " +
 			"write the days as names, such as mon-fri"

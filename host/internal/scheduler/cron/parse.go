@@ -88,7 +88,8 @@ func (s *Schedule) read(words []string) (err error) {
 	if len(words) > 0 && words[0] == "@every" {
 		s.interval, err = wire.ParseDuration(strings.Join(words[1:], ""))
 		if err != nil || s.interval < time.Second || s.interval > maxInterval || s.interval%time.Second != 0 {
-			return fmt.Errorf("@every takes whole seconds from 1s to %.0fd, such as 90s or 1h30m", maxInterval.Hours()/24)
+			return fmt.Errorf("@every takes whole seconds from 1s to %.0fd, such as 90s or 1h30m",
+				maxInterval.Hours()/24)
 		}
 		return nil
 	}
