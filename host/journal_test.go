@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/meshhost/meshhost/host"
 	"github.com/meshhost/meshhost/host/client"
@@ -200,4 +201,24 @@ func TestSearchFiltersByTimeAndSession(t *testing.T) {
 	}
 	n.answers(400, "from: 1705309200 looks like seconds", n.host.Token(), "GET /v1/journal/search?q=x&from=1705309200", "")
 	n.answers(400, "to: 2024 could be a year", n.host.Token(), "GET /v1/journal/events?to=2024", "")
+}
+
+func TestALongOutboxSaysThatItIsCutShort(t *testing.T) {
+	n := start(t, host.Config{})
+	// Days that have not ended stay in the outbox.
+	var events []client.Event
+	for i := range 201 {
+		events = append(events, client.Event{Time: time.Now().Add(time.Duration(i) * day)})
+	}
+	_, err := n.Ingest(t.Context(), events[:1])
+	testkit.Check(t, err)
+	if outbox, err := n.JournalOutbox(t.Context()); outbox.More || len(outbox.Entries) == 0 {
+		t.Errorf("got %+v, %v", outbox, err)
+	}
+	_, err = n.Ingest(t.Context(), events)
+	testkit.Check(t, err)
+	testkit.Eventually(t, "the first 200 periods are listed", func() bool {
+		outbox, _ := n.JournalOutbox(t.Context())
+		return outbox.More && len(outbox.Entries) == 200
+	})
 }

@@ -140,6 +140,9 @@ func searchJournal(s session) error {
 		score := fmt.Sprintf("%.3f", hit.Score)
 		rows = append(rows, row{score, hit.EventID + hit.NodeID, hit.Time.Format(time.RFC3339), passage})
 	}
+	if len(found.Hits) > 0 && len(found.Hits) == number(s.cmd, "limit") {
+		fmt.Fprintln(os.Stderr, "there may be more: raise --limit, or narrow the search with --from, --to or --session")
+	}
 	return show(s.cmd, found, rows...)
 }
 
@@ -169,6 +172,9 @@ func showJournalOutbox(s session) error {
 	rows := []row{{"ACTION", "TARGET", "STATE", "ATTEMPTS", "ERROR"}}
 	for _, e := range outbox.Entries {
 		rows = append(rows, row{e.Action, e.Target, e.State, e.Attempts, oneLine(e.Error)})
+	}
+	if outbox.More {
+		noteMore("these are the first of each kind")
 	}
 	return show(s.cmd, outbox, rows...)
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/control"
@@ -27,7 +28,33 @@ func fingerprint(parts ...any) string {
 // Outbox lists the work that is left, starting with what is set aside.
 func (s *Service) Outbox(ctx context.Context) (wire.JournalOutbox, error) {
 	entries, err := s.outbox(ctx, system.None{})
-	return wire.JournalOutbox{Entries: append([]wire.OutboxEntry{}, entries...)}, err
+	if err != nil {
+		return wire.JournalOutbox{}, err
+	}
+	// The method gives one entry too many of a kind that has more.
+	outbox := wire.JournalOutbox{Entries: []wire.OutboxEntry{}}
+	counts := map[outboxKind]int{}
+	for _, entry := range entries {
+		counts[kindOf(entry)]++
+		if counts[kindOf(entry)] > shownEntries {
+			outbox.More = true
+			continue
+		}
+		outbox.Entries = append(outbox.Entries, entry)
+	}
+	return outbox, nil
+}
+
+// outboxKind tells apart the changes to index, the days, the nodes that are due and those that are set aside.
+type outboxKind struct {
+	action           string
+	isNode, setAside bool
+}
+
+func kindOf(entry wire.OutboxEntry) outboxKind {
+	return outboxKind{
+		action: entry.Action, isNode: strings.HasPrefix(entry.Target, "toc:"), setAside: entry.State == "set_aside",
+	}
 }
 
 func (s *Service) runOutbox(t *system.Txn, _ system.None) (entries []wire.OutboxEntry, _ error) {
@@ -35,7 +62,7 @@ func (s *Service) runOutbox(t *system.Txn, _ system.None) (entries []wire.Outbox
 		limit := len(entries) + shownEntries
 		t.Scan(prefix, "", func(key string, _ []byte) bool {
 			entries = append(entries, describe(key))
-			return len(entries) < limit
+			return len(entries) <= limit
 		})
 	}
 	node := func(id string) wire.OutboxEntry {
@@ -48,7 +75,7 @@ func (s *Service) runOutbox(t *system.Txn, _ system.None) (entries []wire.Outbox
 	}
 	list(keyAside, node)
 	all := loadTotals(t)
-	for number := all.Indexed + 1; number <= min(all.Logged, all.Indexed+shownEntries); number++ {
+	for number := all.Indexed + 1; number <= min(all.Logged, all.Indexed+shownEntries+1); number++ {
 		entry := wire.OutboxEntry{Action: actionIndex, Target: fmt.Sprint("change ", number), State: "pending"}
 		if trouble := s.searcher.trouble.Load(); number == all.Indexed+1 && trouble != nil {
 			entry.State, entry.Attempts, entry.Error = "failed", trouble.attempts, trouble.Error()

@@ -142,6 +142,8 @@ type OutboxEntry struct {
 // JournalOutbox is the body of GET /v1/journal/outbox.
 type JournalOutbox struct {
 	Entries []OutboxEntry `json:"entries"`
+	// More says that there are more of some kind than are listed.
+	More bool `json:"more,omitempty"`
 }
 
 // Summarizer names the pool that summarizes, or none for the stock one.
