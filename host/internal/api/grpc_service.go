@@ -69,7 +69,10 @@ func (r rpcService) Ingest(ctx context.Context, in *rpc.IngestRequest) (*rpc.Ing
 		}
 	}
 	done, err := r.s.Journal.Ingest(ctx, events)
-	return &rpc.IngestReply{Stored: uint32(done.Stored), Duplicates: uint32(done.Duplicates)}, err
+	return &rpc.IngestReply{
+		Stored: uint32(done.Stored), Duplicates: uint32(done.Duplicates),
+		Conflicts: uint32(done.Conflicts), FirstConflict: done.FirstConflict, Expired: uint32(done.Expired),
+	}, err
 }
 
 func rpcNode(n wire.TOCNode) *rpc.TocNode {
