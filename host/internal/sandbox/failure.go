@@ -109,7 +109,8 @@ func (in *Instance) trapped(stage string, t trap) error {
 	if in.panicText != "" {
 		t = trapf("%s (%s)", in.panicText, t)
 	}
-	return wire.Errorf(wire.PluginTrap, "the plugin crashed in %s: %s%s", stage, t, in.memoryNote())
+	notes := in.memoryNote() + in.timeZoneNote(string(t))
+	return wire.Errorf(wire.PluginTrap, "the plugin crashed in %s: %s%s", stage, t, notes)
 }
 
 func (in *Instance) memoryNote() string {

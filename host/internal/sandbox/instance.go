@@ -191,6 +191,9 @@ func (in *Instance) Run(invocation Invocation, env Env) (Result, error) {
 		fault := trapf("it returned the unknown status %d for a module of ABI %s", status, declared)
 		return Result{}, in.trapped(cb.String(), fault)
 	}
+	if status == abi.StatusError {
+		in.output = append(in.output, in.timeZoneNote(string(in.output))...)
+	}
 	return Result{Status: status, Output: in.output}, nil
 }
 

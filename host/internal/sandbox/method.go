@@ -43,6 +43,7 @@ func (in *Instance) invokeExport(p *program) (Result, error) {
 			ending += ": " + said
 		}
 		result.Status, result.Output = abi.StatusError, []byte(cmp.Or(in.errorText, ending))
+		result.Output = append(result.Output, in.timeZoneNote(string(result.Output))...)
 		result.Transcript = in.transcript(ending)
 	}
 	return result, nil

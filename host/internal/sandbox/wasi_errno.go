@@ -46,13 +46,14 @@ func errnoOf(err error) int64 {
 	if err == nil {
 		return errnoSuccess
 	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return errnoNoEntry
+	}
 	system, isSystem := errors.AsType[syscall.Errno](err)
 	if errno, known := errnosBySystem[system]; known {
 		return errno
 	}
 	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return errnoNoEntry
 	case errors.Is(err, fs.ErrPermission):
 		return errnoAccess
 	case isSystem:
