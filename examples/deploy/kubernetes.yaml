@@ -77,7 +77,8 @@ spec:
             - {name: MESHHOST_BOOTSTRAP_EXPECT, value: "3"}
             # A pod that is told to stop serves on for this long, until the Service has dropped it.
             - {name: MESHHOST_SHUTDOWN_DELAY, value: 5s}
-            # To encrypt the stores, uncomment this before the first start, and put node.key in the Secret meshhost-files.
+            # To encrypt the stores, put node.key in the Secret meshhost-files and uncomment this,
+            # both before the first start.
             # - {name: MESHHOST_KEY_FILE, value: /etc/meshhost/node.key}
             - name: MESHHOST_TOKEN
               valueFrom:

@@ -40,7 +40,8 @@ func TestComposeGivesNodesAKeyThatTheyCanRead(t *testing.T) {
 	testkit.Check(t, yaml.Unmarshal([]byte(deployFile(t, "compose.encrypted.yaml")), &compose))
 	for _, name := range []string{"node1", "node2", "node3"} {
 		service := compose.Services[name]
-		if !slices.Equal(service.Secrets, []string{"node.key"}) || service.Environment["MESHHOST_KEY_FILE"] != "/run/secrets/node.key" {
+		keyFile := service.Environment["MESHHOST_KEY_FILE"]
+		if !slices.Equal(service.Secrets, []string{"node.key"}) || keyFile != "/run/secrets/node.key" {
 			t.Errorf("%s does not get the key: %+v", name, service)
 		}
 	}
@@ -63,7 +64,8 @@ func TestComposeGivesNodesAKeyThatTheyCanRead(t *testing.T) {
 
 func TestTheStatefulSetGivesNodesAKeyThatTheyCanRead(t *testing.T) {
 	documents := strings.Split(deployFile(t, "kubernetes.yaml"), "\n---\n")
-	encrypted := strings.Replace(documents[len(documents)-1], "# - {name: MESHHOST_KEY_FILE", "- {name: MESHHOST_KEY_FILE", 1)
+	const setting = "- {name: MESHHOST_KEY_FILE"
+	encrypted := strings.Replace(documents[len(documents)-1], "# "+setting, setting, 1)
 	var set kubernetesObject
 	testkit.Check(t, yaml.Unmarshal([]byte(encrypted), &set))
 	pod := set.Spec.Template.Spec

@@ -99,7 +99,8 @@ func bootSystemd(t *testing.T) systemdMachine {
 	m := systemdMachine{t: t, dir: withEcho(t)}
 	write(t, filepath.Join(m.dir, "log"), "")
 	cmd := testkit.Command(m.dir, "sh", "-ec", bootScript)
-	cmd.Env = append(cmd.Env, "BINARY="+testkit.Binary, "UNIT="+filepath.Join(testkit.Root(), "examples/deploy/meshhost.service"))
+	unit := filepath.Join(testkit.Root(), "examples", "deploy", "meshhost.service")
+	cmd.Env = append(cmd.Env, "BINARY="+testkit.Binary, "UNIT="+unit)
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		UseCgroupFD: true,
 		CgroupFD:    int(newCgroup(t).Fd()),
@@ -212,8 +213,9 @@ func TestTheUnitUnderSystemd(t *testing.T) {
 
 	// The key comes by a drop-in, and the other three credentials from /etc/credstore.
 	m.run(stop + `
-		mkdir /etc/systemd/system/meshhost.service.d
-		printf '[Service]\nLoadCredential=meshhost.key:/clone/node.key\n' > /etc/systemd/system/meshhost.service.d/key.conf
+		cd /etc/systemd/system
+		mkdir meshhost.service.d
+		printf '[Service]\nLoadCredential=meshhost.key:/clone/node.key\n' > meshhost.service.d/key.conf
 		systemctl daemon-reload
 		cd /etc/credstore
 		umask 077

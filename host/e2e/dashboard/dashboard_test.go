@@ -236,7 +236,8 @@ func (c *cluster) agents(b browser) {
 	b.click("td button", "Approve")
 	b.sees(".notices .good", "device "+markup+" is approved")
 	b.sees("td .badge", "approved")
-	_, reply := testkit.Ask(b, "GET "+n.host.URL()+"/api/pairing/"+device.ID+"/status", "", "x-pairing-secret", device.Secret)
+	collect := "GET " + n.host.URL() + "/api/pairing/" + device.ID + "/status"
+	_, reply := testkit.Ask(b, collect, "", "x-pairing-secret", device.Secret)
 	testkit.Check(b, json.Unmarshal([]byte(reply), &device))
 	b.until(`return find("dialog .secret")?.textContent === args[0]`, device.DeviceToken)
 	b.fits("the device's token")
