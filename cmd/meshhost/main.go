@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -33,7 +34,10 @@ func report(err error) {
 	if e, ok := errors.AsType[*client.Error](err); ok {
 		code = " (" + string(e.Code) + ")"
 	}
-	fmt.Fprintf(stderr, "meshhost: %s%s\n", printable(err.Error(), "\n\t"), code)
+	// The code ends the first line, since any further lines may be what a failed command has printed.
+	lines := strings.SplitN(printable(err.Error(), "\n\t"), "\n", 2)
+	lines[0] += code
+	fmt.Fprintf(stderr, "meshhost: %s\n", strings.Join(lines, "\n"))
 }
 
 func rootCommand() *cobra.Command {

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/meshhost/meshhost/host/client"
 )
@@ -50,6 +51,9 @@ func addSpecFlags(cmd *cobra.Command) *cobra.Command {
 	flags.String("retry-for", "", "how long a failing message or timer is tried, such as 10m")
 	flags.Int("retry-attempts", 0, "how often it is tried at most; 0 for no limit")
 	flags.String("retry-max-delay", "", "the longest pause between two attempts, such as 15s")
+	flags.StringArray("arg", nil, "an argument for a WASI command; repeatable, and replaces those that the pool has")
+	flags.Bool("call-args", false, "let calls add arguments; by default they may unless the pool is public")
+	flags.String("scratch", "", "the size of a private folder in memory, such as 16MiB; 0 for none")
 	return cmd
 }
 
@@ -95,14 +99,24 @@ func (s session) putPool(spec client.PoolSpec) (err error) {
 	if flags.Changed("retry-attempts") {
 		spec.Retry.Attempts, _ = flags.GetInt("retry-attempts")
 	}
+	if flags.Changed("arg") {
+		// GetStringArray goes through text, and so loses an empty argument that is the only one.
+		spec.Args = flags.Lookup("arg").Value.(pflag.SliceValue).GetSlice()
+	}
+	if flags.Changed("call-args") {
+		spec.CallArgs = new(text(s.cmd, "call-args") == "true")
+	}
 	for flag, field := range map[string]encoding.TextUnmarshaler{
 		"timeout": &spec.Limits.Timeout, "memory-limit": &spec.Limits.Memory,
 		"storage-limit": &spec.Limits.Storage, "backlog-limit": &spec.Limits.Backlog,
-		"retry-for": &spec.Retry.For, "retry-max-delay": &spec.Retry.MaxDelay,
+		"retry-for": &spec.Retry.For, "retry-max-delay": &spec.Retry.MaxDelay, "scratch": &spec.Allow.Scratch.Size,
 	} {
 		if flags.Changed(flag) {
 			err = errors.Join(err, field.UnmarshalText([]byte(text(s.cmd, flag))))
 		}
+	}
+	if flags.Changed("scratch") && spec.Allow.Scratch.Size == 0 {
+		spec.Allow.Scratch = client.Scratch{}
 	}
 	if spec.Config == nil {
 		spec.Config = client.PluginConfig{}
@@ -149,6 +163,15 @@ func (s session) showPool(p client.Pool, err error) error {
 	}
 	if p.Limits.Backlog > 0 {
 		rows = append(rows, row{"backlog limit", p.Limits.Backlog})
+	}
+	if len(p.Args) > 0 {
+		rows = append(rows, row{"args", fmt.Sprintf("%q", p.Args)})
+	}
+	if p.CallArgs != nil {
+		rows = append(rows, row{"call args", *p.CallArgs})
+	}
+	if scratch := p.Allow.Scratch; scratch.Size > 0 {
+		rows = append(rows, row{"allow scratch", fmt.Sprintf("%s at %s", scratch.Size, scratch.Folder())})
 	}
 	if p.Retry != (client.Retry{}) { // a node of the first release tells neither this nor the usage
 		rows = append(rows, row{"retry", describeRetry(p.Retry)})

@@ -205,6 +205,9 @@ func FuzzDecodePool(f *testing.F) {
 		if err != nil {
 			t.Fatal(err)
 		}
+		if len(spec.Args) == 0 {
+			spec.Args = nil
+		}
 		if len(spec.Config) == 0 {
 			spec.Config = nil
 		}

@@ -52,6 +52,7 @@ var slips = []struct {
 	{"pool: p\ncron: @daily", 2, "put it in quotes"},
 	{"module: m\nversion: 3", 2, "module: NAME@VERSION"},
 	{"module: m\ninstances: 3", 2, "did you mean containers?"},
+	{"args:\n- a\n- ~", 3, "blank or null"},
 	{"limits:\n  x-a: 1", 2, "belong at the top level"},
 }
 
@@ -107,6 +108,14 @@ func TestExtensionKeysHoldAnchors(t *testing.T) {
 	want := wire.PoolSpec{
 		Containers: 10, Retry: wire.Retry{For: wire.Duration(168 * time.Hour)}, Config: wire.PluginConfig{"x-a": "b"},
 	}
+	if err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestArgumentsKeepTheirText(t *testing.T) {
+	got, err := DecodePool([]byte(`{args: [-c, "", 010, true], call_args: no}`))
+	want := wire.PoolSpec{Args: []string{"-c", "", "010", "true"}, CallArgs: new(false)}
 	if err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v", got, err)
 	}

@@ -19,9 +19,6 @@ import (
 	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
-// Header carries a traceparent in HTTP and gRPC.
-const Header = "traceparent"
-
 // Tracer is one node's. A nil one means that tracing is off.
 type Tracer struct {
 	provider *sdk.TracerProvider
