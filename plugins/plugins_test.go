@@ -92,7 +92,7 @@ func TestModulesAreSmallAndNameNoMachine(t *testing.T) {
 			t.Errorf("%s has a path with %s", name, path)
 		}
 	}
-	inspect("summarizer", Summarizer(), 160<<10)
+	inspect("summarizer", Summarizer(), 256<<10)
 	for _, name := range PlacementNames() {
 		wasm, found := Placement(name)
 		if !found {

@@ -39,6 +39,17 @@ func summaryRequests() map[string]abi.SummaryRequest {
 		}
 		return r
 	}
+	// repeat fills a text with a pattern, in which # stands for a random word.
+	repeat := func(pattern string) func(size int) string {
+		word := prose('a', 26, 1, "", 1<<20)
+		return func(size int) string {
+			var text strings.Builder
+			for text.Len() < size {
+				text.WriteString(strings.ReplaceAll(pattern, "#", word(5)))
+			}
+			return text.String()[:size]
+		}
+	}
 	requests := map[string]abi.SummaryRequest{"ordinary": request("segment", 40, 400, 0, prose('a', 4, 5, " ", 15))}
 	for name, text := range map[string]func(int) string{
 		"dense":    prose('a', 4, 3, " ", 120),
@@ -51,10 +62,20 @@ func summaryRequests() map[string]abi.SummaryRequest {
 		"thai":     prose('ก', 4, 1, "", 167),
 		"emoji":    prose('🌀', 200, 1, "", 125),
 		"marks":    prose('\u0300', 100, 1, "", 1<<20),
+		"wrapped":  repeat("# of\n"),
 	} {
 		segment := request("segment", 1000, 16, 0, text)
 		segment.Passages[500].Text = text(256 << 10)
 		requests[name+" segment"], requests[name+" year"] = segment, request("year", 2000, 1000, 10, text)
+	}
+	// Only events have markup. The bullets that a longer period gets have lost it.
+	for name, pattern := range map[string]string{
+		"log":    "1 2 09:00:00 1 2 3 [a] [b] \x1b[1m#\n",
+		"logfmt": "a=b msg=\"#\"\n",
+		"links":  "# a://# #@a.b 1a2b3c4 ",
+		"colons": "#:[:",
+	} {
+		requests[name+" segment"] = request("segment", 1, 256<<10, 0, repeat(pattern))
 	}
 	return requests
 }
@@ -66,6 +87,12 @@ func summarize(t testing.TB, in *Instance, input []byte) []byte {
 		t.Fatalf("status %d, %v", result.Status, err)
 	}
 	return result.Output
+}
+
+// quotes reports whether a bullet is a part of a passage, whose wrapped lines it may have joined.
+func quotes(bullet, passage string) bool {
+	unwrap := strings.NewReplacer("\n", "", " ", "", "\x1b[1m", "")
+	return strings.Contains(unwrap.Replace(passage), unwrap.Replace(bullet))
 }
 
 func TestTheStockSummarizerTakesTheWorstRequests(t *testing.T) {
@@ -84,7 +111,7 @@ func TestTheStockSummarizerTakesTheWorstRequests(t *testing.T) {
 			}
 			for _, bullet := range summary.Bullets {
 				at, err := strconv.Atoi(bullet.Sources[0])
-				if err != nil || !strings.Contains(request.Passages[at].Text, strings.TrimSuffix(bullet.Text, "…")) {
+				if err != nil || !quotes(strings.TrimSuffix(bullet.Text, "…"), request.Passages[at].Text) {
 					t.Errorf("%q is not from passage %s", bullet.Text, bullet.Sources[0])
 				}
 			}

@@ -1,13 +1,13 @@
 //! Choosing keywords, from the text and from those that the passages bring.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use meshhost::Passage;
 
 use crate::corpus::{Corpus, MAX_BULLET_CHARS};
 use crate::script::{Class, clusters};
 use crate::split::head;
-use crate::terms::{role, terms};
+use crate::terms::{is_generic, role, terms};
 
 const MAX_KEYWORDS: usize = 10;
 const MAX_KEYWORD_CHARS: usize = 40;
@@ -23,9 +23,14 @@ pub fn choose(corpus: &Corpus, ranks: &[f32], passages: &[Passage]) -> Vec<Strin
     let brought = passages
         .iter()
         .flat_map(|passage| passage.keywords.iter().take(MAX_KEYWORDS));
+    // A child that had one event could not know its footer for one, and took keywords from it.
+    let in_footers = footer_terms(corpus);
+    let is_from_footer = |word: &str| {
+        !in_footers.is_empty() && terms(word).any(|(key, _)| in_footers.contains(&key))
+    };
     let brought = tally(
         brought
-            .filter(|word| fits(word))
+            .filter(|word| fits(word) && !is_from_footer(word))
             .map(|word| (word.as_str(), 1.0)),
     );
     let scored = tally(relative(&own).chain(relative(&brought)));
@@ -33,7 +38,9 @@ pub fn choose(corpus: &Corpus, ranks: &[f32], passages: &[Passage]) -> Vec<Strin
     for (word, _) in scored {
         let word = word.to_lowercase();
         let overlaps = |other: &String| other.contains(&word) || word.contains(other);
-        if !(is_unspaced(&word) && chosen.iter().any(overlaps)) {
+        let is_repeat =
+            chosen.contains(&word) || (is_unspaced(&word) && chosen.iter().any(overlaps));
+        if !is_repeat {
             chosen.push(word);
         }
         if chosen.len() == MAX_KEYWORDS {
@@ -41,6 +48,29 @@ pub fn choose(corpus: &Corpus, ranks: &[f32], passages: &[Passage]) -> Vec<Strin
         }
     }
     chosen
+}
+
+/// Gives the keys of the terms that only footers have.
+fn footer_terms(corpus: &Corpus) -> HashSet<u64> {
+    let mut is_in_body = vec![false; corpus.terms.len()];
+    for sentence in corpus
+        .sentences
+        .iter()
+        .filter(|sentence| !sentence.is_footer)
+    {
+        for &(term, _) in &sentence.vector {
+            is_in_body[term] = true;
+        }
+    }
+    let only_in_footers = corpus
+        .terms
+        .iter()
+        .zip(is_in_body)
+        .filter(|&(_, is_in_body)| !is_in_body);
+    only_in_footers
+        .flat_map(|(term, _)| terms(term.text))
+        .map(|(key, _)| key)
+        .collect()
 }
 
 fn fits(word: &str) -> bool {
@@ -79,7 +109,12 @@ fn tally<'a>(scored: impl Iterator<Item = (&'a str, f32)>) -> Vec<(&'a str, f32)
 /// that the best sentence does not supply every keyword.
 fn best_terms<'a>(corpus: &Corpus<'a>, ranks: &[f32]) -> Vec<(&'a str, f32)> {
     let mut scores = vec![0.0; corpus.terms.len()];
-    for (sentence, rank) in corpus.sentences.iter().zip(ranks) {
+    for (sentence, rank) in corpus
+        .sentences
+        .iter()
+        .zip(ranks)
+        .filter(|(sentence, _)| !sentence.is_footer)
+    {
         for &(term, weight) in &sentence.vector {
             scores[term] += weight * rank.sqrt();
         }
@@ -93,7 +128,8 @@ fn best_terms<'a>(corpus: &Corpus<'a>, ranks: &[f32]) -> Vec<(&'a str, f32)> {
     let mut best: Vec<usize> = Vec::new();
     for (term, &score) in scores.iter().enumerate() {
         let place = best.partition_point(|&other| scores[other] >= score);
-        if place < CANDIDATES && fits(corpus.terms[term].text) {
+        let text = corpus.terms[term].text;
+        if place < CANDIDATES && score > 0.0 && fits(text) && !is_generic(text) {
             best.insert(place, term);
             best.truncate(CANDIDATES);
         }

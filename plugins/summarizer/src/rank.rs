@@ -1,6 +1,7 @@
 //! Ranking sentences, and picking the best.
 
 use crate::corpus::{Corpus, Sentence};
+use crate::level;
 
 const DAMPING: f32 = 0.85;
 const ROUNDS: usize = 20;
@@ -10,12 +11,35 @@ const FULL_TERMS: usize = 6;
 const FULL_DEGREE: f32 = 0.5;
 /// A sentence at least this like one that was picked says the same.
 const DUPLICATE: f32 = 0.7;
+/// How much of a similarity counts between sentences of one document. Those are bound to
+/// share words, so at full weight the wordiest event would pass for the main topic.
+const SAME_DOCUMENT: f32 = 0.2;
+/// A sentence that starts with one of these leans on the one before it.
+const BACK_REFERENCES: [&str; 16] = [
+    "this",
+    "that",
+    "these",
+    "those",
+    "it",
+    "its",
+    "they",
+    "he",
+    "she",
+    "also",
+    "and",
+    "but",
+    "so",
+    "however",
+    "instead",
+    "otherwise",
+];
 
 /// Gives each sentence's continuous LexRank: PageRank over cosine similarities, with
-/// a bias to sentences that are repeated and away from those that are short.
+/// a bias to sentences that are repeated or prominent, and away from those that are short.
 pub fn lexrank(corpus: &Corpus) -> Vec<f32> {
     let sentences = &corpus.sentences;
-    let prior = |s: &Sentence| substance(s) * (1.0 + (s.passages.len() as f32).ln());
+    let prior =
+        |s: &Sentence| substance(s) * prominence(s) * (1.0 + (s.passages.len() as f32).ln());
     let priors: Vec<_> = sentences.iter().map(prior).collect();
     let degrees = spread(corpus, &vec![1.0; sentences.len()]);
     let mut ranks = priors.clone();
@@ -35,7 +59,7 @@ pub fn lexrank(corpus: &Corpus) -> Vec<f32> {
     ranks
         .iter()
         .zip(sentences)
-        .map(|(rank, s)| rank * substance(s))
+        .map(|(rank, s)| rank * substance(s) * prominence(s))
         .collect()
 }
 
@@ -43,21 +67,64 @@ fn substance(sentence: &Sentence) -> f32 {
     sentence.vector.len().min(FULL_TERMS) as f32 / FULL_TERMS as f32
 }
 
+/// Weighs a sentence by its place in its document, the level of its log record, and whether it reads well alone.
+fn prominence(sentence: &Sentence) -> f32 {
+    let place = match (sentence.is_footer, sentence.is_lead) {
+        (true, _) => 0.001,
+        (_, true) => 1.0,
+        _ => 0.7,
+    };
+    let severity = match level::split_label(sentence.text).0 {
+        "" => 1.0,
+        level::WARNING => 4.0,
+        _ => 8.0,
+    };
+    let first = sentence
+        .text
+        .split(|c: char| !c.is_alphanumeric())
+        .next()
+        .unwrap_or_default();
+    let leans_back = BACK_REFERENCES
+        .iter()
+        .any(|word| word.eq_ignore_ascii_case(first));
+    place * severity * if leans_back { 0.6 } else { 1.0 }
+}
+
 /// Gives each sentence the sum of the others' values, each times its similarity.
 /// It sums by term and never builds the graph, so it takes linear time.
 fn spread(corpus: &Corpus, values: &[f32]) -> Vec<f32> {
     let mut sums = vec![0.0; corpus.terms.len()];
-    let valued = corpus.sentences.iter().zip(values);
-    for (sentence, value) in valued.clone() {
+    add_by_term(&mut sums, &corpus.sentences, values);
+    let discount = if corpus.is_one_document() {
+        0.0
+    } else {
+        1.0 - SAME_DOCUMENT
+    };
+    let mut own_sums = vec![0.0; corpus.terms.len()];
+    let mut received = Vec::with_capacity(values.len());
+    for document in corpus.sentences.chunk_by(|a, b| a.document == b.document) {
+        let values = &values[received.len()..];
+        add_by_term(&mut own_sums, document, values);
+        for (sentence, value) in document.iter().zip(values) {
+            let others = |&(term, weight): &(usize, f32)| {
+                let own = weight * value;
+                weight * (sums[term] - own - discount * (own_sums[term] - own))
+            };
+            received.push(sentence.vector.iter().map(others).sum());
+        }
+        for &(term, _) in document.iter().flat_map(|sentence| &sentence.vector) {
+            own_sums[term] = 0.0;
+        }
+    }
+    received
+}
+
+fn add_by_term(sums: &mut [f32], sentences: &[Sentence], values: &[f32]) {
+    for (sentence, value) in sentences.iter().zip(values) {
         for &(term, weight) in &sentence.vector {
             sums[term] += weight * value;
         }
     }
-    let gather = |(sentence, value): (&Sentence, &f32)| {
-        let others = |&(term, weight): &(usize, f32)| weight * (sums[term] - weight * value);
-        sentence.vector.iter().map(others).sum()
-    };
-    valued.map(gather).collect()
 }
 
 /// Gives up to `most` indexes of sentences, best first. Each pick lowers the scores of

@@ -48,7 +48,7 @@ fn sentence_end(text: &str) -> usize {
     text.len()
 }
 
-fn is_stop(c: char) -> bool {
+pub fn is_stop(c: char) -> bool {
     matches!(
         c,
         '.' | '!' | '?' | '。' | '！' | '？' | '؟' | '۔' | '।' | '॥' | '։' | '።' | '။' | '។'

@@ -9,9 +9,11 @@ pub const WORDS: &str = "\
     same shall she should since so some still such sure than thank thanks that the their them then there these \
     they this those through to too under until up upon us ve very via was wasn we well were what when where \
     whether which while who why will with without won would yeah yes yet you your \
+    actually ah anyone anything anyway btw cool dont gonna guess haha heh hey hm hmm im lol maybe nope oh \
+    pretty probably quite someone something sorry stuff thats ty wanna wow ya yea yep yup \
     al como con de del el en es está la las lo los más para pero por porque que se su un una \
     au aux avec ce cette dans des du elle est et il je le les mais ne nous ont pas pour qui sont sur une vous \
-    ao da dos em foi mas na não um uma \
+    ao com da dos em foi mas na não um uma \
     aber auch auf aus bei das dass dem den der die ein eine einen für hat ich im ist mit nach nicht sich sie \
     sind und von weil wir wird wurde zu \
     без бы был была были было во вы да для до его если есть же за из или их как мы на не нет но он она они от \
@@ -19,6 +21,11 @@ pub const WORDS: &str = "\
     أن إلى إن التي الذي بعد تم ثم على عن في قد كان لا لم ما مع من هذا هذه هو هي \
     אבל או אחרי אל אם אני את גם הוא היא היה זה יש כי כל לא מה עם על של \
     इस एक और कर का कि किया की के को गया था थी नहीं ने पर भी में यह लिए से है हैं हो";
+
+/// English words that carry a sentence, but would be keywords of any commit log or chat.
+pub const GENERIC_WORDS: &str = "\
+    add allow away back change come day fix go going good great instead know look make many minor need new next \
+    remove right say see take thing think time try update use used using want way work";
 
 /// Says if a character of an unspaced script is grammar: hiragana, or a Chinese particle or pronoun.
 pub fn is_particle(c: char) -> bool {

@@ -3,13 +3,29 @@
 use std::collections::HashSet;
 use std::sync::LazyLock;
 
+use crate::reference;
 use crate::script::{Class, Cluster, class, clusters, is_optional};
-use crate::stopwords::{WORDS, is_particle};
+use crate::stopwords::{GENERIC_WORDS, WORDS, is_particle};
 
 static STOPWORDS: LazyLock<HashSet<u64>> = LazyLock::new(|| WORDS.split(' ').map(key).collect());
+static GENERIC: LazyLock<HashSet<u64>> = LazyLock::new(|| {
+    GENERIC_WORDS
+        .split(' ')
+        .map(|word| key(stem(word)))
+        .collect()
+});
 
-/// Gives each term as written, after a key that its other forms share.
+/// Says if a word is too general to be a keyword.
+pub fn is_generic(word: &str) -> bool {
+    GENERIC.contains(&key(stem(word)))
+}
+
+/// Gives each term as written, after a key that its other forms share. References have none.
 pub fn terms(text: &str) -> impl Iterator<Item = (u64, &str)> {
+    reference::around(text).flat_map(plain_terms)
+}
+
+fn plain_terms(text: &str) -> impl Iterator<Item = (u64, &str)> {
     let mut clusters = clusters(text)
         .map(|cluster| (role(cluster), cluster))
         .peekable();
@@ -51,9 +67,16 @@ pub fn role(cluster: Cluster) -> Class {
 
 /// Refuses lone letters, numbers and stopwords.
 fn is_topical(word: &str) -> bool {
-    word.chars().nth(1).is_some()
-        && word.contains(char::is_alphabetic)
-        && !STOPWORDS.contains(&key(word))
+    word.chars().nth(1).is_some() && !is_number(word) && !STOPWORDS.contains(&key(word))
+}
+
+/// Numbers include those with a unit, such as `250ms`, the parts of a timestamp, such as `15T09`, and `0x1f`.
+fn is_number(word: &str) -> bool {
+    let digits = word.bytes().filter(u8::is_ascii_digit).count();
+    let starts_with_digit = word.starts_with(|c: char| c.is_ascii_digit());
+    !word.contains(char::is_alphabetic)
+        || word.starts_with("0x")
+        || (starts_with_digit && digits * 2 >= word.len())
 }
 
 /// Strips English inflections, so that "cache", "caches" and "cached" agree.

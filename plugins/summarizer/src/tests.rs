@@ -5,8 +5,13 @@ use std::time::SystemTime;
 use meshhost::testing::Host;
 use meshhost::{Passage, Summary, SummaryRequest};
 
+use crate::level::split_label;
+
+mod content;
+mod real_text;
+
 /// The passages' ids are their indexes.
-fn request(level: &str, texts: &[&str]) -> SummaryRequest {
+pub fn request(level: &str, texts: &[&str]) -> SummaryRequest {
     let passage = |(at, text): (usize, &&str)| Passage {
         id: at.to_string(),
         time: SystemTime::UNIX_EPOCH,
@@ -21,7 +26,7 @@ fn request(level: &str, texts: &[&str]) -> SummaryRequest {
 }
 
 /// Also checks what holds of every summary.
-fn run(request: &SummaryRequest) -> Summary {
+pub fn run(request: &SummaryRequest) -> Summary {
     let mut host = Host::new(crate::plugin());
     let summary = host.summarize(request).unwrap().unwrap();
     assert_eq!(host.summarize(request).unwrap().unwrap(), summary);
@@ -31,13 +36,20 @@ fn run(request: &SummaryRequest) -> Summary {
         assert!(bullet.text.chars().count() <= 300 && !bullet.sources.is_empty());
         for source in &bullet.sources {
             let passage = &request.passages[source.parse::<usize>().unwrap()];
-            assert!(passage.text.contains(bullet.text.trim_end_matches('…')));
+            // A bullet is a quotation, apart from its label, line breaks and colours.
+            let (_, quoted) = split_label(bullet.text.trim_end_matches('…'));
+            let mut text = passage.text.chars();
+            let mut letters = quoted.chars().filter(|c| c.is_alphanumeric());
+            assert!(
+                letters.all(|c| text.any(|found| found == c)),
+                "{bullet:?} is not from {passage:?}"
+            );
         }
     }
     summary
 }
 
-fn segment(texts: &[&str]) -> Summary {
+pub fn segment(texts: &[&str]) -> Summary {
     run(&request("segment", texts))
 }
 
