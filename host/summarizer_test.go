@@ -2,11 +2,13 @@ package host_test
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -109,17 +111,17 @@ func TestSummariesFollowTheRetryPolicyAndTheModelsAdvice(t *testing.T) {
 		switch {
 		case strings.Contains(asked, "flaky") && outage.Add(1) <= 10:
 			return refuseFor(w, http.StatusBadGateway, "")
-		case strings.Contains(asked, "overlong"):
+		case strings.Contains(asked, "unwelcome"):
 			rejected.Add(1)
-			return refuseFor(w, http.StatusBadRequest, "")
+			return refuseFor(w, http.StatusForbidden, "")
 		}
 		return false
 	})
-	n.addSegments(1, "flaky", "overlong")
+	n.addSegments(1, "flaky", "unwelcome")
 	n.awaitStates("segment", "complete failed")
 	n.answers(200, `"state":"set_aside","attempts":1`, n.host.Token(), "GET /v1/journal/outbox", "")
 	if rejected.Load() != 1 || !n.log.has("will be tried again") || !n.log.has("is set aside") {
-		t.Errorf("the overlong one was sent %d times, or the node's log lacks a warning", rejected.Load())
+		t.Errorf("the unwelcome one was sent %d times, or the node's log lacks a warning", rejected.Load())
 	}
 
 	// A day that fails is tried again by itself, and the periods above it follow.
@@ -145,6 +147,86 @@ func TestSummariesFollowTheRetryPolicyAndTheModelsAdvice(t *testing.T) {
 	testkit.Check(t, n.RetryJournal(t.Context()))
 	n.awaitStates("segment", "complete complete complete complete complete")
 	n.awaitStates("day", "complete complete")
+}
+
+func TestTheExampleFitsASmallModelThatHasNoJSONMode(t *testing.T) {
+	n := startWithModel(t)
+	var overflows atomic.Int64
+	n.refuseWith(func(w http.ResponseWriter, asked string) bool {
+		var request struct {
+			Messages       []struct{ Content string }
+			MaxTokens      int `json:"max_tokens"`
+			ResponseFormat any `json:"response_format"`
+		}
+		if json.Unmarshal([]byte(asked), &request) != nil || request.ResponseFormat != nil || request.MaxTokens == 0 {
+			return refuseFor(w, http.StatusBadRequest, "")
+		}
+		// This model takes a token for every four bytes of ASCII, and one for each other byte.
+		quarters := 4 * request.MaxTokens
+		for _, message := range request.Messages {
+			for _, b := range []byte(message.Content) {
+				quarters += 1 + 3*int(b>>7)
+			}
+		}
+		if quarters > 4*4000 {
+			overflows.Add(1)
+			http.Error(w, "the request exceeds the context size", http.StatusBadRequest)
+			return true
+		}
+		const answer = "Here it is:\n```json\n" + `{"title":"fits","bullets":[{"text":"b","sources":[2]}]}` + "\n```"
+		fmt.Fprintf(w, `{"choices":[{"message":{"content":%q}}]}`, answer)
+		return true
+	})
+	// The largest event, and a full segment of short ones.
+	morning := time.Date(2024, 1, 1, 9, 0, 0, 0, time.UTC)
+	events := []client.Event{{ID: "huge", Time: morning, Text: strings.Repeat("ดิสก์ ", 256<<10/16)}}
+	for i := range 300 {
+		at := morning.Add(time.Hour + time.Duration(i)*time.Second)
+		events = append(events, client.Event{Time: at, Text: fmt.Sprintf("第%d号服务器的磁盘已经写满了", i)})
+	}
+	_, err := n.Ingest(t.Context(), events)
+	testkit.Check(t, err)
+	n.awaitStates("segment", "complete complete")
+	testkit.Check(t, n.RollUp(t.Context()))
+	year, err := n.TOCNode(t.Context(), "toc:year:2024", 0)
+	if err != nil || year.Title != "fits" || overflows.Load() != 0 {
+		t.Errorf("got %+v, %v, after %d requests that were too long", year, err, overflows.Load())
+	}
+}
+
+func TestTheStockSummarizerTitlesPeriodsByTheirContent(t *testing.T) {
+	n := start(t, host.Config{})
+	const body = "The export stalled for an hour because the archive bucket did\nnot accept any new uploads."
+	subjects := []string{"Retry the archive upload", "Compress the archive", "Log each upload"}
+	var events []client.Event
+	for i, subject := range subjects {
+		text := "Merge pull request #7 from kim/topic\n\n" + subject + "\n\n"
+		if i == 0 {
+			text += body + "\n\n"
+		}
+		text += "Fixes https://example.com/issues/7\nSigned-off-by: Kim Lee <kim@example.com>"
+		events = append(events, client.Event{Time: time.Date(2024, time.Month(1+i), 9, 9, 0, 0, 0, time.UTC), Text: text})
+	}
+	_, err := n.Ingest(t.Context(), events)
+	testkit.Check(t, err)
+	modelNode{node: n}.awaitStates("segment", "complete complete complete")
+	testkit.Check(t, n.RollUp(t.Context()))
+	year, err := n.TOCNode(t.Context(), "toc:year:2024", 0)
+	testkit.Check(t, err)
+
+	var bullets []string
+	for _, bullet := range year.Bullets {
+		bullets = append(bullets, bullet.Text)
+	}
+	want := []string{subjects[0], strings.ReplaceAll(body, "\n", " "), subjects[1], subjects[2]}
+	if year.Title != subjects[0] || !slices.Equal(bullets, want) || len(year.Keywords) == 0 {
+		t.Errorf("got %+v", year)
+	}
+	for _, word := range year.Keywords {
+		if !strings.Contains(strings.ToLower(strings.Join(want, " ")), word) || word == "com" {
+			t.Errorf("the keyword %q is not from the content", word)
+		}
+	}
 }
 
 func TestASummarizerThatHangsHoldsUpOnlySummaries(t *testing.T) {

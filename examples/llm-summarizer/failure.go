@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -13,6 +14,42 @@ import (
 
 // rateLimitPause is the wait after a 429 that names none.
 const rateLimitPause = 5 * time.Second
+
+// errTooLong is a server's refusal of a prompt that does not fit its model's context.
+var errTooLong = errors.New("the prompt is too long for the model")
+
+// isTooLong knows that refusal by its words, since servers share no code for it.
+func isTooLong(response meshhost.Response) bool {
+	if response.Status == 413 {
+		return true
+	}
+	return (isBadRequest(response) || response.Status == 500) && mentions(response,
+		"context length", "context_length", "context size", "context window", "too long", "too many tokens",
+		"max_new_tokens")
+}
+
+// mayRefuseFormat reports whether response_format may be the cause. Not every server names the field that it refuses.
+func mayRefuseFormat(response meshhost.Response) bool {
+	if response.Status == 500 {
+		return mentions(response, "response_format", "json_schema", "json_object", "grammar")
+	}
+	return isBadRequest(response) || response.Status == 501
+}
+
+// refusesMaxTokens reports whether the server wants the newer name for that field. One that finds the value too large
+// may name both.
+func refusesMaxTokens(response meshhost.Response) bool {
+	return isBadRequest(response) && mentions(response, "max_completion_tokens") && !isTooLong(response)
+}
+
+func isBadRequest(response meshhost.Response) bool {
+	return response.Status == 400 || response.Status == 422
+}
+
+func mentions(response meshhost.Response, phrases ...string) bool {
+	body := strings.ToLower(string(response.Body))
+	return slices.ContainsFunc(phrases, func(phrase string) bool { return strings.Contains(body, phrase) })
+}
 
 // fetchError is the failure for a request that got no answer.
 func fetchError(url string, err error) error {
@@ -35,7 +72,7 @@ func responseError(url string, response meshhost.Response) error {
 		return meshhost.RetryAfter(rateLimitPause, failure)
 	case status == 408 || status == 409 || status == 425: // a time-out, a conflict or too early
 		return failure
-	case status >= 400 && status < 500: // such as a wrong key, an unknown model or too long a text
+	case status >= 400 && status < 500: // such as a wrong key or an unknown model
 		return meshhost.Permanent(failure)
 	}
 	return failure

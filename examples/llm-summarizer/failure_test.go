@@ -14,7 +14,7 @@ import (
 func adviceAfter(response meshhost.Response, failure error) string {
 	host := meshtest.New()
 	host.Fetch = func(meshhost.Request) (meshhost.Response, error) { return response, failure }
-	_, err := host.Summarize(meshhost.SummaryRequest{Level: "day", Passages: []meshhost.Passage{{ID: "e1"}}})
+	_, err := host.Summarize(requestOf("The disk is full."))
 	if retry, ok := errors.AsType[*meshhost.RetryAfterError](err); ok {
 		return retry.Delay.String()
 	}
