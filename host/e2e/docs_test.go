@@ -82,7 +82,7 @@ func TestReadmeCommand(t *testing.T) {
 // In a console block, each $ line is run, and the words of each line below it
 // must show in its output; ... stands for anything.
 func TestConsoleSessions(t *testing.T) {
-	for _, page := range []string{"docs/cli.md", "docs/registry.md", "docs/journal.md", "docs/scheduler.md", "docs/http-api.md", "docs/bus.md", "docs/streams.md", "docs/messages.md", "docs/delivery.md", "docs/security.md", "docs/operations.md", "docs/observability.md", "docs/scaling.md"} {
+	for _, page := range []string{"docs/cli.md", "docs/registry.md", "docs/journal.md", "docs/summarizers.md", "docs/scheduler.md", "docs/http-api.md", "docs/bus.md", "docs/streams.md", "docs/messages.md", "docs/delivery.md", "docs/security.md", "docs/operations.md", "docs/observability.md", "docs/scaling.md"} {
 		dir := checkout(t)
 		url := meshhost(t, dir, "serve").URL()
 		token := strings.TrimSpace(read(t, filepath.Join(dir, "meshhost-data", "token")))

@@ -119,6 +119,18 @@ func TestTheStockSummarizerTakesTheWorstRequests(t *testing.T) {
 	}
 }
 
+// FuzzStockSummarizer looks for a text on which its readers of markup and log records trap.
+func FuzzStockSummarizer(f *testing.F) {
+	f.Add("Retry the upload\n\nSee https://example.com/7, which is\nlong.\nAcked-by: Kim <kim@example.com>")
+	f.Add("[01 Mar 09:00] <kim> \x0304é\n2024-03-01 09:00:00 UTC [41] \x1b[31mERROR:\x1b[0m 磁盘")
+	f.Add(`{"level":"warn","msg":"caf\u00e9 \ud83d"}` + "\nlevel=info msg=\"a \\\"b\"")
+	in := mustInstantiate(f, mustCompile(f, newEngine(f, ""), plugins.Summarizer()), patient, nil)
+	f.Fuzz(func(t *testing.T, text string) {
+		passage := abi.Passage{ID: "e1", Text: strings.ToValidUTF8(text, "é")}
+		summarize(t, in, abi.Marshal(&abi.SummaryRequest{Level: "segment", Passages: []abi.Passage{passage}}))
+	})
+}
+
 func BenchmarkStockSummarizer(b *testing.B) {
 	module := mustCompile(b, newEngine(b, ""), plugins.Summarizer())
 	for name, request := range summaryRequests() {

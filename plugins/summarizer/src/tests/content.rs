@@ -224,7 +224,8 @@ fn prefixes_and_colours_are_dropped() {
 
 #[test]
 fn references_and_numbers_are_no_terms() {
-    let text = "see https://example.com/a?b=c, www.example.org github.com/kim/mail <kim@example.com> to=kim@example.com \
+    let text = "see https://example.com/a?b=c, www.example.org github.com/kim/mail <kim@example.com> \
+                to=kim@example.com \
                 1a2b3c4 sha256:00ff00ff00 123e4567-e89b-12d3-a456-426614174000 k3J9x0Qm2Lp8Zr5Tn7Vw4Ys 0x7f 250ms \
                 请看https://example.com/x文档 defaced ed25519 utf8 64bit src/main.rs";
     let words: Vec<_> = terms(text).map(|(_, word)| word).collect();
