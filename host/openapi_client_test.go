@@ -36,6 +36,7 @@ func TestAGeneratedPythonClientCallsAPlugin(t *testing.T) {
 		}
 	}
 	// The generator only warns of a route or a schema that it drops.
-	run("openapi-python-client", "generate", "--path=openapi.json", "--config=config.yaml", "--meta=none", "--fail-on-warning")
+	run("openapi-python-client", "generate", "--path=openapi.json", "--config=config.yaml",
+		"--meta=none", "--fail-on-warning")
 	run("python", filepath.Join(testkit.Root(), "host", "testdata", "openapi_client.py"), n.host.URL(), "t", "echo.wasm")
 }

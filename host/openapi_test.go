@@ -67,6 +67,8 @@ GET /v1/journal/search?q=words
 POST /v1/journal/outbox/retry
 POST /v1/journal/rebuild {}
 PUT /v1/journal/summarizer {"pool":""}
+PUT /v1/journal/retention {"max_age":"0s"}
+DELETE /v1/journal/events?event_id=absent
 GET /v1/pools/{x}/containers/{0}/state
 GET /debug/pprof/{heap}
 POST /v1/backup

@@ -108,7 +108,8 @@ func (t target) clientRetryingFor(retryFor time.Duration) (*client.Client, error
 		return nil, err
 	}
 	return client.New(client.Options{
-		URLs: strings.Split(t.url, ","), Token: t.token, RetryFor: retryFor, HTTPClient: &http.Client{Transport: transport},
+		URLs: strings.Split(t.url, ","), Token: t.token, RetryFor: retryFor,
+		HTTPClient: &http.Client{Transport: transport},
 	})
 }
 

@@ -80,8 +80,10 @@ func (f *follower[T]) listen(ctx context.Context, url string) (connected bool, e
 	silence := time.AfterFunc(silenceLimit, func() { cancel(errSilent) })
 	defer silence.Stop()
 
-	response, err := f.open(ctx, url, request{method: http.MethodGet, path: f.path(f.after), accept: "text/event-stream"})
-	if answer, answered := errors.AsType[*Error](err); answered && answer.Code != Unavailable && answer.Code != Overloaded {
+	r := request{method: http.MethodGet, path: f.path(f.after), accept: "text/event-stream"}
+	response, err := f.open(ctx, url, r)
+	answer, answered := errors.AsType[*Error](err)
+	if answered && answer.Code != Unavailable && answer.Code != Overloaded {
 		return false, err
 	}
 	if err != nil {

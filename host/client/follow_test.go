@@ -62,8 +62,10 @@ func TestWhereAFollowerResumes(t *testing.T) {
 		"a released node's id stays there": {0, []string{event("5e")}, "[a: a:5e]", "[5e]", client.NotFound},
 		"an event with no message counts":  {0, []string{"id: at.1\n\n"}, "[a: b:at.1]", "[]", client.NotFound},
 		"half an event does not count":     {0, []string{"id: at.1\ndata: {}\n"}, "[a: b:]", "[]", client.NotFound},
-		"no node takes it at first":        {0, []string{"unavailable", "unavailable"}, "[a: b:]", "[]", client.Unavailable},
-		"the client never retries":         {-1, []string{event("at.1")}, "[a:]", "[at.1]", client.Internal},
+		"no node takes it at first": {
+			0, []string{"unavailable", "unavailable"}, "[a: b:]", "[]", client.Unavailable,
+		},
+		"the client never retries": {-1, []string{event("at.1")}, "[a:]", "[at.1]", client.Internal},
 	} {
 		made, asked := twoNodes(t, c.retryFor, c.replies...)
 		var visits []string

@@ -38,7 +38,8 @@ func (c *Client) httpClientFor(r request) *http.Client {
 func (c *Client) whyNotFollow(r request, next *http.Request, via []*http.Request) string {
 	first, previous := via[0], via[len(via)-1]
 	route, _, _ := strings.Cut(r.path, "?")
-	sameRoute := strings.HasSuffix(next.URL.EscapedPath(), route) && next.URL.Query().Encode() == first.URL.Query().Encode()
+	sameRoute := strings.HasSuffix(next.URL.EscapedPath(), route)
+	sameQuery := next.URL.Query().Encode() == first.URL.Query().Encode()
 	switch {
 	case len(via) > maxRedirects:
 		return "the redirects go round in a loop"
@@ -46,7 +47,7 @@ func (c *Client) whyNotFollow(r request, next *http.Request, via []*http.Request
 		return "it leads from https to http"
 	case c.options.Token != "" && !strings.EqualFold(next.URL.Hostname(), first.URL.Hostname()):
 		return "the token would go to another host; if you trust that host, give it as the node's URL"
-	case !sameRoute:
+	case !sameRoute || !sameQuery:
 		return "it changes the route or the query, as a sign-in page does; give a URL that reaches the API"
 	case next.Response.StatusCode == http.StatusSeeOther && first.Method != http.MethodGet:
 		return "that status asks for a GET, which would change nothing; give the new address as the node's URL"

@@ -5,6 +5,8 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"regexp"
 	"strings"
 	"testing"
@@ -85,4 +87,13 @@ func TestAListThatIsCutShortSaysSo(t *testing.T) {
 			t.Errorf("%+v gave %d, then %d, and said %q", want, count, rest, note)
 		}
 	}
+}
+
+func TestTheOutboxListsEveryPageOfDeadLetters(t *testing.T) {
+	pages := map[string]string{"": `{"name":"first"}`, "first": `{"name":"second"}`}
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprintf(w, `{"dead_letters":[%s]}`, pages[r.URL.Query().Get("after")])
+	}))
+	defer server.Close()
+	ends(t, t.TempDir(), true, "second", "bus", "outbox", "--url", server.URL)
 }

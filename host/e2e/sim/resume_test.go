@@ -26,7 +26,7 @@ func (r *roamer) read(m *machine, limit int) error {
 	messages, err := m.direct.ReadStream(ctx, r.stream, client.Read{After: r.cursor, Limit: limit})
 	for _, message := range messages {
 		if r.seen[message.ID] || slices.ContainsFunc(message.Parents, func(id string) bool { return !r.seen[id] }) {
-			r.t.Errorf("not in causal order: a reader got %+v from machine %d twice, or before a parent", message, m.index)
+			r.t.Errorf("not in causal order: machine %d gave %+v again, or before a parent", m.index, message)
 		}
 		r.seen[message.ID], r.cursor = true, message.Cursor
 	}

@@ -73,7 +73,8 @@ func (s *Server) busSend(c echo.Context) error {
 		return err
 	}
 	return withMessage(s, c, "bus", func(out wire.Outgoing) error {
-		id, replayed, err := s.Courier.Bus.Submit(bus.Submission{To: out.To, Topic: out.Topic, Body: out.Bytes(), Key: key})
+		submission := bus.Submission{To: out.To, Topic: out.Topic, Body: out.Bytes(), Key: key}
+		id, replayed, err := s.Courier.Bus.Submit(submission)
 		markReplayed(c, replayed && err == nil)
 		return accepted(c, id, err)
 	})

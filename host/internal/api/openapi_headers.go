@@ -27,7 +27,7 @@ var requestHeaders = []describedHeader{
 	{"traceparent", "The W3C trace context that the call continues", stringSchema, callOperations},
 	{"tracestate", "The W3C trace state, which is passed on with traceparent", stringSchema, callOperations},
 	{headerLastEventID, "The id of the last event that was read; it overrides after", stringSchema, liveOperations},
-	{"X-Pairing-Secret", "The pairing_secret that the request for approval gave", stringSchema, []string{"getPairingStatus"}},
+	{"X-Pairing-Secret", "The pairing_secret of the request for approval", stringSchema, []string{"getPairingStatus"}},
 	{headerContentEncoding, "gzip, if the body is compressed", stringSchema, nil}, // on all that take a body
 }
 
@@ -36,7 +36,7 @@ var replyHeaders = []describedHeader{
 	{wire.HeaderNode, "The node that ran the call", integerSchema, []string{"call"}},
 	{wire.HeaderContainer, "The container that ran the call", integerSchema, []string{"call"}},
 	{wire.HeaderFanOut, "results, if the body is JSON with each container's result", stringSchema, []string{"call"}},
-	{"Meshhost-Arguments", "The number of arguments that the call was given", integerSchema, []string{"call"}},
+	{wire.HeaderArguments, "The number of arguments that the call was given", integerSchema, []string{"call"}},
 	{
 		wire.HeaderReplayed, "true, if this is the result of an earlier request with the same Idempotency-Key",
 		stringSchema, []string{"call", "appendToStream", "sendMessage"},

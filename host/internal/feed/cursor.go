@@ -106,7 +106,8 @@ func ParseCursor(log, text string) (Cursor, error) {
 		return Cursor{}, damaged
 	}
 	if binary.BigEndian.Uint64(sum) != checksum(log, data) {
-		return Cursor{}, wire.Errorf(wire.NotFound, "the cursor %.40q is of another stream or cluster, or was altered", text)
+		return Cursor{}, wire.Errorf(wire.NotFound,
+			"the cursor %.40q is of another stream or cluster, or was altered", text)
 	}
 	return c, nil
 }
