@@ -3,6 +3,7 @@
 package upgrade
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
 	"strings"
@@ -29,12 +30,32 @@ func expectOldProtocol(upgraded *node) {
 	if client.CodeOf(err) != client.Conflict || !strings.Contains(err.Error(), "needs ABI 1.1") {
 		c.Errorf("uploading a module of ABI 1.1 beside released nodes gave %v", err)
 	}
+	for name, wasm := range modulesThatTheReleaseRefuses() {
+		if _, err := upgraded.PutModule(c.Context(), "newer", signed(c, wasm)); client.CodeOf(err) != client.Conflict {
+			c.Errorf("uploading %s beside released nodes gave %v", name, err)
+		}
+	}
 }
 
-// signedNewerModule gives a module of the newest ABI, signed with the key that the cluster trusts.
-func signedNewerModule(c *cluster) []byte {
+func modulesThatTheReleaseRefuses() map[string][]byte {
+	var noImports wasmtest.Extism
+	var manyLocals wasmtest.Module
+	manyLocals.Memory(1)
+	main := manyLocals.Func("", "", strings.Repeat("i", 10_000), bytes.Repeat(wasmtest.Block(), 1000))
+	manyLocals.Export("_start", wasmtest.KindFunction, main)
+	return map[string][]byte{
+		"an Extism plugin without imports": noImports.Method(),
+		"a command with many locals":       manyLocals.Bytes(),
+	}
+}
+
+// signedNewerModule gives a module of the newest ABI.
+func signedNewerModule(c *cluster) []byte { return signed(c, wasmtest.Echo()) }
+
+// signed signs a module with the key that the cluster trusts.
+func signed(c *cluster, wasm []byte) []byte {
 	file := filepath.Join(c.TempDir(), "newer.wasm")
-	testkit.Check(c.T, os.WriteFile(file, wasmtest.Echo(), 0o600))
+	testkit.Check(c.T, os.WriteFile(file, wasm, 0o600))
 	run(c.T, testkit.Command(c.old.built, c.old.program(), "module", "sign", file, "--key", "signer.key"))
 	return must(os.ReadFile(file))(c)
 }
