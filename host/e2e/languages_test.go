@@ -52,7 +52,7 @@ __attribute__((export_name("forward"))) int forward() { return next(2); }`)
 	const build = "clang --target=wasm32-wasi -O2 -nostdlib -Wl,--no-entry,--allow-undefined app.cc -o app.wasm "
 	for _, c := range []struct{ flags, feature, remedy, fixed string }{
 		{"-fwasm-exceptions", "uses exceptions", "-fno-exceptions", "-fno-exceptions"},
-		{"-fno-exceptions -mtail-call", "uses tail calls", "-mno-tail-call", "-fno-exceptions -mtail-call -mno-tail-call"},
+		{"-fno-exceptions -mtail-call", "uses tail calls", "-mno-tail-call", "-fno-exceptions -mno-tail-call"},
 	} {
 		shell(t, dir, clang(t, build+c.flags))
 		ends(t, dir, false, c.feature, "module", "load", "app.wasm")

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/meshhost/meshhost/host/client"
 	"github.com/meshhost/meshhost/host/internal/testkit"
@@ -24,6 +25,14 @@ func expectOldProtocol(upgraded *node) {
 		spec.Module = "counter"
 		if _, err := upgraded.PutPool(c.Context(), "newer", spec); client.CodeOf(err) != client.Conflict {
 			c.Errorf("the spec %+v beside released nodes gave %v", spec, err)
+		}
+	}
+	_, deleteErr := upgraded.DeleteEvents(c.Context(), client.EventSelection{IDs: []string{"e4"}})
+	_, retentionErr := upgraded.SetJournalRetention(c.Context(), time.Hour)
+	_, searchErr := upgraded.SearchJournal(c.Context(), client.SearchQuery{Words: "certificates", SessionID: "s"})
+	for _, err := range []error{deleteErr, retentionErr, searchErr} {
+		if client.CodeOf(err) != client.Conflict {
+			c.Errorf("a new request of the journal beside released nodes gave %v", err)
 		}
 	}
 	_, err = upgraded.PutModule(c.Context(), "newer", signedNewerModule(c))

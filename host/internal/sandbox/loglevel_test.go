@@ -78,9 +78,11 @@ func TestPrintedLinesKeepTheirStatedLevel(t *testing.T) {
 func TestOtherLinesHaveTheLevelOfTheirStream(t *testing.T) {
 	for _, line := range []string{
 		"", "no such user", "debug mode is on", "Error rate is 0", "INFORMATION", "the INFO line is missing",
-		"debug.Stack()", `{"level":3}`, `{"level":"high"}`, `{"user":{"level":"info"}}`, "{", "level=9", `msg="level=info"`,
+		"debug.Stack()", `{"level":3}`, `{"level":"high"}`, `{"user":{"level":"info"}}`, "{",
+		"level=9", `msg="level=info"`,
 	} {
-		if out, err := levelsOf(printed(true, line+"\n")), levelsOf(printed(false, line+"\n")); out != "info" || err != "error" {
+		out, err := levelsOf(printed(true, line+"\n")), levelsOf(printed(false, line+"\n"))
+		if out != "info" || err != "error" {
 			t.Errorf("%q has the level %s on standard output, and %s on standard error", line, out, err)
 		}
 	}
@@ -110,7 +112,9 @@ func TestLevelsOfSlogsHandlers(t *testing.T) {
 	loggers := []*slog.Logger{
 		slog.Default(), slog.New(slog.NewTextHandler(&out, options)), slog.New(slog.NewJSONHandler(&out, options)),
 	}
-	pieces := []string{"ERROR", "INFO", " ", " - ", "level=debug", `"level":"warn"`, `"`, `\`, "[", ":", strings.Repeat("x", 9000)}
+	pieces := []string{
+		"ERROR", "INFO", " ", " - ", "level=debug", `"level":"warn"`, `"`, `\`, "[", ":", strings.Repeat("x", 9000),
+	}
 	levels := []slog.Level{slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError}
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 1000 {
@@ -120,7 +124,8 @@ func TestLevelsOfSlogsHandlers(t *testing.T) {
 		}
 		level := levels[random.IntN(len(levels))]
 		out.Reset()
-		loggers[random.IntN(len(loggers))].Log(t.Context(), level+slog.Level(random.IntN(2)), message.String(), "level", "panic")
+		logger := loggers[random.IntN(len(loggers))]
+		logger.Log(t.Context(), level+slog.Level(random.IntN(2)), message.String(), "level", "panic")
 		if got := levelsOf(printed(false, out.String())); got != strings.ToLower(level.String()) {
 			t.Fatalf("%.200q has the level %s", &out, got)
 		}

@@ -124,9 +124,6 @@ func findNewNeed(m *meter.Module, kind kind) string {
 	return ""
 }
 
-// ABI gives the version that the module declares. It is zero for a command and for an Extism plugin.
-func (m *Module) ABI() abi.Version { return m.shared.program.version }
-
 func describeProgram(m *meter.Module, kind kind) *program {
 	p := &program{kind: kind, minMemory: int64(m.MinPages) * pageSize, newNeed: findNewNeed(m, kind)}
 	if m.Start != "" {

@@ -16,7 +16,8 @@ func explainRefusal(err error, size int) error {
 	case errors.Is(err, meter.ErrTruncated):
 		return badModule("the module is truncated: it ends after %d bytes; upload the whole file", size)
 	case errors.Is(err, meter.ErrTooComplex):
-		return badModule("the module cannot be loaded: %v; build it with optimization, or split its largest functions", err)
+		return badModule("the module cannot be loaded: %v; "+
+			"build it with optimization, or split its largest functions", err)
 	}
 	return badModule("the module cannot be loaded: %v; "+
 		"build it again as plain WebAssembly 2.0, within the limits of docs/sandbox.md", err)
@@ -29,7 +30,8 @@ func remedyFor(feature meter.Feature) string {
 	}
 	switch feature {
 	case meter.Exceptions:
-		return "build it with -fno-exceptions and without -fwasm-exceptions or setjmp in C and C++, or -C panic=abort in Rust"
+		return "build it with -fno-exceptions and without -fwasm-exceptions or setjmp in C and C++, " +
+			"or -C panic=abort in Rust"
 	case meter.TailCalls:
 		return turnOff("tail-call")
 	case meter.Threads:
@@ -71,7 +73,8 @@ func foreignImport(e meter.Extern) (cause, remedy string) {
 	case e.Module == "gojs":
 		return "was built with GOOS=js, for a browser", "build it with: " + goBuild
 	case e.Module == "env" && hasAnyPrefix(e.Name, "emscripten_", "_emscripten_", "__syscall_", "invoke_"):
-		return "was built by Emscripten, and needs its JavaScript", "build it with clang --target=wasm32-wasi (docs/abi.md)"
+		return "was built by Emscripten, and needs its JavaScript",
+			"build it with clang --target=wasm32-wasi (docs/abi.md)"
 	case e.Module == "wasi_unstable":
 		return "was built for WASI preview 0", "build it with a newer toolchain, for WASI preview 1"
 	case strings.HasPrefix(e.Module, "wasi:"):

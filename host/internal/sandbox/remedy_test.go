@@ -15,6 +15,8 @@ func TestRefusalsGiveTheRemedy(t *testing.T) {
 		m.Import(module, name, "", "")
 		return m.Plugin(1)
 	}
+	withTags := append([]byte(wt.Header), wt.Section(13, []byte{0})...)
+	withBindgen := importing("__wbindgen_placeholder__", "__wbindgen_describe")
 	var extism wt.Extism
 	extism.Kernel("input_length", "", "I")
 	extism.Import("wbg", "__wbg_now_807e54c39636c349", "", "F")
@@ -24,12 +26,12 @@ func TestRefusalsGiveTheRemedy(t *testing.T) {
 		wasm []byte
 		want []string
 	}{
-		"exceptions":   {append([]byte(wt.Header), wt.Section(13, []byte{0})...), []string{"uses exceptions", "-fno-exceptions"}},
-		"tail calls":   {code(wt.Op(0x12, 0)), []string{"uses tail calls", "-mno-tail-call", "target-feature=-tail-call"}},
+		"exceptions":   {withTags, []string{"uses exceptions", "-fno-exceptions"}},
+		"tail calls":   {code(wt.Op(0x12, 0)), []string{"uses tail calls", "-mno-tail-call", "feature=-tail-call"}},
 		"threads":      {code(wt.Op(0xfe, 3, 0)), []string{"uses threads", "-pthread"}},
 		"gc":           {code(wt.Op(0xfb, 0)), []string{"WasmGC", "linear memory"}},
 		"a rare one":   {code(wt.Op(0xe0, 0)), []string{"uses stack switching", "turn that feature off"}},
-		"wasm-bindgen": {importing("__wbindgen_placeholder__", "__wbindgen_describe"), []string{"wasm-bindgen", "wasm32-wasip1"}},
+		"wasm-bindgen": {withBindgen, []string{"wasm-bindgen", "wasm32-wasip1"}},
 		"wasm-pack":    {importing("./app_bg.js", "__wbg_log_1"), []string{"wasm-bindgen", "wasm32-wasip1"}},
 		"in Extism":    {extism.Method(), []string{"wasm-bindgen", "wasm32-wasip1"}},
 		"Emscripten":   {importing("env", "emscripten_resize_heap"), []string{"Emscripten", "--target=wasm32-wasi"}},

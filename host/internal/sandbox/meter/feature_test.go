@@ -37,7 +37,7 @@ func TestFeaturesAreNamed(t *testing.T) {
 			raw(wt.SectionTable, []byte{1, 0x40, 0, 0x70, 0, 1}, wt.NullFunc, wt.End),
 		},
 		meter.Memory64:          {memories(1, 4, 1), raw(wt.SectionTable, []byte{1, 0x70, 4, 1})},
-		meter.MultipleMemories:  {memories(2, 0, 1, 0, 1), body(wt.Op(0x3f, 1)), body(wt.I32(0), wt.Op(0x28, 0x42, 1, 0))},
+		meter.MultipleMemories:  {memories(2, 0, 1, 0, 1), body(wt.Op(0x3f, 1)), body(wt.Op(0x28, 0x42, 1, 0))},
 		meter.RelaxedSIMD:       {body(wt.Op(0xfd, 0x100)), body(wt.Op(0xfd, 0x113))},
 		meter.HalfPrecision:     {body(wt.Op(0xfd, 0x120))},
 		meter.ExtendedConstants: {global(wt.I32(1), wt.I32(2), wt.I32Add)},
