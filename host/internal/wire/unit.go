@@ -34,7 +34,7 @@ func (d *Duration) UnmarshalText(text []byte) error {
 var durationTerm = regexp.MustCompile(`([0-9.]+)([^0-9.]+)`)
 
 // hoursPerUnit has the units that time.ParseDuration lacks.
-var hoursPerUnit = map[string]time.Duration{"d": 24, "w": 7 * 24}
+var hoursPerUnit = map[string]int64{"d": 24, "w": 7 * 24}
 
 // ParseDuration reads what time.ParseDuration does, and also days of 24 hours (7d) and weeks (2w). It passes over
 // spaces, and refuses a negative duration.
@@ -58,15 +58,15 @@ func sumTerms(text string) (total time.Duration, valid bool) {
 			return 0, false
 		}
 		text = text[len(term[0]):]
-		number, unit, factor := term[1], term[2], time.Duration(1)
+		number, unit, factor := term[1], term[2], int64(1)
 		if hours, isLong := hoursPerUnit[unit]; isLong {
 			unit, factor = "h", hours
 		}
 		value, err := time.ParseDuration(number + unit)
-		if err != nil || value > (math.MaxInt64-total)/factor {
+		if err != nil || int64(value) > int64(math.MaxInt64-total)/factor {
 			return 0, false
 		}
-		total += value * factor
+		total += value * time.Duration(factor)
 		valid = true
 	}
 	return total, valid

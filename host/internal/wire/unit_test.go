@@ -31,9 +31,9 @@ func TestParseDuration(t *testing.T) {
 	}
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 1000 {
-		days, rest := time.Duration(random.IntN(100_000)), time.Duration(random.Int64N(int64(day)))
+		days, rest := random.IntN(100_000), time.Duration(random.Int64N(int64(day)))
 		text := fmt.Sprintf("%dd%s", days, rest)
-		if got, err := ParseDuration(text); got != days*day+rest || err != nil {
+		if got, err := ParseDuration(text); got != time.Duration(days)*day+rest || err != nil {
 			t.Fatalf("%q gave %s, %v", text, got, err)
 		}
 	}
