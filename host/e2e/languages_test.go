@@ -113,4 +113,11 @@ info ... INFO all is well`)
 	if logs := shell(t, dir, "meshhost logs clock"); !strings.Contains(logs, "] \t") || strings.Contains(logs, `\t`) {
 		t.Errorf("the stack trace is printed as:\n%s", logs)
 	}
+
+	shell(t, filepath.Join(dir, "clock"),
+		"GOOS=wasip1 GOARCH=wasm go build -buildmode=c-shared -tags mine -o ../clock.wasm")
+	shell(t, dir, "meshhost module load clock.wasm")
+	for _, method := range []string{"noon", "careless"} {
+		ends(t, dir, false, "go build -tags timetzdata", "call", "clock", method, "Europe/Paris")
+	}
 }
