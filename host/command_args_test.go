@@ -26,7 +26,8 @@ func startArgsCommand(t *testing.T, spec client.PoolSpec) node {
 }
 
 func (n node) runTool(idempotencyKey string, args ...string) (client.Reply, error) {
-	return n.Call(n.t.Context(), client.Call{Pool: "tool", Method: "_start", IdempotencyKey: idempotencyKey, Args: args})
+	call := client.Call{Pool: "tool", Method: "_start", IdempotencyKey: idempotencyKey, Args: args}
+	return n.Call(n.t.Context(), call)
 }
 
 func expectArgs(t *testing.T, way string, output []byte, err error, want ...string) {
@@ -58,7 +59,8 @@ func TestArgumentsReachACommandUnchangedByEveryWay(t *testing.T) {
 		expectArgs(t, "a batch", results[0].Body, results[0].Err, want...)
 		expectArgs(t, "the batch's next call", results[1].Body, results[1].Err, want[:3]...)
 
-		answer, err := service.Call(bearing(t, n.host.Token()), &rpc.CallRequest{Pool: "tool", Method: "_start", Args: args})
+		request := &rpc.CallRequest{Pool: "tool", Method: "_start", Args: args}
+		answer, err := service.Call(bearing(t, n.host.Token()), request)
 		expectArgs(t, "gRPC", answer.GetBody(), err, want...)
 		if int(answer.GetArguments()) != len(args) {
 			t.Errorf("gRPC counted %d of %d arguments", answer.GetArguments(), len(args))
@@ -86,8 +88,9 @@ func TestArgumentsArePartOfWhatAnIdempotencyKeyStandsFor(t *testing.T) {
 func TestArgumentsThatWouldNotArriveAreRefused(t *testing.T) {
 	n := startArgsCommand(t, client.PoolSpec{})
 	for query, text := range map[string]string{
-		"arg=a&arg=%00": "argument 2 is not UTF-8, or holds a zero byte", "arg=%ff": "not UTF-8", "arg=a;b": "percent-encode",
-		strings.Repeat("arg=&", wire.MaxArgs+1):          "257 arguments",
+		"arg=a&arg=%00": "argument 2 is not UTF-8, or holds a zero byte", "arg=%ff": "not UTF-8",
+		"arg=a;b":                               "percent-encode",
+		strings.Repeat("arg=&", wire.MaxArgs+1): "257 arguments",
 		"arg=" + strings.Repeat("x", wire.MaxArgsSize+1): "the limit is 16KiB",
 	} {
 		status, reply := n.raw("POST", "/v1/pools/tool/call/_start?"+query, n.host.Token(), nil)
@@ -95,7 +98,8 @@ func TestArgumentsThatWouldNotArriveAreRefused(t *testing.T) {
 			t.Errorf("%.40s gave %d %s", query, status, reply)
 		}
 	}
-	_, err := n.Batch(t.Context(), client.Batch{Pool: "tool", Calls: []client.BatchCall{{Method: "_start", Args: []string{"\xff"}}}})
+	calls := []client.BatchCall{{Method: "_start", Args: []string{"\xff"}}}
+	_, err := n.Batch(t.Context(), client.Batch{Pool: "tool", Calls: calls})
 	refused(t, err, client.Invalid, "calls[0]")
 	_, err = n.PutPool(t.Context(), "tool", client.PoolSpec{Module: "tool", Args: []string{"\x00"}})
 	refused(t, err, client.Invalid, "args: argument 1")
@@ -153,7 +157,9 @@ func TestAScratchFolderMustBeWellFormed(t *testing.T) {
 func TestATiedTokenCannotWidenAScratchFolder(t *testing.T) {
 	spec := client.PoolSpec{Module: "tool", Allow: client.Allow{Scratch: client.Scratch{Size: 1 << 20}}}
 	n := startArgsCommand(t, spec)
-	token, err := n.CreateToken(t.Context(), client.TokenSpec{Name: "tied", Scopes: []client.Scope{"deploy"}, Pools: []string{"tool*"}})
+	token, err := n.CreateToken(t.Context(), client.TokenSpec{
+		Name: "tied", Scopes: []client.Scope{"deploy"}, Pools: []string{"tool*"},
+	})
 	testkit.Check(t, err)
 	tied, err := client.New(client.Options{URL: n.host.URL(), Token: token.Secret})
 	testkit.Check(t, err)

@@ -31,7 +31,8 @@ func TestAPluginsRequestsContinueItsCallersTrace(t *testing.T) {
 	m.Callback(abi.Call, wasmtest.Call(fetch, 0, int32(len(request)), 0, 0), wasmtest.Drop, wasmtest.OK)
 	n := start(t, host.Config{Trace: host.Trace{Endpoint: server.URL}})
 	n.upload("p", m.Plugin(1))
-	n.pool("p", client.PoolSpec{Module: "p", Public: true, Allow: client.Allow{HTTP: []string{server.Listener.Addr().String()}}})
+	allow := client.Allow{HTTP: []string{server.Listener.Addr().String()}}
+	n.pool("p", client.PoolSpec{Module: "p", Public: true, Allow: allow})
 	service := rpc.NewMeshhostClient(n.dial())
 
 	for way, call := range map[string]func(headers ...string){
@@ -40,7 +41,8 @@ func TestAPluginsRequestsContinueItsCallersTrace(t *testing.T) {
 			testkit.Ask(t, "POST "+n.host.URL()+"/v1/pools/p/batch", `{"calls":[{"method":"m"}]}`, headers...)
 		},
 		"gRPC": func(headers ...string) {
-			_, err := service.Call(metadata.AppendToOutgoingContext(t.Context(), headers...), &rpc.CallRequest{Pool: "p", Method: "m"})
+			ctx := metadata.AppendToOutgoingContext(t.Context(), headers...)
+			_, err := service.Call(ctx, &rpc.CallRequest{Pool: "p", Method: "m"})
 			testkit.Check(t, err)
 		},
 	} {
@@ -53,7 +55,8 @@ func TestAPluginsRequestsContinueItsCallersTrace(t *testing.T) {
 			}
 			header := <-fetched
 			parent := header.Get("Traceparent")
-			continues := strings.HasPrefix(parent, trace) && !strings.Contains(parent, span) && strings.HasSuffix(parent, c.flags)
+			continues := strings.HasPrefix(parent, trace) && !strings.Contains(parent, span) &&
+				strings.HasSuffix(parent, c.flags)
 			if !continues || header.Get("Tracestate") != c.want {
 				t.Errorf("%s with %+v: the request has %v", way, c, header)
 			}

@@ -55,8 +55,8 @@ func (c *Client) Batch(ctx context.Context, batch Batch) ([]BatchResult, error) 
 			return nil, fmt.Errorf("calls[%d]: %w", i, err)
 		}
 		calls[i] = wire.BatchCall{
-			Method: call.Method, Key: call.Key, Payload: wire.NewPayload(call.Body), IdempotencyKey: call.IdempotencyKey,
-			Args: call.Args,
+			Method: call.Method, Key: call.Key, Payload: wire.NewPayload(call.Body), Args: call.Args,
+			IdempotencyKey: call.IdempotencyKey,
 		}
 	}
 	body, err := json.Marshal(wire.Batch{Calls: calls})

@@ -45,7 +45,8 @@ func TestEachRunOfACommandHasItsOwnArgumentsAndScratchFolder(t *testing.T) {
 		batch := client.Batch{Pool: "tool"}
 		for i := range 30 {
 			key := fmt.Sprint(i)
-			batch.Calls = append(batch.Calls, client.BatchCall{Method: "_start", Key: key, Args: []string{key, ""}[:i%3]})
+			args := []string{key, ""}[:i%3]
+			batch.Calls = append(batch.Calls, client.BatchCall{Method: "_start", Key: key, Args: args})
 		}
 		s.checkSettles()
 		results, err := p.via.Batch(s.alive, batch)

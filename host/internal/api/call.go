@@ -128,7 +128,8 @@ func callQuery(rawQuery string) (key string, to route.To, args []string, err err
 	}
 	query, err := url.ParseQuery(rawQuery)
 	if err != nil {
-		return "", to, nil, wire.Errorf(wire.Invalid, "the query is malformed (%v); percent-encode the key and each arg", err)
+		return "", to, nil, wire.Errorf(wire.Invalid,
+			"the query is malformed (%v); percent-encode the key and each arg", err)
 	}
 	for _, name := range [...]string{"key", "to"} {
 		if len(query[name]) > 1 {

@@ -53,7 +53,8 @@ func TestMalformedGrantsAreRefused(t *testing.T) {
 }
 
 func TestSecretsAreHiddenWholeAndByLine(t *testing.T) {
-	s := New("p", wire.PoolSpec{Allow: wire.Allow{Secrets: map[string]string{"a": "key", "b": "key-two", "pem": "first line\nab\nsecond line\n", "none": ""}}}, nil)
+	secrets := map[string]string{"a": "key", "b": "key-two", "pem": "first line\nab\nsecond line\n", "none": ""}
+	s := New("p", wire.PoolSpec{Allow: wire.Allow{Secrets: secrets}}, nil)
 	if got := s.Hide("key-two, key, ab, second line"); got != "(hidden), (hidden), ab, (hidden)" {
 		t.Error(got)
 	}

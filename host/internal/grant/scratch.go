@@ -19,10 +19,12 @@ func checkScratch(spec wire.PoolSpec) error {
 		return nil
 	}
 	if scratch.Size < minScratchSize {
-		return wire.Errorf(wire.Invalid, "allow.scratch.size is %s; it must be at least %s", scratch.Size, minScratchSize)
+		return wire.Errorf(wire.Invalid, "allow.scratch.size is %s; it must be at least %s",
+			scratch.Size, minScratchSize)
 	}
 	if !path.IsAbs(scratch.Folder()) || strings.Contains(scratch.Path, "\x00") || len(scratch.Path) > maxScratchPath {
-		return wire.Errorf(wire.Invalid, "allow.scratch.path is %.80q; write an absolute path of up to %d bytes, such as /tmp",
+		return wire.Errorf(wire.Invalid,
+			"allow.scratch.path is %.80q; write an absolute path of up to %d bytes, such as /tmp",
 			scratch.Path, maxScratchPath)
 	}
 	for name := range spec.Allow.Folders {

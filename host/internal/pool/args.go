@@ -51,7 +51,8 @@ func (rel *release) checkArgs(call Call) error {
 	case len(call.Args) == 0:
 		return nil
 	case !rel.module.IsCommand():
-		return wire.Errorf(wire.Invalid, "only a WASI command takes a call's arguments, and pool %s runs none", rel.pool.Name)
+		return wire.Errorf(wire.Invalid, "only a WASI command takes a call's arguments, and pool %s runs none",
+			rel.pool.Name)
 	case !rel.pool.Spec.TakesCallArgs():
 		return wire.Errorf(wire.Denied, "pool %s takes no arguments from calls; that needs call_args: true in its spec",
 			rel.pool.Name)

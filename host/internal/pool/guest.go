@@ -205,7 +205,9 @@ func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outco
 	if !call.Deadline.IsZero() {
 		limit = (time.Until(call.Deadline) + time.Millisecond).Truncate(time.Millisecond)
 	}
-	invocation := sandbox.Invocation{Callback: callback, Input: call.Input, Args: call.Args, Trace: call.Trace, Limit: limit}
+	invocation := sandbox.Invocation{
+		Callback: callback, Input: call.Input, Args: call.Args, Trace: call.Trace, Limit: limit,
+	}
 	result, err := g.instance.Run(invocation, t)
 	g.permit.endCallback()
 	if err != nil {

@@ -39,7 +39,8 @@ func (r receipt) find(state store.Reader) (output []byte, found bool, err error)
 	}
 	output, same := bytes.CutPrefix(value, r.fingerprint)
 	if !same {
-		return nil, false, wire.Errorf(wire.Conflict, "this Idempotency-Key was already used for a call with another method, key or body, or other arguments; use a new one for each call")
+		return nil, false, wire.Errorf(wire.Conflict, "this Idempotency-Key was already used for a call with "+
+			"another method, key or body, or other arguments; use a new one for each call")
 	}
 	return output, true, nil
 }

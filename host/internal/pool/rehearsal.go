@@ -18,7 +18,8 @@ import (
 // each container in these groups that other code wrote. It reports whether the code has an
 // upgrade callback for them. Calls go on meanwhile.
 func (r *Runtime) Rehearse(ctx context.Context, record *control.Pool, code control.Code, module *sandbox.Module, groups []uint32) (upgrades bool, err error) {
-	rel := &release{pool: record, code: code, module: module, grants: grant.New(record.Name, record.Spec, r.config.FolderRoots)}
+	grants := grant.New(record.Name, record.Spec, r.config.FolderRoots)
+	rel := &release{pool: record, code: code, module: module, grants: grants}
 	defer rel.grants.Close()
 	if _, err := r.rehearse(rel, 0, abi.Init, nil, emptyState{}); err != nil {
 		return false, err

@@ -51,5 +51,6 @@ func abridge(output []byte, limit int) string {
 			tailStart++
 		}
 	}
-	return fmt.Sprintf("%s\n[%d bytes left out]\n%s", valid(output[:headEnd]), tailStart-headEnd, valid(output[tailStart:]))
+	head, tail := valid(output[:headEnd]), valid(output[tailStart:])
+	return fmt.Sprintf("%s\n[%d bytes left out]\n%s", head, tailStart-headEnd, tail)
 }

@@ -117,7 +117,8 @@ func (in *Instance) memoryNote() string {
 	if !in.memory.refused {
 		return ""
 	}
-	return "; it was refused memory beyond its memory limit of " + describeMemoryLimit(in.memory.limit, in.grants.Scratch)
+	limit := describeMemoryLimit(in.memory.limit, in.grants.Scratch)
+	return "; it was refused memory beyond its memory limit of " + limit
 }
 
 // describeMemoryLimit gives the limit as the pool has it, from the part that is left for linear memory.
@@ -125,7 +126,8 @@ func describeMemoryLimit(linear int64, scratch Scratch) string {
 	if scratch.Size == 0 {
 		return wire.Size(linear).String()
 	}
-	return fmt.Sprintf("%s, of which the scratch folder takes %s", wire.Size(linear+scratch.Size), wire.Size(scratch.Size))
+	return fmt.Sprintf("%s, of which the scratch folder takes %s",
+		wire.Size(linear+scratch.Size), wire.Size(scratch.Size))
 }
 
 // maxExcerpt bounds a guest's or the engine's text inside an error.

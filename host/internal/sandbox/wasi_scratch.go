@@ -74,8 +74,8 @@ func (f scratchFile) readLink(path string) (string, int64) {
 func (f scratchFile) list(cookie uint64) (iter.Seq[folderEntry], int64) {
 	return func(yield func(folderEntry) bool) {
 		for e := range f.List(cookie) {
-			entry := folderEntry{name: e.Name, inode: e.Node.Inode, fileType: scratchFile{e.Node}.fileType(), next: e.Next}
-			if !yield(entry) {
+			fileType := scratchFile{e.Node}.fileType()
+			if !yield(folderEntry{name: e.Name, inode: e.Node.Inode, fileType: fileType, next: e.Next}) {
 				return
 			}
 		}

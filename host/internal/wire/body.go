@@ -124,8 +124,8 @@ func (a Allow) equal(b Allow) bool {
 // Equal reports whether two specs ask for the same.
 func (s PoolSpec) Equal(other PoolSpec) bool {
 	return s.Module == other.Module && s.Containers == other.Containers && s.Public == other.Public && s.Limits == other.Limits && s.Retry == other.Retry &&
-		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.SameReach(other) && maps.Equal(s.Config, other.Config) &&
-		s.sameArgs(other)
+		s.PlacementModule == other.PlacementModule && s.Engine == other.Engine && s.SameReach(other) &&
+		maps.Equal(s.Config, other.Config) && s.sameArgs(other)
 }
 
 // SameReach reports whether two specs let a pool reach, and hear from, the same things.

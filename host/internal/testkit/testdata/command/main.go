@@ -35,7 +35,8 @@ func main() {
 		}
 		os.Exit(1)
 	case "piped":
-		fmt.Print(must(os.Stdin.Stat()).Mode()&os.ModeCharDevice == 0, must(os.Stdout.Stat()).Mode()&os.ModeCharDevice == 0)
+		input, output := must(os.Stdin.Stat()), must(os.Stdout.Stat())
+		fmt.Print(input.Mode()&os.ModeCharDevice == 0, output.Mode()&os.ModeCharDevice == 0)
 	case "scratch":
 		fmt.Print(len(must(os.ReadDir("/tmp"))), " ")
 		must(0, os.MkdirAll("/tmp/a/b", 0o700))
