@@ -62,6 +62,8 @@ func TestADeletionWhoseConditionMayBeLostIsRefused(t *testing.T) {
 		"event_id=&to=2025-01-01":       "event_id is empty",
 		"session_id=s0&session_id=s1":   "session_id 2 times",
 		"session_id=%zz&to=2025-01-01":  "malformed",
+		"from=45306":                    "as Unix milliseconds is 1970-01-01T00:00:45Z",
+		"to=17053110000000":             "as Unix milliseconds is 2510",
 		"from=1805309200":               "looks like seconds",
 		"session_id=s0;x&to=2025-01-01": "malformed",
 	} {
@@ -69,12 +71,14 @@ func TestADeletionWhoseConditionMayBeLostIsRefused(t *testing.T) {
 	}
 	n.answers(400, "takes no body", n.host.Token(), "DELETE /v1/journal/events?to=2025-01-01", `{"event_id":"e0"}`)
 	n.answers(413, "the limit is 100", n.host.Token(), "DELETE /v1/journal/events?"+strings.Repeat("event_id=e0&", 101), "")
-	n.answers(400, "1m0s or more", n.host.Token(), "PUT /v1/journal/retention", `{"max_age":"5s"}`)
+	n.answers(400, "write months as days", n.host.Token(), "PUT /v1/journal/retention", `{"max_age":"6m"}`)
+	n.answers(400, "max_age is missing", n.host.Token(), "PUT /v1/journal/retention", `{}`)
 	n.answers(200, `"events":2`, n.host.Token(), "GET /v1/stats", "")
 }
 
 func TestEventsGoWhenTheirRetentionEnds(t *testing.T) {
 	withJumpyNode(t, 0, func(t *testing.T, n jumpyNode) {
+		testkit.Check(t, n.DeleteJob(t.Context(), "j")) // its ticks would only slow the test
 		expect := func(want string) {
 			t.Helper()
 			page, err := n.Events(t.Context(), client.EventQuery{})
@@ -87,14 +91,14 @@ func TestEventsGoWhenTheirRetentionEnds(t *testing.T) {
 			}
 		}
 		events := []client.Event{
-			{ID: "a", Time: time.Now().Add(-time.Hour), Text: "Long ago."},
-			{ID: "b", Time: time.Now().Add(-9 * time.Minute), Text: "A while ago."},
+			{ID: "a", Time: time.Now().Add(-2 * time.Hour), Text: "Long ago."},
+			{ID: "b", Time: time.Now().Add(-59 * time.Minute), Text: "A while ago."},
 			{ID: "c", Time: time.Now(), Text: "Just now."},
 		}
 		_, err := n.Ingest(t.Context(), events)
 		testkit.Check(t, err)
-		done, err := n.SetJournalRetention(t.Context(), 10*time.Minute)
-		if kept, _ := n.JournalRetention(t.Context()); done.Deleted != 1 || kept != 10*time.Minute {
+		done, err := n.SetJournalRetention(t.Context(), time.Hour)
+		if kept, _ := n.JournalRetention(t.Context()); done.Deleted != 1 || kept != time.Hour {
 			t.Fatalf("got %+v and %s, %v", done, kept, err)
 		}
 		if again, err := n.Ingest(t.Context(), events); again != (client.Ingested{Duplicates: 2, Expired: 1}) {
@@ -104,8 +108,13 @@ func TestEventsGoWhenTheirRetentionEnds(t *testing.T) {
 		n.pass(400*day, 30*time.Second)
 		n.pass(0, 20*time.Second)
 		expect("bc")
-		time.Sleep(80 * time.Second)
+		first, err := n.Events(t.Context(), client.EventQuery{Limit: 1})
+		testkit.Check(t, err)
+		time.Sleep(7 * time.Minute)
 		expect("c")
+		if rest, err := n.Events(t.Context(), client.EventQuery{After: first.Next}); len(rest.Events) != 1 {
+			t.Errorf("going on after an event that has expired gave %+v, %v", rest, err)
+		}
 		if text := n.summaries(); strings.Contains(text, "ago") || !strings.Contains(text, "Just now") {
 			t.Errorf("the summaries are:\n%s", text)
 		}

@@ -4,6 +4,9 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
+	"strconv"
+	"strings"
+	"time"
 
 	"github.com/labstack/echo/v4"
 
@@ -48,7 +51,28 @@ func selectedEvents(c echo.Context) (journal.Selection, error) {
 		}
 	}
 	times, err := timeRange(c)
-	return journal.Selection{IDs: query["event_id"], Session: query.Get("session_id"), TimeRange: times}, err
+	if err != nil {
+		return none, err
+	}
+	// Any digits are some number of milliseconds. If they were meant as a date, all events would be deleted.
+	if err := requirePlausible("from", query.Get("from"), times.From); err != nil {
+		return none, err
+	}
+	if err := requirePlausible("to", query.Get("to"), times.To); err != nil {
+		return none, err
+	}
+	return journal.Selection{IDs: query["event_id"], Session: query.Get("session_id"), TimeRange: times}, nil
+}
+
+// requirePlausible refuses a time that is written as a number other than 0, and is far from our age.
+func requirePlausible(name, text string, at time.Time) error {
+	number, err := strconv.ParseFloat(strings.TrimSpace(text), 64)
+	isMillis := err == nil && int64(number) == at.UnixMilli()
+	if isMillis && number != 0 && (at.Year() < 1990 || at.Year() > 2200) {
+		return wire.Errorf(wire.Invalid, "%s is %.40s, which as Unix milliseconds is %s; write the time in that form",
+			name, text, at.Format(time.RFC3339))
+	}
+	return nil
 }
 
 func (s *Server) getRetention(c echo.Context) error {
@@ -57,7 +81,14 @@ func (s *Server) getRetention(c echo.Context) error {
 }
 
 func (s *Server) putRetention(c echo.Context) error {
-	return withJSON(s, c, smallBody, func(retention wire.JournalRetention) error {
+	type body struct {
+		MaxAge *wire.Duration `json:"max_age"`
+	}
+	return withJSON(s, c, smallBody, func(given body) error {
+		if given.MaxAge == nil {
+			return wire.Errorf(wire.Invalid, `max_age is missing; give "0s" to keep events for good`)
+		}
+		retention := wire.JournalRetention{MaxAge: *given.MaxAge}
 		ctx, done := s.untilDraining(c)
 		defer done()
 		deleted, err := s.Journal.SetRetention(ctx, retention)

@@ -39,6 +39,10 @@ func parseNumber(text string, from origin) (time.Time, error) {
 	if at, isDate, err := parseCompact(text, from); isDate {
 		return at, err
 	}
+	if from == inText && looksLikeOtherDate(text) {
+		return time.Time{}, wire.Errorf(wire.Invalid,
+			"%.40s could be a date or Unix milliseconds; write the time as 2024-01-15T09:30:00Z", text)
+	}
 	// The syntax is checked, and a number out of range comes back as infinity.
 	number, _ := strconv.ParseFloat(text, 64)
 	for _, unit := range otherUnits {
@@ -58,16 +62,28 @@ func parseNumber(text string, from origin) (time.Time, error) {
 	return time.UnixMilli(int64(min(max(number, -1e3), 1e15))), nil
 }
 
+// looksLikeOtherDate reports whether digits could be a date or a time of day that we don't read, since
+// the order of its parts, or its century, is a guess.
+func looksLikeOtherDate(text string) bool {
+	// No program pads milliseconds with zeros.
+	if len(text) > 1 && text[0] == '0' && text[1] != '.' {
+		return true
+	}
+	for _, layout := range []string{"060102", "02012006", "01022006", "2006.01"} {
+		if at, err := time.Parse(layout, text); err == nil && at.Year() >= 1900 && at.Year() < 2100 {
+			return true
+		}
+	}
+	// With a later year these digits are milliseconds of the 1980s or 1990s, which real events have.
+	at, err := time.Parse("060102150405", text)
+	return err == nil && at.Year() >= 2000 && at.Year() < 2032
+}
+
 // parseCompact reports whether digits look like a date. If so it reads them, or says why it does not.
 func parseCompact(text string, from origin) (at time.Time, isDate bool, err error) {
 	digits, _, _ := strings.Cut(text, ".")
 	if len(digits) < yearDigits || len(digits) > secondDigits || strings.Trim(text, "0123456789.") != "" {
 		return at, false, nil
-	}
-	const shortYearLayout = "060102"
-	if short, err := time.Parse(shortYearLayout, text); err == nil && from == inText {
-		return at, true, wire.Errorf(wire.Invalid, "%s could be a date or Unix milliseconds; write the time as %s",
-			text, short.Format(time.DateOnly))
 	}
 	year := digits[:yearDigits]
 	if year < "1970" || year > "2099" {

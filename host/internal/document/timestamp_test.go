@@ -48,6 +48,9 @@ func TestAnEventsTimeIsReadRightOrRefusedByName(t *testing.T) {
 		`"timestamp":"2024"`:              "timestamp: 2024 could be a year",
 		`"timestamp":"20241501"`:          "timestamp: 20241501 looks like a compact date, but is no valid one",
 		`"timestamp":20241501093000`:      "timestamp: 20241501093000 looks like a compact date, but is no valid one",
+		`"timestamp":"01152024"`:          "timestamp: 01152024 could be a date",
+		`"timestamp":"12312024"`:          "timestamp: 12312024 could be a date",
+		`"timestamp":"240115093000"`:      "timestamp: 240115093000 could be a date",
 		`"timestamp":"0x1p40"`:            `timestamp: "0x1p40" is not a time`,
 		`"timestamp":"01/02/2024"`:        `timestamp: "01/02/2024" is not a time`,
 
@@ -85,7 +88,7 @@ func TestNoUsualSpellingIsReadAsAnotherTime(t *testing.T) {
 		for _, text := range []string{
 			fmt.Sprint(at.Unix()), fmt.Sprint(at.UnixMicro()), fmt.Sprint(at.UnixNano()),
 			at.Format("2006"), at.Format("200601"), at.Format("060102"), at.Format("2006010215"),
-			at.Format("200601021504"),
+			at.Format("200601021504"), at.Format("02012006"), at.Format("2006.01"),
 		} {
 			if got, err := ParseTime(text); wire.CodeOf(err) != wire.Invalid {
 				t.Fatalf("%s gave %v, %v", text, got, err)

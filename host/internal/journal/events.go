@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
+	"encoding/hex"
 	"encoding/json"
+	"strings"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/codec"
@@ -92,13 +94,13 @@ func (s *Service) Events(ctx context.Context, q EventQuery) (wire.EventPage, err
 func runEvents(t *system.Txn, q EventQuery) (page wire.EventPage, _ error) {
 	start := q.startKey()
 	if q.After != "" {
-		at, found := t.Get(keyID + q.After)
-		if !found {
-			return page, wire.Errorf(wire.NotFound,
-				"there is no event %.80q to go on after; if it was deleted, give its time as from", q.After)
+		at, err := positionAfter(t, q.After)
+		if err != nil {
+			return page, err
 		}
-		start = max(start, string(at)+"\x00")
+		start = max(start, at.key()+"\x00")
 	}
+	all := loadTotals(t)
 	seen, size := 0, 0
 	t.Scan(keyEvent, start, func(key string, value []byte) bool {
 		if !q.has(positionOf(key).time()) {
@@ -110,10 +112,29 @@ func runEvents(t *system.Txn, q EventQuery) (page wire.EventPage, _ error) {
 		}
 		if seen, size = seen+1, size+len(value); seen == stepCount || size >= stepSize || len(page.Events) == q.Limit {
 			page.Next = e.ID
+			// An id is no use once its event is deleted, so a journal that deletes gives a position.
+			if all.Erased > 0 || all.MaxAge > 0 {
+				page.Next = cursorPrefix + hex.EncodeToString([]byte(key))
+			}
 		}
 		return page.Next == ""
 	})
 	return page, nil
+}
+
+const cursorPrefix = "at-"
+
+// positionAfter reads an EventQuery's After.
+func positionAfter(t *system.Txn, after string) (position, error) {
+	if key, found := t.Get(keyID + after); found {
+		return positionOf(string(key)), nil
+	}
+	digits, isCursor := strings.CutPrefix(after, cursorPrefix)
+	if at, valid := positionOfDocument(digits); isCursor && valid {
+		return at, nil
+	}
+	return position{}, wire.Errorf(wire.NotFound,
+		"there is no event %.80q to go on after; if it was deleted, give its time as from", after)
 }
 
 // Event gives one by its id.

@@ -48,16 +48,18 @@ func TestWordsAreFoundAsPeopleTypeThem(t *testing.T) {
 		1:  "can't read app.settings.toml: ERR_DISK_FULL",
 		2:  "The router’s lamp and Priya's cable",
 		3:  "Crème brûlée in São Paulo, then cafe\u0301 on Große Straße in Łódź",
-		4:  "\x1b[1;33mWarn\x1b[0ming from #033[32mnginx#033[0m \x1b]8;;http://h\x07link\x1b]8;;\x07",
+		4:  "\x1b[1;33mWarn\x1b[0ming from #033[32mnginx#033[0m \x1b]8;;http://grafana\x07link\x1b]8;;\x07",
 		5:  "tenant:acme called HTTPServer.closeAll on v1.2.3 at 10.0.0.1",
 		6:  "other.toml has v1.3.2 at 10.1.0.0, and a file was not found with no exception",
 		7:  "Ёлка ΟΔΌΣ İstanbul мой soft\u00adware",
 		8:  "мои カード कम",
 		9:  "カート काम",
 		10: "l'été d'avant",
+		11: "watch youtube with redis:v7.2.4 at 192.168.0.1,192.168.0.2 for order,12345,67890",
+		12: "you take the tube with v7.5.2, and retry 1 after 5s, for two APIs and URLs",
 	}...)
 	for words, want := range map[string]string{
-		"FileNotFoundException": "0 6", "filenotfoundexception": "0", "io.FileNotFoundException": "0", "orders": "0",
+		"FileNotFoundException": "0", "filenotfoundexception": "0", "io.FileNotFoundException": "0", "load": "0",
 		"settings": "1", "settings.toml": "1", "disk_full": "1", "ERR_DISK_FULL": "1", "disk": "1",
 		"router": "2", "router's": "2", "priya": "2", "s": "",
 		"creme": "3", "BRULEE": "3", "café": "3", "cafe": "3", "strasse": "3", "lodz": "3", "sao": "3",
@@ -65,6 +67,8 @@ func TestWordsAreFoundAsPeopleTypeThem(t *testing.T) {
 		"acme": "5", "tenant:acme": "5", "server": "5", "close": "5", "v1.2.3": "5", "10.0.0.1": "5", "10": "",
 		"елка": "7", "οδος": "7", "istanbul": "7", "software": "7",
 		"мой": "7", "мои": "8", "कम": "8", "काम": "9", "ード": "8 9", "ド": "8",
+		"YouTube": "11", "v7.2.4": "11", "192.168.0.2": "11", "12345": "11", "v7.2": "", "1.5s": "",
+		"api": "12", "url": "12", "ls": "", "grafana": "4",
 		"ete": "10", "avant": "10", "...": "",
 	} {
 		if got := numbersFound(t, x, words); got != want {
@@ -81,6 +85,7 @@ func TestAHitShowsThePlaceThatMatches(t *testing.T) {
 		{filler + "the disk is slow " + filler + "the disk is full " + filler, "disk full", "the disk is full"},
 		{strings.Repeat("无关", 900) + "连接超时" + strings.Repeat("无关", 900), "超时", "连接超时"},
 		{"ล่ม " + filler + "at com.shop.Cart.add " + filler, "cart", "at com.shop.Cart.add"},
+		{filler + filler + "Happy DÉPLOYING " + filler, "happiness deploys", "Happy DÉPLOYING"},
 		{filler + "last", "last", "here last"},
 	} {
 		hit := wire.Hit{Text: c.text}
@@ -90,6 +95,16 @@ func TestAHitShowsThePlaceThatMatches(t *testing.T) {
 		}
 		if hit.Text != c.text && (len(c.text) <= maxHitSize || !strings.Contains(hit.Text, c.passage)) {
 			t.Errorf("%q gave the text %q", c.words, hit.Text)
+		}
+	}
+}
+
+func TestAMatchIsFoundWhereverItIsInALongText(t *testing.T) {
+	for before := 1000; before < 1100; before++ {
+		hit := wire.Hit{Text: "disk " + strings.Repeat("x ", before) + "the disk is full" + strings.Repeat(" y", 2000)}
+		termsOf("disk full").focus(&hit)
+		if !strings.Contains(hit.Passage, "the disk is full") {
+			t.Fatalf("after %d words the passage is %q", before, hit.Passage)
 		}
 	}
 }

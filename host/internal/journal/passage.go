@@ -13,12 +13,18 @@ import (
 // A hit's text is cut to maxHitSize bytes, and its passage to hitPassageSize.
 const maxHitSize, hitPassageSize = 1000, 120
 
+const spaces = " \t\n"
+
 // termSet has the terms of a query.
 type termSet map[string]bool
 
-func termsOf(words string) termSet {
+func termsOf(query string) termSet {
+	var tokens analysis.TokenStream
+	for _, word := range words([]byte(withoutColours(query))) {
+		tokens = append(append(tokens, word), splitAtPunctuation(word)...)
+	}
 	terms := termSet{}
-	for _, token := range (analyzer{}).Analyze([]byte(withoutColours(words))) {
+	for _, token := range toTerms(tokens) {
 		terms[string(token.Term)] = true
 	}
 	return terms
@@ -36,14 +42,56 @@ func (terms termSet) focus(hit *wire.Hit) (matches bool) {
 }
 
 // bestMatch gives the first of the stretches of text that fit in a passage and have the most of the terms.
-// A term counts once, and by its length, since a longer word usually says more.
+// Analysis is slow, so it goes through the text in pieces, and passes over those that can't be better.
 func (terms termSet) bestMatch(text string) (start, end int) {
+	const pieceSize = 2 << 10
+	bestWeight := 0
+	for from := 0; from < len(text); from = wordBoundary(text, from+pieceSize) {
+		// The pieces overlap, so that each stretch is whole in one of them.
+		piece := text[from:wordBoundary(text, from+pieceSize+2*hitPassageSize)]
+		if len(text) > pieceSize && terms.mostWeight(piece) <= bestWeight {
+			continue
+		}
+		first, last, weight := terms.bestIn(piece)
+		if weight > bestWeight {
+			start, end, bestWeight = from+first, from+last, weight
+		}
+	}
+	return start, end
+}
+
+// wordBoundary gives the first space at or soon after an offset, or failing that the start of a character.
+func wordBoundary(text string, at int) int {
+	at = min(at, len(text))
+	if space := strings.IndexAny(text[at:min(at+hitPassageSize, len(text))], spaces); space >= 0 {
+		return at + space
+	}
+	for at < len(text) && !utf8.RuneStart(text[at]) {
+		at++
+	}
+	return at
+}
+
+// mostWeight is a quick upper bound of what bestIn can find. It relies on a stem being the start
+// of its word but for the last letter, as "happi" is of "happy".
+func (terms termSet) mostWeight(piece string) (weight int) {
+	folded := string(fold([]byte(piece)))
+	for term := range terms {
+		if strings.Contains(folded, term[:max(len(term)-1, 1)]) {
+			weight += len(term)
+		}
+	}
+	return weight
+}
+
+// bestIn weighs a stretch by the lengths of the different terms in it, since a longer word usually says more.
+func (terms termSet) bestIn(text string) (start, end, bestWeight int) {
 	tokens := analyzer{}.Analyze([]byte(text))
 	tokens = slices.DeleteFunc(tokens, func(token *analysis.Token) bool { return !terms[string(token.Term)] })
 	slices.SortStableFunc(tokens, func(a, b *analysis.Token) int { return a.End - b.End })
 
 	counts := map[string]int{}
-	first, weight, bestWeight := 0, 0, 0
+	first, weight := 0, 0
 	for last, token := range tokens {
 		counts[string(token.Term)]++
 		if counts[string(token.Term)] == 1 {
@@ -66,7 +114,7 @@ func (terms termSet) bestMatch(text string) (start, end int) {
 		}
 	}
 	// Normalizing can change an ideograph's length, and with it the offsets.
-	return min(start, len(text)), min(end, len(text))
+	return min(start, len(text)), min(end, len(text)), bestWeight
 }
 
 // excerpt gives up to size bytes of text around the stretch from start to end, and marks where it has cut.
@@ -79,7 +127,6 @@ func excerpt(text string, start, end, size int) string {
 	to := min(from+size, len(text))
 
 	// It cuts between words where it can, and never within a character.
-	const spaces = " \t\n"
 	if space := strings.IndexAny(text[from:start], spaces); from > 0 && space >= 0 {
 		from += space + 1
 	}

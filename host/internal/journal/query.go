@@ -26,7 +26,7 @@ func wordsQuery(field, text string) query.Query {
 	var alternatives []query.Query
 	var simple analysis.TokenStream
 	for _, word := range words([]byte(withoutColours(text))) {
-		if len(parts(word)) > 0 {
+		if splitAtPunctuation(word) != nil {
 			alternatives = append(alternatives, compoundQuery(field, word))
 		} else {
 			simple = append(simple, word)
@@ -46,19 +46,19 @@ func termQueries(field string, tokens analysis.TokenStream) (queries []query.Que
 	return queries
 }
 
-// compoundQuery matches a word itself, or all of its parts. So config.yaml finds app.config.yaml, and not every
-// YAML file. A word with several numbers, such as v1.2.3, matches only itself, since parts have no order.
+// compoundQuery matches a word itself, or all of the parts between its punctuation. So config.yaml finds
+// app.config.yaml, and not every YAML file. Changes of case don't split a query, or YouTube would find "you
+// take the tube". A word with several numbers, such as 1,000, matches only itself, since parts have no order.
 func compoundQuery(field string, word *analysis.Token) query.Query {
-	var required []query.Query
+	pieces := splitAtPunctuation(word)
 	numbers := 0
-	for _, part := range parts(word) {
-		if !bytes.ContainsFunc(part.Term, unicode.IsLetter) {
+	for _, piece := range pieces {
+		if !bytes.ContainsFunc(piece.Term, unicode.IsLetter) {
 			numbers++
 		}
-		required = append(required, compoundQuery(field, part))
 	}
 	alternatives := termQueries(field, analysis.TokenStream{word})
-	if len(required) > 0 && numbers < 2 {
+	if required := termQueries(field, pieces); len(required) > 0 && numbers < 2 {
 		alternatives = append(alternatives, bleve.NewConjunctionQuery(required...))
 	}
 	return bleve.NewDisjunctionQuery(alternatives...)

@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	minRetention = time.Minute
+	// minRetention also keeps "6m", meant as months, from deleting nearly everything.
+	minRetention = time.Hour
 	// retentionCheck is how often the owner looks for events that are past the retention.
 	retentionCheck = 5 * time.Second
 )
@@ -32,7 +33,7 @@ func (s *Service) SetRetention(ctx context.Context, retention wire.JournalRetent
 	maxAge := time.Duration(retention.MaxAge)
 	if maxAge != 0 && maxAge < minRetention {
 		return wire.DeletedEvents{}, wire.Errorf(wire.Invalid,
-			"max_age is %s; it must be %s or more, or 0s to keep events for good", maxAge, minRetention)
+			"max_age is %s; it must be 1h or more, or 0s to keep events for good; write months as days, as in 180d", maxAge)
 	}
 	if err := s.requireUpgrade(ctx, "the journal can't have a retention"); err != nil {
 		return wire.DeletedEvents{}, err

@@ -50,16 +50,25 @@ func appendWithParts(tokens analysis.TokenStream, word *analysis.Token) analysis
 	return tokens
 }
 
-// colourCodes matches a terminal's control sequences, and colours whose escape character a logger has spelled out.
-var colourCodes = regexp.MustCompile(
-	`\x1b\[[0-?]*[ -/]*[@-~]|\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)|\x1b\(B|(?:#033|\\033|\\x1[bB]|\\u001[bB]|\^\[)\[[0-9;]*m`)
+var (
+	// colourCodes matches a terminal's control sequences, and colours whose escape character a logger has spelled out.
+	colourCodes = regexp.MustCompile(`\x1b\[[0-?]*[ -/]*[@-~]|\x1b\(B|(?:#033|\\033|\\x1[bB]|\\u001[bB]|\^\[)\[[0-9;]*m`)
+	// terminalCommands matches the sequences that have text of their own, such as a link's address or a window's title.
+	terminalCommands = regexp.MustCompile(`\x1b\](?:8;[^;\x07\x1b\n]*|\d+);([^\x07\x1b\n]*)(?:\x07|\x1b\\)`)
+)
 
 // withoutColours comes before any analysis, since the last letter of a code would otherwise join the next word.
 func withoutColours(text string) string {
-	if !strings.ContainsAny(text, "\x1b[") {
-		return text
+	if strings.Contains(text, "\x1b]") {
+		text = terminalCommands.ReplaceAllString(text, " $1 ")
 	}
-	return colourCodes.ReplaceAllLiteralString(text, "")
+	// Every code has one of these, and looking for them is far quicker than matching.
+	for _, mark := range [...]string{"\x1b", "033[", "1b[", "1B[", "^[["} {
+		if strings.Contains(text, mark) {
+			return colourCodes.ReplaceAllLiteralString(text, "")
+		}
+	}
+	return text
 }
 
 // unspaced is text in the scripts for which Unicode's rules find no words, and which Bleve would drop.
@@ -90,37 +99,41 @@ func words(text []byte) analysis.TokenStream {
 }
 
 // parts splits a compound word at its punctuation, or else where its case changes, as in NullPointerException.
-// It gives nothing for a simple word, nor for a number such as 3.14 or an IP address.
+// It gives nothing for a simple word.
 func parts(word *analysis.Token) analysis.TokenStream {
-	if word.Type == analysis.Ideographic || !bytes.ContainsFunc(word.Term, unicode.IsLetter) {
-		return nil
-	}
-	if bytes.ContainsFunc(word.Term, unicode.IsPunct) {
-		return splitAtPunctuation(word)
+	if found := splitAtPunctuation(word); found != nil {
+		return found
 	}
 	// Anything longer is encoded data, whose changes of case mean nothing.
 	const maxIdentifierSize = 80
-	if len(word.Term) <= maxIdentifierSize && bytes.ContainsFunc(word.Term, unicode.IsUpper) {
-		return splitAtCase(word)
+	if len(word.Term) > maxIdentifierSize {
+		return nil
 	}
-	return nil
+	return splitAtCase(word)
 }
 
 func partOf(word *analysis.Token, start, end int) *analysis.Token {
 	return &analysis.Token{Term: word.Term[start:end], Start: word.Start + start, End: word.Start + end}
 }
 
+// splitAtPunctuation keeps a dot between digits, since the parts of a version or an IP address say nothing alone.
 func splitAtPunctuation(word *analysis.Token) (found analysis.TokenStream) {
+	if word.Type == analysis.Ideographic {
+		return nil
+	}
+	isDigitAt := func(at int) bool { return at >= 0 && at < len(word.Term) && unicode.IsDigit(rune(word.Term[at])) }
 	start := 0
-	// The added full stop ends the last part.
-	for at, r := range string(word.Term) + "." {
-		if !unicode.IsPunct(r) {
+	for at, r := range string(word.Term) {
+		if !unicode.IsPunct(r) || r == '.' && isDigitAt(at-1) && isDigitAt(at+1) {
 			continue
 		}
 		if at > start {
 			found = append(found, partOf(word, start, at))
 		}
 		start = at + utf8.RuneLen(r)
+	}
+	if start > 0 && start < len(word.Term) {
+		found = append(found, partOf(word, start, len(word.Term)))
 	}
 	return found
 }
@@ -129,13 +142,10 @@ func splitAtCase(word *analysis.Token) (found analysis.TokenStream) {
 	start := 0
 	var previous rune
 	for at, r := range string(word.Term) {
-		if at > 0 && unicode.IsUpper(r) {
-			// A capital starts a part after a small letter, and also before one, as in HTTPServer.
-			next, _ := utf8.DecodeRune(word.Term[at+utf8.RuneLen(r):])
-			if unicode.IsLower(previous) || unicode.IsLower(next) {
-				found = append(found, partOf(word, start, at))
-				start = at
-			}
+		// A capital starts a part after a small letter, and also before some, as in HTTPServer.
+		if at > 0 && unicode.IsUpper(r) && (unicode.IsLower(previous) || continuesWord(word.Term[at+utf8.RuneLen(r):])) {
+			found = append(found, partOf(word, start, at))
+			start = at
 		}
 		previous = r
 	}
@@ -143,6 +153,12 @@ func splitAtCase(word *analysis.Token) (found analysis.TokenStream) {
 		found = append(found, partOf(word, start, len(word.Term)))
 	}
 	return found
+}
+
+// continuesWord reports whether text starts with small letters, other than the plural's s of URLs.
+func continuesWord(text []byte) bool {
+	next, _ := utf8.DecodeRune(bytes.TrimPrefix(text, []byte("s")))
+	return unicode.IsLower(next)
 }
 
 // toTerms changes words into terms: without case and accents, in pairs of characters for scripts
