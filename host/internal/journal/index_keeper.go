@@ -55,7 +55,7 @@ func (s *Service) keepIndex(ctx context.Context) {
 		return
 	}
 	defer func() { <-s.searcher.dirLock }()
-	defer s.searcher.close() //nolint:errcheck // one that is damaged is made anew
+	defer s.searcher.close() // its error does not matter, since one that is damaged is made anew
 	s.openStoredIndex(ctx)
 
 	for system.Sleep(ctx, gatherPause) {
