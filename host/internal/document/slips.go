@@ -16,10 +16,11 @@ var standardTags = []string{
 	"!!str", "!!int", "!!float", "!!bool", "!!null", "!!timestamp", "!!map", "!!seq", "!!merge",
 }
 
-// freeText has the keys at and under which any text is a valid value, so that no later check notices a lost one.
-var freeText = []string{
-	"config", "env", "secrets", "labels", "headers", "input", "key", "token", "cluster_secret", "ice_credential",
-}
+// Any text is a valid value at the freeTextKeys, and within the freeTextMappings, so no later check notices a lost one.
+var (
+	freeTextKeys     = []string{"input", "key", "token", "cluster_secret", "ice_credential"}
+	freeTextMappings = []string{"config", "env", "secrets", "labels", "headers"}
+)
 
 var (
 	// commentInJSON is for unquoted text among quoted keys. The // of a URL comes after a colon.
@@ -33,8 +34,8 @@ var (
 	// anchorInWord and blockInWord match syntax that the parser splits off from the rest of a word.
 	anchorInWord = regexp.MustCompile(`^&[\w-]+[^\w\s-]`)
 	blockInWord  = regexp.MustCompile(`^[|>][0-9+-]*#`)
-	// hashForValue is a # straight after a key, without the space that starts most comments.
-	hashForValue = regexp.MustCompile(`^[^#\n]*:[ \t]+#+[^\s#]`)
+	// hashForValue is one word that starts with #, straight after a key. With a space in it, it is a comment.
+	hashForValue = regexp.MustCompile(`^[^#\n]*:[ \t]+#+[^\s#]\S*[ \t]*(\n|$)`)
 )
 
 // slipFinder needs the text besides the nodes, since the parser keeps no trace of some slips.
@@ -122,12 +123,13 @@ func (f *slipFinder) checkMapping(n *yaml.Node, in surroundings) error {
 			return err
 		}
 		inner := in
-		inner.freeText = in.freeText || slices.Contains(freeText, key.Value) || isExtension(key.Value)
+		inner.freeText = in.freeText || slices.Contains(freeTextKeys, key.Value) || isExtension(key.Value)
 		if isBlank(value) {
 			if err := f.checkBlank(key, inner); err != nil {
 				return err
 			}
 		}
+		inner.freeText = inner.freeText || slices.Contains(freeTextMappings, key.Value)
 		if err := f.check(value, inner); err != nil {
 			return err
 		}

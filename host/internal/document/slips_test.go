@@ -74,13 +74,13 @@ func TestWhatOnlyLooksLikeASlipIsAccepted(t *testing.T) {
 		"|\n    // a\n    !b": "// a\n!b", "[/*, /*/a, //h/p]": `["/*","/*/a","//h/p"]`,
 		"{a: , b: ~}":                        `{"a":null,"b":null}`,
 		`{"u": http://h/p, "v": "/* a */",}`: `{"u":"http://h/p","v":"/* a */"}`, "\n    /*: a": `{"/*":"a"}`,
-		"\n    //h/:token: a": `{"//h/:token":"a"}`, "\n    a:\n    b: ~": `{"a":null,"b":null}`,
+		"#none yet": "", "\n    //h/:token: a": `{"//h/:token":"a"}`, "\n    a:\n    b: ~": `{"a":null,"b":null}`,
 	} {
 		if got, err := DecodePool([]byte("config:\n  k: " + written)); err != nil || got.Config["k"] != want {
 			t.Errorf("%q gave %q, %v; want %q", written, got.Config["k"], err, want)
 		}
 	}
-	if _, err := DecodePool([]byte("engine: #wasmtime\nskills: #none")); err != nil {
+	if _, err := DecodePool([]byte("engine: #wasmtime\nskills: #none\nconfig: #none\nallow:\n  env: #A: b")); err != nil {
 		t.Error(err)
 	}
 }

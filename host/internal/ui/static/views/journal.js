@@ -103,7 +103,7 @@ export default function journal() {
     if (!search?.hits) return search?.problem && h("p.problem", { role: "alert" }, search.problem);
     return card(`Results for “${search.query}”`, search.partial ? "The index is still catching up" : plural(search.hits.length, "hit"), search.hits.length
       ? h("div.hits", null, search.hits.map((hit) => h("button", { onclick: pick(hit.node_id, hit.event_id ? [hit.event_id] : []) },
-        hit.node_id ? badge(hit.node_id.split(":")[1], "accent") : badge("event"), h("span.body", null, hit.passage), h("span.hint", null, utc(hit.timestamp).slice(0, 16)))))
+        hit.node_id ? badge(hit.node_id.split(":")[1], "accent") : badge("event"), h("span.body", null, hit.passage ?? cut(hit.text)), h("span.hint", null, utc(hit.timestamp).slice(0, 16)))))
       : empty("journal", "Nothing matches", "Search takes plain words, and looks through events and summaries."));
   }
 
