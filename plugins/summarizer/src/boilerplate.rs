@@ -1,11 +1,11 @@
 //! Recognizing lines that tools write, or that quote someone else: they are not what an event says.
+//! A line is left out only if its form is certain. One that merely resembles such a form is ranked last.
 
-use crate::reference;
-use crate::terms::terms;
+use crate::{notice, reference};
 
-/// A trailer whose key ends like this is one whatever its value.
+/// A trailer whose key ends like this is one if its value is a name or a single token.
 const TRAILER_ENDINGS: [&str; 6] = ["-by", "-id", "-revid", "-url", "-on", "-with"];
-/// Headers of commits and mails, which are such whatever their value too.
+/// Headers of commits and mails, which are such whatever their value.
 const HEADERS: [&str; 7] = [
     "cc",
     "bcc",
@@ -15,12 +15,59 @@ const HEADERS: [&str; 7] = [
     "reviewers",
     "differential revision",
 ];
-/// A line that starts with one of these says nothing if only references and numbers follow.
-const POINTERS: [&str; 21] = [
-    "fix", "fixes", "fixed", "close", "closes", "closed", "resolves", "ref", "refs", "see", "also",
-    "bug", "issue", "link", "part", "related", "commit", "merge", "pr", "reverts", "cherry",
+/// Headers that are such if their value is an address.
+const PERSON_HEADERS: [&str; 8] = [
+    "author",
+    "commit",
+    "committer",
+    "reviewer",
+    "from",
+    "to",
+    "cc",
+    "reply-to",
 ];
-const OPENINGS: [&str; 15] = [
+/// A line of these words says nothing if the rest of it is references.
+const POINTERS: [&str; 38] = [
+    "fix",
+    "fixes",
+    "fixed",
+    "close",
+    "closes",
+    "closed",
+    "resolves",
+    "ref",
+    "refs",
+    "reference",
+    "references",
+    "see",
+    "also",
+    "bug",
+    "bugs",
+    "bugzilla",
+    "tracker",
+    "issue",
+    "issues",
+    "link",
+    "url",
+    "part",
+    "related",
+    "commit",
+    "merge",
+    "request",
+    "pr",
+    "reverts",
+    "reversing",
+    "cherry",
+    "picked",
+    "this",
+    "and",
+    "for",
+    "from",
+    "in",
+    "of",
+    "to",
+];
+const MERGE_OPENINGS: [&str; 8] = [
     "Merge pull request #",
     "Merge branch '",
     "Merge branches '",
@@ -28,55 +75,72 @@ const OPENINGS: [&str; 15] = [
     "Merge remote branch",
     "Merge tag '",
     "Merge commit '",
-    "Merged in ",
     "See merge request ",
-    "This reverts commit ",
-    "(cherry picked from commit ",
-    "Traceback (most recent call last)",
-    "diff --git ",
-    "@@ -",
-    "Sent from my ",
 ];
-const NOTICE_MARKS: [&str; 6] = ["-->", "<--", "***", "-!-", "===", "---"];
-const NOTICE_WORDS: [&str; 9] = [
-    " joined",
-    " left",
-    " quit",
-    " known as ",
-    " mode",
-    " connected",
-    " disconnected",
-    " changed nick",
-    " kicked",
-];
+const TOOL_OPENINGS: [&str; 3] = ["Traceback (most recent call last)", "diff --git ", "@@ -"];
 
-/// Says if a trimmed line is boilerplate. The first line of an event may look like a trailer, as `add-on: …` does.
-pub fn is_boilerplate(line: &str, is_first: bool) -> bool {
-    is_chat_notice(line)
-        || line.starts_with("> ")
-        || line.starts_with(">>")
-        || matches!(line, ">" | "Conflicts:" | "# Conflicts:")
+/// Says if a trimmed line is boilerplate wherever it stands, even as the message of a log record.
+pub fn is_generated(line: &str) -> bool {
+    notice::is_certain(line)
+        || matches!(line, "Conflicts:" | "# Conflicts:")
         || line.starts_with("#\t") // a file in that list of conflicts
-        || OPENINGS.iter().any(|opening| line.starts_with(opening))
-        || (line.ends_with("wrote:") && (line.starts_with("On ") || has_email(line)))
-        || is_trailer(line, is_first)
-        || is_pointer(line)
+        || TOOL_OPENINGS.iter().any(|opening| line.starts_with(opening))
+        || is_merge(line)
         || is_stack_frame(line)
         || is_file_list(line)
+}
+
+/// Says if a trimmed line of a commit or a mail is boilerplate.
+/// The first line of an event may look like a trailer, as `add-on: …` does.
+pub fn is_boilerplate(line: &str, is_first: bool) -> bool {
+    let device = line.strip_prefix("Sent from my ").filter(|_| !is_first);
+    is_generated(line)
+        || is_attribution(line)
+        || is_trailer(line, is_first)
+        || device.is_some_and(|device| device.split(' ').count() <= 2)
+}
+
+/// Says if a line that was kept may be boilerplate after all.
+pub fn is_doubtful(line: &str) -> bool {
+    // In "> 90% of requests fail", the sign compares.
+    let compares = |text: &str| text.starts_with(|c: char| c.is_ascii_digit() || "$€£".contains(c));
+    after_quote_mark(line).is_some_and(|text| !compares(text))
+        || notice::is_possible(line)
+        || is_pointer(line)
+}
+
+/// Gives the text of a line that is marked as a quotation.
+pub fn after_quote_mark(line: &str) -> Option<&str> {
+    let is_marked = line == ">" || line.starts_with("> ") || line.starts_with(">>");
+    is_marked.then(|| line.trim_start_matches(['>', ' ']))
+}
+
+/// Says if the line introduces the quotation of an earlier mail.
+pub fn is_attribution(line: &str) -> bool {
+    line.ends_with("wrote:") && ((line.starts_with("On ") && line.contains(',')) || has_email(line))
+}
+
+/// Says if it names what was merged, and says nothing more.
+fn is_merge(line: &str) -> bool {
+    if line.starts_with("Merged in ") {
+        return line.contains(" (pull request #") && line.ends_with(')');
+    }
+    let Some(rest) = MERGE_OPENINGS
+        .iter()
+        .find_map(|opening| line.strip_prefix(opening))
+    else {
+        return false;
+    };
+    let is_link = |word: &str| matches!(word, "of" | "from" | "into" | "in" | "and" | "to");
+    let mut pairs = rest.split(' ').zip(rest.split(' ').skip(1));
+    pairs.all(|(before, word)| {
+        is_link(before) || is_link(word) || !word.chars().all(char::is_alphabetic)
+    })
 }
 
 /// Says if all that follows the line in a mail is a signature or an earlier mail.
 pub fn ends_message(untrimmed: &str) -> bool {
     untrimmed == "-- " || untrimmed.starts_with("-----Original Message-----")
-}
-
-/// Says if a line of a chat tells only who came or went.
-pub fn is_chat_notice(line: &str) -> bool {
-    let is_marked = NOTICE_MARKS.iter().any(|mark| line.starts_with(mark));
-    (is_marked && NOTICE_WORDS.iter().any(|words| line.contains(words)))
-        || (line.starts_with("* ") && (line.contains(" is away") || line.contains(" is back (")))
-        || line.ends_with("has joined the channel")
-        || line.ends_with("has left the channel")
 }
 
 /// Cuts off a sign-off that has been run into the line before it.
@@ -102,19 +166,30 @@ fn is_trailer(line: &str, is_first: bool) -> bool {
     if key.len() > 40 || !key.is_ascii() {
         return false;
     }
-    let key = key.to_ascii_lowercase();
+    let (key, value) = (key.to_ascii_lowercase(), value.trim());
     let words = key.split(' ').count();
-    // Such as `Author: Kim <kim@example.com>` and `Reported by: kim@example.com`.
-    let names_person = words <= 3 && is_person(value.trim());
-    let is_date = matches!(key.as_str(), "date" | "sent") && value.contains(':');
-    let has_trailer_key = words == 1 && TRAILER_ENDINGS.iter().any(|ending| key.ends_with(ending));
+    let has_no_small_word = !value
+        .split(' ')
+        .any(|word| word.starts_with(char::is_lowercase));
+    let is_name = has_no_small_word || !value.contains(' ') || has_email(value);
+    let is_credit = words == 1 && key.ends_with("-by");
+    let is_header = PERSON_HEADERS.contains(&key.as_str()) && is_person(value);
+    let is_date =
+        matches!(key.as_str(), "date" | "sent") && value.contains(':') && has_no_small_word;
     // `Fixes: 1a2b3c4d ("its subject")` quotes an earlier commit.
     let cites_commit = key == "fixes" && value.contains(" (\"");
-    let may_be_subject = is_first && !key.ends_with("-by");
-    names_person
-        || is_date
-        || cites_commit
-        || (!may_be_subject && (has_trailer_key || HEADERS.contains(&key.as_str())))
+    if is_header || is_date || cites_commit || (is_credit && is_name) {
+        return true;
+    }
+    if is_first {
+        return false;
+    }
+    let has_trailer_key = words == 1 && TRAILER_ENDINGS.iter().any(|ending| key.ends_with(ending));
+    is_credit
+        || HEADERS.contains(&key.as_str())
+        || (has_trailer_key && is_name)
+        || (key.ends_with(" by") && is_person(value) && (words == 2 || value.ends_with('>')))
+        || (has_trailer_shape(line) && (is_person(value) || is_pointer(value)))
 }
 
 /// Says if it is an e-mail address, perhaps after a name.
@@ -138,24 +213,30 @@ fn has_email(line: &str) -> bool {
 }
 
 /// Says if a line only points elsewhere, as `Fixes #12`, `Bugzilla: URL` and a bare URL do.
-fn is_pointer(line: &str) -> bool {
-    let has_reference = reference::around(line).nth(1).is_some();
-    let has_number = line
-        .as_bytes()
-        .windows(2)
-        .any(|pair| pair[0] == b'#' && pair[1].is_ascii_digit());
-    if !has_reference && !has_number {
-        return false;
+pub fn is_pointer(line: &str) -> bool {
+    let mut points = false;
+    for (at, piece) in reference::around(line).enumerate() {
+        points |= at > 0;
+        for token in piece.split_whitespace() {
+            let word = token.trim_matches(|c: char| !c.is_alphanumeric());
+            if is_issue_number(token) {
+                points = true;
+            } else if !word.is_empty()
+                && !POINTERS
+                    .iter()
+                    .any(|known| known.eq_ignore_ascii_case(word))
+            {
+                return false;
+            }
+        }
     }
-    let keyed = line
-        .split_once(": ")
-        .filter(|(key, _)| has_reference && key.split(' ').count() <= 2);
-    let is_pointing = |word: &str| {
-        POINTERS
-            .iter()
-            .any(|pointer| pointer.eq_ignore_ascii_case(word))
-    };
-    terms(keyed.map_or(line, |(_, value)| value)).all(|(_, word)| is_pointing(word))
+    points
+}
+
+/// Says if it is like `#12` or `kim/mail#12`.
+fn is_issue_number(token: &str) -> bool {
+    let number = token.trim_end_matches([',', '.', ')']).split_once('#');
+    number.is_some_and(|(_, number)| number.parse::<u64>().is_ok())
 }
 
 /// Knows the frames of Java, JavaScript, Python and Go.
@@ -163,12 +244,19 @@ fn is_stack_frame(line: &str) -> bool {
     let is_call = line.starts_with("at ")
         && line.split(' ').count() <= 5
         && line.contains('.')
-        && (line.ends_with(')') && line.contains(':')
+        && (line.ends_with(')')
+            && line
+                .rsplit(' ')
+                .next()
+                .is_some_and(|place| place.contains(':'))
             || line.ends_with("Method)")
             || line.contains(".js:"));
+    let omitted = line
+        .strip_prefix("... ")
+        .and_then(|rest| rest.strip_suffix(" more"));
     is_call
         || is_python_frame(line)
-        || (line.starts_with("... ") && line.ends_with(" more"))
+        || omitted.is_some_and(|count| count.parse::<u32>().is_ok())
         || (line.starts_with('/') && line.contains(".go:") && line.split(' ').count() <= 2)
         || (line.starts_with("goroutine ") && line.ends_with("]:"))
 }
@@ -181,5 +269,10 @@ pub fn is_python_frame(line: &str) -> bool {
 /// Says if it is a line of git's statistics of changed files.
 fn is_file_list(line: &str) -> bool {
     let is_total = line.contains(" changed, ") && (line.ends_with("(+)") || line.ends_with("(-)"));
-    is_total || (line.ends_with(['+', '-']) && line.contains(" | "))
+    let changes = line
+        .split_once(" | ")
+        .filter(|_| line.ends_with(['+', '-']));
+    let count =
+        changes.and_then(|(_, changes)| changes.trim_end_matches(['+', '-']).strip_suffix(' '));
+    is_total || count.is_some_and(|count| count.trim().parse::<u32>().is_ok())
 }

@@ -1,14 +1,18 @@
 //! Reducing a passage to what it says, as lines that no sentence spans.
 
 use crate::boilerplate::{
-    before_sign_off, ends_message, has_trailer_shape, is_boilerplate, is_python_frame,
+    after_quote_mark, before_sign_off, ends_message, has_trailer_shape, is_attribution,
+    is_boilerplate, is_generated, is_pointer, is_python_frame,
 };
-use crate::{escape, prefix, structured, wrap};
+use crate::{escape, notice, prefix, structured, wrap};
 
 /// Gives the content of a passage. It is empty if the passage is all boilerplate.
 pub fn content(passage: &str) -> String {
     let plain = escape::strip(passage);
-    let mut reader = Reader::default();
+    let mut reader = Reader {
+        is_one_line: !plain.trim().contains('\n'),
+        ..Reader::default()
+    };
     for line in plain
         .lines()
         .flat_map(|line| line.split(['\r', '\u{2028}', '\u{2029}']))
@@ -26,9 +30,7 @@ pub fn content(passage: &str) -> String {
 pub fn first_line(passage: &str) -> String {
     let plain = escape::strip(passage);
     let line = plain.trim_start().lines().next().unwrap_or_default();
-    prefix::parse(line)
-        .map_or(line, |record| record.message)
-        .into()
+    prefix::parse(line).map_or_else(|| line.into(), |record| record.message.into())
 }
 
 #[derive(Default)]
@@ -38,6 +40,11 @@ struct Reader<'a> {
     paragraph: Vec<&'a str>,
     /// Set while the paragraph is a list's item whose later lines are all indented further.
     item_indent: Option<usize>,
+    /// Whether the paragraph's lines had quote marks.
+    is_quote: bool,
+    /// Whether a line such as "On Monday, Kim wrote:" has shown that quotations are from an earlier mail.
+    is_reply: bool,
+    is_one_line: bool,
     has_read_text: bool,
     in_code_fence: bool,
     /// Whether the paragraph has had a trailer, so that lines of that shape are trailers whatever their key.
@@ -60,6 +67,13 @@ impl<'a> Reader<'a> {
         self.skip_deeper_than = None;
         let is_first = !self.has_read_text;
         self.has_read_text = true;
+        self.is_reply |= is_attribution(line);
+        if let Some(quoted) = after_quote_mark(line).filter(|_| !self.in_code_fence) {
+            return self.read_quote(quoted);
+        }
+        if self.is_quote {
+            self.end_paragraph();
+        }
 
         if line.starts_with("```") && !line[3..].contains('`') {
             self.in_code_fence = !self.in_code_fence;
@@ -68,8 +82,8 @@ impl<'a> Reader<'a> {
             self.push_record("", &escape::strip(&message));
         } else if let Some(record) = self.record(line) {
             self.end_paragraph();
-            if !record.label.is_empty() || !is_boilerplate(record.message, true) {
-                self.push_record(record.label, record.message);
+            if !record.label.is_empty() || !is_generated(&record.message) {
+                self.push_record(record.label, &record.message);
             }
         } else if self.is_skipped(line, is_first) {
             if has_trailer_shape(line) {
@@ -80,7 +94,7 @@ impl<'a> Reader<'a> {
             if is_python_frame(line) || line == "Conflicts:" {
                 self.skip_deeper_than = Some(indent);
             }
-        } else if self.in_code_fence || line.starts_with('|') {
+        } else if self.in_code_fence || line.starts_with('|') || notice::is_possible(line) {
             self.push_record("", line);
         } else if let Some(heading) = after_heading_mark(line) {
             self.push_record("", heading);
@@ -96,6 +110,16 @@ impl<'a> Reader<'a> {
         }
     }
 
+    fn read_quote(&mut self, quoted: &'a str) {
+        if !self.is_quote || quoted.is_empty() {
+            self.end_paragraph();
+        }
+        if !self.is_reply && !quoted.is_empty() {
+            self.paragraph.push(quoted);
+            self.is_quote = true;
+        }
+    }
+
     /// A wrapped sentence may have a time or a word such as ERROR at the start of a line.
     fn record(&self, line: &'a str) -> Option<prefix::Record<'a>> {
         prefix::parse(line).filter(|_| !self.is_mid_sentence())
@@ -104,8 +128,10 @@ impl<'a> Reader<'a> {
     /// A wrapped sentence may have a URL or a hash on a line of its own.
     fn is_skipped(&self, line: &str, is_first: bool) -> bool {
         let is_wrapped_reference = self.is_mid_sentence() && !line.contains(' ');
+        // An event that is nothing but `Closed #12` has no better line.
+        let only_points = !self.is_one_line && is_pointer(line);
         (self.in_trailers && has_trailer_shape(line))
-            || (!is_wrapped_reference && is_boilerplate(line, is_first))
+            || (!is_wrapped_reference && (only_points || is_boilerplate(line, is_first)))
     }
 
     /// Drops the lines just before a known trailer that have its shape, unless they open the passage.
@@ -138,7 +164,9 @@ impl<'a> Reader<'a> {
 
     fn end_paragraph(&mut self) {
         let is_hanging = self.item_indent.take().is_some();
-        wrap::push_unwrapped(&mut self.content, &self.paragraph, is_hanging);
+        let mark = if self.is_quote { "> " } else { "" };
+        wrap::push_unwrapped(&mut self.content, &self.paragraph, is_hanging, mark);
+        self.is_quote = false;
         self.paragraph.clear();
     }
 }

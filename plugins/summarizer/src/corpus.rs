@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use crate::boilerplate::is_doubtful;
 use crate::level::split_label;
 use crate::split::{head, sentences};
 use crate::terms::terms;
@@ -26,7 +27,8 @@ pub struct Sentence<'a> {
     pub quotable: bool,
     /// Whether it is the first sentence of a document, such as the subject of a commit.
     pub is_lead: bool,
-    /// Whether it recurs at the end of documents that start differently, as a signature does.
+    /// Whether it recurs at the end of documents that start differently, as a signature does,
+    /// or is on a line that resembles boilerplate.
     pub is_footer: bool,
     /// The first document that has it.
     pub document: usize,
@@ -48,6 +50,8 @@ struct Piece<'a> {
     text: &'a str,
     /// The whole sentence, if this is its start.
     opens: Option<&'a str>,
+    /// The line of content that it is part of.
+    line: &'a str,
 }
 
 impl<'a> Corpus<'a> {
@@ -101,7 +105,7 @@ impl<'a> Corpus<'a> {
             text: piece.opens.unwrap_or(piece.text),
             quotable: piece.opens.is_some(),
             is_lead: false,
-            is_footer: false,
+            is_footer: is_doubtful(head(piece.line, MAX_BULLET_CHARS)),
             document,
             passages: Vec::new(),
             vector: counts.collect(),
@@ -133,7 +137,7 @@ impl<'a> Corpus<'a> {
         }
         for (sentence, is_in_body) in self.sentences.iter_mut().zip(is_in_body) {
             // A recurring error is news, wherever it stands.
-            sentence.is_footer = !is_in_body && split_label(sentence.text).0.is_empty();
+            sentence.is_footer |= !is_in_body && split_label(sentence.text).0.is_empty();
         }
     }
 
@@ -154,7 +158,10 @@ impl<'a> Corpus<'a> {
 }
 
 fn pieces(text: &str) -> impl Iterator<Item = Piece<'_>> {
-    sentences(text).flat_map(|sentence| {
+    let by_line = text
+        .lines()
+        .flat_map(|line| sentences(line).map(move |sentence| (line, sentence)));
+    by_line.flat_map(|(line, sentence)| {
         let (mut rest, mut opens) = (sentence, Some(sentence));
         std::iter::from_fn(move || {
             let text = head(rest, MAX_BULLET_CHARS);
@@ -162,6 +169,7 @@ fn pieces(text: &str) -> impl Iterator<Item = Piece<'_>> {
             (!text.is_empty()).then(|| Piece {
                 text,
                 opens: opens.take(),
+                line,
             })
         })
     })

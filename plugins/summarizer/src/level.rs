@@ -37,6 +37,16 @@ pub fn label(word: &str) -> Option<&'static str> {
     level.map(|&(_, label)| label)
 }
 
+/// Gives the label of a level as pino and Bunyan number them.
+pub fn label_of_number(number: &str) -> Option<&'static str> {
+    match number {
+        "40" => Some(WARNING),
+        "50" => Some(ERROR),
+        "60" => Some(FATAL),
+        _ => None,
+    }
+}
+
 /// Splits a sentence into its label, which may be empty, and the rest.
 pub fn split_label(sentence: &str) -> (&str, &str) {
     let label = [WARNING, ERROR, FATAL]

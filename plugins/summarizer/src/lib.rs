@@ -10,6 +10,7 @@ mod corpus;
 mod escape;
 mod keywords;
 mod level;
+mod notice;
 mod prefix;
 mod rank;
 mod reference;

@@ -1,7 +1,8 @@
 //! Removing what a logger or a chat client puts before a message: time, level, origin and speaker.
 
-use crate::boilerplate::is_chat_notice;
-use crate::level;
+use std::borrow::Cow;
+
+use crate::{level, notice};
 
 /// A line's time is looked for in this many tokens, and the fields after it in as many again.
 const MAX_PREFIX_TOKENS: usize = 10;
@@ -14,31 +15,33 @@ const MONTHS_AND_DAYS: [&str; 19] = [
 pub struct Record<'a> {
     /// See [`level::label`].
     pub label: &'static str,
-    pub message: &'a str,
+    pub message: Cow<'a, str>,
+}
+
+impl<'a> Record<'a> {
+    fn new(label: &'static str, message: impl Into<Cow<'a, str>>) -> Self {
+        Record {
+            label,
+            message: message.into(),
+        }
+    }
 }
 
 /// Gives nothing for a line that has no such prefix.
 pub fn parse(line: &str) -> Option<Record<'_>> {
     if let Some(message) = after_speaker(line) {
-        return Some(Record { label: "", message });
+        return Some(Record::new("", message));
     }
     let Some((label, rest)) = after_time(line) else {
         return after_leading_level(line);
     };
     if let Some(message) = after_speaker(rest) {
-        return Some(Record { label, message });
+        return Some(Record::new(label, message));
     }
-    if is_chat_notice(rest) {
-        return Some(Record {
-            label,
-            message: rest,
-        }); // with the mark by which it is known
+    if notice::is_certain(rest) || notice::is_possible(rest) {
+        return Some(Record::new(label, rest)); // with the mark by which it is known
     }
-    let (label, rest) = after_level(rest).unwrap_or((label, rest));
-    Some(Record {
-        label,
-        message: after_origin(rest),
-    })
+    Some(around_level(rest).unwrap_or_else(|| Record::new(label, after_origin(rest))))
 }
 
 /// Splits off the first token, and the space after it.
@@ -83,6 +86,7 @@ fn after_speaker(line: &str) -> Option<&str> {
 /// Skips a timestamp and the fields before it. If those include a level, it gives its label too.
 fn after_time(line: &str) -> Option<(&'static str, &str)> {
     let mut label = "";
+    let mut has_name = false;
     let mut rest = line;
     for _ in 0..MAX_PREFIX_TOKENS {
         let (field, after) = token(rest);
@@ -97,7 +101,9 @@ fn after_time(line: &str) -> Option<(&'static str, &str)> {
                 || message.starts_with('<')
                 || (rest.len() < line.len() && message.starts_with("- "))
                 || after_leading_level(message).is_some();
-            return is_prefix.then_some((label, message));
+            // In `job-7 98% 10:30:00`, what comes before the time is all that the line says.
+            let ends_record = has_name && message.is_empty();
+            return (is_prefix && !ends_record).then_some((label, message));
         }
         if let Some((found, _)) = level_in(field).or_else(|| klog_level(field)) {
             label = found;
@@ -105,6 +111,8 @@ fn after_time(line: &str) -> Option<(&'static str, &str)> {
             || is_word(field) && !MONTHS_AND_DAYS.contains(&field.trim_end_matches(','))
         {
             return None;
+        } else {
+            has_name |= field.contains(char::is_alphabetic) && !is_word(field);
         }
         rest = after;
     }
@@ -172,18 +180,30 @@ fn level_in(field: &str) -> Option<(&'static str, usize)> {
     None
 }
 
-/// Skips the fields that follow a timestamp, up to and including a level.
-fn after_level(text: &str) -> Option<(&'static str, &str)> {
+/// Reads what follows a timestamp, if it has a level. The message may be on either side of that.
+fn around_level(text: &str) -> Option<Record<'_>> {
     let (first, after) = token(text);
     let is_column = text[first.len()..].starts_with('\t') || first.ends_with(':');
     if let Some(label) = level::label(first.trim_end_matches(':')).filter(|_| is_column) {
-        return Some((label, after));
+        return Some(Record::new(label, after_origin(after)));
     }
     let mut rest = text;
     for _ in 0..MAX_PREFIX_TOKENS {
         let (field, after) = token(rest);
         if let Some((label, end)) = level_in(field) {
-            return Some((label, rest[end..].trim_start()));
+            // PostgreSQL puts two spaces between its level and the message, whatever its prefix is set to.
+            let is_postgres = field.ends_with(':') && rest[end..].starts_with("  ");
+            let start = field[..end].trim_end_matches('|').rfind('|').unwrap_or(0);
+            let before = if is_postgres {
+                ""
+            } else {
+                before_level(text, text.len() - rest.len() + start)
+            };
+            let after = after_origin(rest[end..].trim_start());
+            return Some(match (before, after) {
+                ("", message) | (message, "") => Record::new(label, message),
+                _ => Record::new(label, format!("{before} {after}")),
+            });
         }
         // A lone word may name a host or a logger. Two words begin the message.
         if is_word(field) && is_word(token(after).0) {
@@ -192,6 +212,22 @@ fn after_level(text: &str) -> Option<(&'static str, &str)> {
         rest = after;
     }
     None
+}
+
+/// Gives what the text says before the level at `level_at`, without the record's origin.
+fn before_level(text: &str, level_at: usize) -> &str {
+    let origin = text.len() - after_origin(text).len();
+    let fields = text.get(origin..level_at).unwrap_or_default().trim_end();
+    let (first, rest) = token(fields);
+    let is_process_id = rest.is_empty() && first.len() > 3 && first.parse::<u32>().is_ok();
+    // Python's usual format has the logger's name between dashes.
+    let is_logger = rest == "-" && text.starts_with("- ");
+    if is_process_id || is_logger {
+        return "";
+    }
+    fields
+        .trim_end_matches([' ', '-', '|', ':'])
+        .trim_start_matches('|')
 }
 
 /// Reads a line that has a level and no time, such as `[INFO] …` or `ERROR:root:…`.
@@ -215,14 +251,12 @@ fn after_leading_level(line: &str) -> Option<Record<'_>> {
     };
     // A label is kept, so what follows it may be a bullet that has been cleaned already.
     let is_bullet = !level::split_label(line).0.is_empty();
-    Some(Record {
-        label,
-        message: if is_bullet {
-            message
-        } else {
-            after_origin(message)
-        },
-    })
+    let message = if is_bullet {
+        message
+    } else {
+        after_origin(message)
+    };
+    Some(Record::new(label, message))
 }
 
 /// Skips the fields that say where a record came from: host, process, thread, logger and source line.

@@ -1,7 +1,8 @@
 //! Ranking sentences, and picking the best.
 
-use crate::corpus::{Corpus, Sentence};
-use crate::level;
+use crate::corpus::{Corpus, MAX_BULLET_CHARS, Sentence};
+use crate::split::head;
+use crate::{level, reference};
 
 const DAMPING: f32 = 0.85;
 const ROUNDS: usize = 20;
@@ -127,8 +128,16 @@ fn add_by_term(sums: &mut [f32], sentences: &[Sentence], values: &[f32]) {
     }
 }
 
+/// "https://db.internal is not up" has no terms, and neither has an error that is only an id.
+fn says_something(sentence: &Sentence) -> bool {
+    let text = head(sentence.text, MAX_BULLET_CHARS);
+    !sentence.vector.is_empty()
+        || !level::split_label(text).0.is_empty()
+        || (!sentence.is_footer && reference::around(text).nth(1).is_some())
+}
+
 /// Gives up to `most` indexes of sentences, best first. Each pick lowers the scores of
-/// those like it. One with no terms is picked only if there is nothing else.
+/// those like it. One that says nothing is picked only if there is nothing else.
 pub fn pick(corpus: &Corpus, ranks: &[f32], most: usize) -> Vec<usize> {
     let sentences = &corpus.sentences;
     // Each has its greatest similarity to a pick.
@@ -155,7 +164,7 @@ pub fn pick(corpus: &Corpus, ranks: &[f32], most: usize) -> Vec<usize> {
                     .map(|&(term, weight)| weight * weights[term])
                     .sum(),
             );
-            !vector.is_empty() && *likeness < DUPLICATE
+            *at != best && says_something(&sentences[*at]) && *likeness < DUPLICATE
         });
     }
     picks

@@ -8,6 +8,7 @@ use meshhost::{Passage, Summary, SummaryRequest};
 use crate::level::split_label;
 
 mod content;
+mod lookalikes;
 mod real_text;
 
 /// The passages' ids are their indexes.

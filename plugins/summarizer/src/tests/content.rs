@@ -81,6 +81,7 @@ fn boilerplate_is_dropped() {
         "Signed-off-by: Kim Lee <kim@example.com>",
         "Co-authored-by: build-bot",
         "Reported by: kim@example.com",
+        "First patch by: Kim Lee <kim@example.com>",
         "Change-Id: I0123456789abcdef0123456789abcdef01234567",
         "Patch-Set: exports\nAcked-by: Kim\nRelease-Train: spring edition",
         "Cc: the storage list",
@@ -100,6 +101,8 @@ fn boilerplate_is_dropped() {
         "\tat com.example.Export.run(Export.java:41)\n\t... 12 more",
         "Traceback (most recent call last):\n  File \"export.py\", line 4, in run\n    upload(parts)",
         "[10:30] --> kim (kim@host.example) joined the channel",
+        "[10:30] *** You disconnected",
+        "[10:30] --- irc.example changed mode: +o kim",
         "10:30:00 -!- kim has quit [Ping timeout]",
     ] {
         assert_sentences(
@@ -110,6 +113,8 @@ fn boilerplate_is_dropped() {
     for opening in [
         "Merge pull request #7 from kim/retry",
         "Merge branch 'retry' into 'main'",
+        "Merge branch 'retry' of example.com:kim/mail into main",
+        "Merged in retry (pull request #7)",
         "Merge remote-tracking branch 'origin/retry'",
         "commit 1a2b3c4d5e6f\nMerge: 1a2b3c4 5d6e7f8\nAuthor: Kim <kim@example.com>\nDate:   Mon May 1 09:00:00 2023",
     ] {
