@@ -21,7 +21,7 @@ func TestAMessageIsTakenOnceUnderItsIdempotencyKey(t *testing.T) {
 		sending.Wait()
 		fresh := 0
 		for _, reply := range replies {
-			if reply.status/100 != 2 || reply.body != replies[0].body {
+			if reply.status/100 != 2 || reply.body != replies[0].body || reply.header.Get("Meshhost-Idempotent") == "" {
 				t.Errorf("%s gave %+v and %+v", line, replies[0], reply)
 			}
 			if reply.header.Get("Meshhost-Replayed") == "" {

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/meshhost/meshhost/host"
 	"github.com/meshhost/meshhost/host/client"
@@ -76,6 +77,33 @@ func TestLastEventIDTakesACursorAnIDOrASeq(t *testing.T) {
 	if got := n.exchange("HEAD "+stream, "t", "", "Accept", "text/event-stream"); got.status != http.StatusOK {
 		t.Errorf("HEAD gave %+v", got)
 	}
+}
+
+func TestAnInboxsCursorIsRefusedIfRetentionTookWhatFollowsIt(t *testing.T) {
+	config := host.Config{Token: "t"}
+	config.Bus.Retention = host.Duration(2 * time.Second)
+	n := start(t, config)
+	cursors := map[string]string{}
+	for _, topic := range []string{"quiet", "busy"} {
+		_, err := n.Send(t.Context(), 1, topic, []byte("x"))
+		testkit.Check(t, err)
+		_, ids := n.firstEvent("/v1/bus/messages?topic="+topic, "")
+		cursors[topic] = ids[0]
+	}
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(50 * time.Millisecond) {
+		left, err := n.Messages(t.Context(), "", client.Read{})
+		testkit.Check(t, err)
+		if len(left) == 0 {
+			break
+		}
+		if time.Now().After(deadline) {
+			t.Fatal("the inbox was not trimmed")
+		}
+	}
+	n.answers(404, "past retention", "t", "GET /v1/bus/messages?after="+cursors["quiet"], "")
+	// These two readers have missed nothing.
+	n.answers(200, `"messages":[]`, "t", "GET /v1/bus/messages?after="+cursors["busy"], "")
+	n.answers(200, `"messages":[]`, "t", "GET /v1/bus/messages?topic=quiet&after="+cursors["quiet"], "")
 }
 
 func TestOnlyALiveReaderGets200FromANodeThatIsNotRunning(t *testing.T) {

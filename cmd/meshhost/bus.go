@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
@@ -65,10 +64,11 @@ func busSend(s session) error {
 		return err
 	}
 	id, err := s.SendWithKey(s.ctx, node, s.args[1], body, text(s.cmd, "idempotency-key"))
-	if err != nil {
+	if id == "" {
 		return err
 	}
-	return show(s.cmd, map[string]string{"id": id}, row{id})
+	// A node that ignores the key has still taken the message.
+	return errors.Join(show(s.cmd, map[string]string{"id": id}, row{id}), err)
 }
 
 func busRequest(s session) error {
@@ -101,8 +101,11 @@ func busMessages(s session) error {
 	return messageLog[client.BusMessage]{
 		header:   row{"ID", "FROM", "TOPIC", "BODY"},
 		describe: func(m client.BusMessage) row { return row{m.ID, m.From, m.Topic, bodyText(m.Payload)} },
-		place:    func(m client.BusMessage) string { return cmp.Or(m.Cursor, m.ID) },
-		page:     func(r client.Read) ([]client.BusMessage, error) { return s.Messages(s.ctx, topic, r) },
+		identify: func(m client.BusMessage) (id, cursor string) { return m.ID, m.Cursor },
+		perNode:  true,
+		page: func(r client.Read) (client.Page[client.BusMessage], error) {
+			return s.MessagesPage(s.ctx, topic, r)
+		},
 		follow: func(c *client.Client, after string, visit func(client.BusMessage) error) error {
 			return c.FollowMessages(s.ctx, topic, after, visit)
 		},

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"time"
@@ -49,10 +50,18 @@ func addReadFlags(cmd *cobra.Command) *cobra.Command {
 type messageLog[T any] struct {
 	header   row
 	describe func(T) row
-	// place gives the --after with which to go on past a message.
-	place  func(T) string
-	page   func(client.Read) ([]T, error)
-	follow func(c *client.Client, after string, visit func(T) error) error
+	// identify gives a message's id, and its cursor if it has one.
+	identify func(T) (id, cursor string)
+	// perNode says that each node has a log of its own, so that no page of one goes on from that of another.
+	perNode bool
+	page    func(client.Read) (client.Page[T], error)
+	follow  func(c *client.Client, after string, visit func(T) error) error
+}
+
+// place gives the --after with which to go on past a message.
+func (l messageLog[T]) place(m T) string {
+	id, cursor := l.identify(m)
+	return cmp.Or(cursor, id)
 }
 
 // print prints a table or, when following, each message as it comes.
@@ -81,25 +90,61 @@ func (l messageLog[T]) print(s session) error {
 	return nil
 }
 
-// read gives up to limit messages, or all for 0, and where to go on if there are more. A node ends a page early when
-// it grows large, so only an empty one marks the end.
+var errOtherNode = errors.New("a later page came from another node, which would repeat or skip messages; " +
+	"give --url the address of one node")
+
+// read gives up to limit messages, or all for 0, and where to go on if there are more. It makes no more requests than
+// it must, since behind a proxy each may reach another node.
 func (l messageLog[T]) read(after string, limit int) (messages []T, next string, err error) {
 	messages = []T{}
+	seen := map[string]bool{}
 	for {
 		wanted := messagesPerRequest
 		if limit > 0 {
 			wanted = min(wanted, limit-len(messages))
 		}
 		page, err := l.page(client.Read{After: after, Limit: cmp.Or(wanted, 1)})
-		if err != nil || len(page) == 0 {
+		if client.CodeOf(err) == client.NotFound && len(messages) > 0 {
+			return nil, "", fmt.Errorf("reading a later page: %w; if --url leads to several nodes, give one", err)
+		}
+		if err != nil || len(page.Messages) == 0 {
 			return messages, "", err
 		}
 		if wanted == 0 {
 			return messages, after, nil
 		}
-		messages = append(messages, page...)
-		after = l.place(page[len(page)-1])
+		end := l.place(page.Messages[len(page.Messages)-1])
+		if len(messages) > 0 && !l.continues(after, end) {
+			return nil, "", errOtherNode
+		}
+		for _, m := range page.Messages {
+			id, _ := l.identify(m)
+			// Nodes of the first release can be told apart only by a repeat. A stream's cursor can cause one too,
+			// but skips nothing.
+			if seen[id] && client.CursorNode(after) == 0 {
+				return nil, "", errOtherNode
+			}
+			if !seen[id] {
+				messages = append(messages, m)
+			}
+			seen[id] = true
+		}
+		after = end
+		if !page.More {
+			return messages, "", nil
+		}
+		// Without a cursor, More is a guess that another request has to confirm.
+		if limit > 0 && len(messages) >= limit && client.CursorNode(after) != 0 {
+			return messages, after, nil
+		}
 	}
+}
+
+// continues reports whether the page that ends at one place can follow that which ended at another.
+// Only a stream's cursor holds on other nodes.
+func (l messageLog[T]) continues(previous, end string) bool {
+	from, to := client.CursorNode(previous), client.CursorNode(end)
+	return from == to || from != 0 && !l.perNode
 }
 
 func (l messageLog[T]) printLive(s session) error {

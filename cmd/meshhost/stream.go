@@ -28,10 +28,11 @@ func appendToStream(s session) error {
 		return err
 	}
 	m, err := s.AppendWithKey(s.ctx, s.args[0], body, text(s.cmd, "idempotency-key"))
-	if err != nil {
+	if m.ID == "" {
 		return err
 	}
-	return show(s.cmd, m, row{m.ID})
+	// A node that ignores the key has still taken the message.
+	return errors.Join(show(s.cmd, m, row{m.ID}), err)
 }
 
 func listStreams(s session) error {
@@ -64,10 +65,10 @@ func readStream(s session) error {
 		describe: func(m client.StreamMessage) row {
 			return row{m.ID, m.Lamport, cmp.Or(m.Origin, fmt.Sprint(m.Sender)), bodyText(m.Payload)}
 		},
-		place: func(m client.StreamMessage) string { return cmp.Or(m.Cursor, m.ID) },
-		page: func(r client.Read) ([]client.StreamMessage, error) {
+		identify: func(m client.StreamMessage) (id, cursor string) { return m.ID, m.Cursor },
+		page: func(r client.Read) (client.Page[client.StreamMessage], error) {
 			r.Ordered = ordered
-			return s.ReadStream(s.ctx, s.args[0], r)
+			return s.ReadStreamPage(s.ctx, s.args[0], r)
 		},
 		follow: func(c *client.Client, after string, visit func(client.StreamMessage) error) error {
 			return c.FollowStream(s.ctx, s.args[0], after, visit)

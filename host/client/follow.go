@@ -11,6 +11,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/meshhost/meshhost/host/internal/wire"
@@ -30,6 +31,8 @@ type follower[T any] struct {
 	roams bool
 	// after is the id of the last event, and node the one that last took the request.
 	after, node string
+	// inbox is the node whose cursors an inbox's follower has been given, or 0 before the first.
+	inbox uint64
 }
 
 // follow tries each node once. After one has answered, it connects again for up to RetryFor whenever that is lost.
@@ -38,6 +41,7 @@ func (f *follower[T]) follow(ctx context.Context) error {
 	e.update(func(*Connection) { e.streams++ })
 	defer e.update(func(*Connection) { e.streams-- })
 	var deadline time.Time
+	var gap error // a node's not_found since the last connection, which says more than that another is down
 	for failures, pause := 1, minBackoff; ; failures++ {
 		url := e.pick()
 		// An id or a position, unlike a cursor, would make another node skip messages.
@@ -53,13 +57,17 @@ func (f *follower[T]) follow(ctx context.Context) error {
 			return lost.error
 		}
 		e.abandon(url)
+		if CodeOf(lost.error) == NotFound {
+			gap = lost.error
+		}
 		if connected {
+			gap = nil
 			failures, pause, deadline = 0, minBackoff, time.Now().Add(f.options.RetryFor)
 		}
 		neverRetries := connected && f.options.RetryFor < 0
 		if neverRetries || failures >= len(e.urls) && !time.Now().Before(deadline) {
 			e.update(func(now *Connection) { now.State = Failed })
-			return lost.error
+			return cmp.Or(gap, lost.error)
 		}
 		select {
 		case <-time.After(pause/2 + rand.N(pause)):
@@ -73,6 +81,31 @@ func (f *follower[T]) follow(ctx context.Context) error {
 // lostConnection is a failure that another attempt may overcome.
 type lostConnection struct{ error }
 
+// cursorRefused decides what a node's not_found for the cursor means. It is final only from the node that last took the
+// request, since another may have trimmed sooner, or be of the first release.
+func (f *follower[T]) cursorRefused(url string, answer *Error) error {
+	// A node of the first release takes the cursor for a message's id. A proxy can put one behind any URL.
+	isReleased := strings.Contains(answer.Message, `no message "`+wire.CursorPrefix)
+	switch {
+	case isReleased && f.node != "":
+		return lostConnection{wire.Errorf(Unavailable, "the node at %s is too old to go on from a cursor", url)}
+	case f.roams && url != f.node:
+		return lostConnection{answer}
+	}
+	return answer
+}
+
+// staysWithInbox reports whether an event is of the inbox that is being followed. A proxy may lead to another node,
+// which would start its own from the beginning.
+func (f *follower[T]) staysWithInbox(eventID string) bool {
+	node := wire.CursorNode(eventID)
+	if f.roams || node == 0 {
+		return true
+	}
+	f.inbox = cmp.Or(f.inbox, node)
+	return node == f.inbox
+}
+
 // listen reads one connection to its end. It reports whether the node took the request.
 func (f *follower[T]) listen(ctx context.Context, url string) (connected bool, err error) {
 	ctx, cancel := context.WithCancelCause(ctx)
@@ -83,6 +116,9 @@ func (f *follower[T]) listen(ctx context.Context, url string) (connected bool, e
 	r := request{method: http.MethodGet, path: f.path(f.after), accept: "text/event-stream"}
 	response, err := f.open(ctx, url, r)
 	answer, answered := errors.AsType[*Error](err)
+	if answered && answer.Code == NotFound && wire.IsCursor(f.after) {
+		return false, f.cursorRefused(url, answer)
+	}
 	if answered && answer.Code != Unavailable && answer.Code != Overloaded {
 		return false, err
 	}
@@ -113,6 +149,9 @@ func (f *follower[T]) listen(ctx context.Context, url string) (connected bool, e
 		switch {
 		case string(field) == "id":
 			id = string(value)
+			if !f.staysWithInbox(id) {
+				return false, lostConnection{wire.Errorf(Unavailable, "%s no longer leads to node %d", url, f.inbox)}
+			}
 		case string(field) == "data":
 			data = value
 		case len(line) == 0:

@@ -27,6 +27,11 @@ func twoNodes(t *testing.T, retryFor time.Duration, replies ...string) (*client.
 			switch {
 			case len(asked) > len(replies):
 				http.Error(w, `{"error":{"code":"not_found"}}`, http.StatusNotFound)
+			case replies[len(asked)-1] == "gap":
+				http.Error(w, `{"error":{"code":"not_found"}}`, http.StatusNotFound)
+			case replies[len(asked)-1] == "released":
+				const refusal = `{"error":{"code":"not_found","message":"this node has no message \"at.1\""}}`
+				http.Error(w, refusal, http.StatusNotFound)
 			case replies[len(asked)-1] == "unavailable":
 				w.Header().Set("Meshhost-Refused", "unavailable")
 			case replies[len(asked)-1] == "bad gateway":
@@ -57,11 +62,23 @@ func TestWhereAFollowerResumes(t *testing.T) {
 	}{
 		"a cursor goes to any node": {
 			0, []string{event("at.1"), "unavailable", "bad gateway", event("at.2")},
-			"[a: b:at.1 a:at.1 b:at.1 a:at.2]", "[at.1 at.2]", client.NotFound,
+			"[a: b:at.1 a:at.1 b:at.1 a:at.2 b:at.2]", "[at.1 at.2]", client.NotFound,
 		},
 		"a released node's id stays there": {0, []string{event("5e")}, "[a: a:5e]", "[5e]", client.NotFound},
-		"an event with no message counts":  {0, []string{"id: at.1\n\n"}, "[a: b:at.1]", "[]", client.NotFound},
+		"an event with no message counts":  {0, []string{"id: at.1\n\n"}, "[a: b:at.1 a:at.1]", "[]", client.NotFound},
 		"half an event does not count":     {0, []string{"id: at.1\ndata: {}\n"}, "[a: b:]", "[]", client.NotFound},
+		"another node's refusal of the cursor is not final": {
+			0, []string{event("at.1"), "released", "unavailable", "gap", event("at.2")},
+			"[a: b:at.1 a:at.1 b:at.1 a:at.1 b:at.2 a:at.2]", "[at.1 at.2]", client.NotFound,
+		},
+		"a gap outlasts the deadline": {
+			time.Nanosecond, []string{event("at.1"), "gap", "unavailable"},
+			"[a: b:at.1 a:at.1]", "[at.1]", client.NotFound,
+		},
+		"a released node's refusal is no gap": {
+			time.Nanosecond, []string{event("at.1"), "released", "released"},
+			"[a: b:at.1 a:at.1]", "[at.1]", client.Unavailable,
+		},
 		"no node takes it at first": {
 			0, []string{"unavailable", "unavailable"}, "[a: b:]", "[]", client.Unavailable,
 		},
@@ -82,6 +99,19 @@ func TestWhereAFollowerResumes(t *testing.T) {
 	err := made.FollowMessages(t.Context(), "", "", func(client.BusMessage) error { return nil })
 	if client.CodeOf(err) != client.NotFound || fmt.Sprint(asked()) != "[a: a:at.1]" {
 		t.Errorf("the follower of an inbox asked %v and gave %v", asked(), err)
+	}
+}
+
+func TestAnInboxsFollowerIgnoresAnotherNodeBehindItsURL(t *testing.T) {
+	// The cursors are of the nodes 1, 2 and 1.
+	c, _ := twoNodes(t, 0, "id: at.AQE\ndata: {}\n\n", "id: at.AgE\ndata: {}\n\n", "id: at.AQI\ndata: {}\n\n")
+	var visits []string
+	err := c.FollowMessages(t.Context(), "", "", func(m client.BusMessage) error {
+		visits = append(visits, m.Cursor)
+		return nil
+	})
+	if fmt.Sprint(visits) != "[at.AQE at.AQI]" {
+		t.Errorf("it visited %v and gave %v", visits, err)
 	}
 }
 

@@ -36,7 +36,8 @@ func post[T any](ctx context.Context, c *Client, path string, value any) (T, err
 // postWithKey repeats a request that has an idempotency key, for up to RetryFor. Once it may have reached a node, it
 // goes to that one only, since another may not know the key yet.
 func postWithKey[T any](ctx context.Context, c *Client, path string, value any, key string) (result T, err error) {
-	r := request{method: http.MethodPost, path: path, idempotencyKey: key}
+	var repeated bool
+	r := request{method: http.MethodPost, path: path, idempotencyKey: key, repeated: &repeated}
 	r.body, err = json.Marshal(value)
 	if err != nil {
 		return result, err
@@ -44,12 +45,20 @@ func postWithKey[T any](ctx context.Context, c *Client, path string, value any, 
 	if key != "" && c.options.RetryFor > 0 {
 		r.repeatable, r.sticky, r.patience = true, true, c.options.RetryFor
 	}
-	data, _, err := c.send(ctx, r)
+	data, header, err := c.send(ctx, r)
 	if err != nil {
 		return result, err
 	}
 	err = json.Unmarshal(data, &result)
-	return result, err
+	if err != nil || key == "" || header.Get(wire.HeaderIdempotent) != "" {
+		return result, err
+	}
+	consequence := "a repeat would add another"
+	if repeated {
+		consequence = "an earlier attempt may have added it too"
+	}
+	return result, wire.Errorf(Conflict,
+		"the node took the message but ignored its idempotency key, so %s; upgrade the node", consequence)
 }
 
 // Send puts a message in the node's outbox for another, or for all if to is 0, and gives its id.
@@ -59,6 +68,7 @@ func (c *Client) Send(ctx context.Context, to uint64, topic string, body []byte)
 
 // SendWithKey is Send with an idempotency key, under which it tries again for up to RetryFor.
 // A repeat gives the same id, and no node receives the message twice.
+// A node of the first release takes the message but ignores the key, which gives the id and a Conflict error.
 func (c *Client) SendWithKey(ctx context.Context, to uint64, topic string, body []byte, key string) (string, error) {
 	out := wire.Outgoing{Topic: topic, Payload: wire.NewPayload(body)}
 	if to != 0 {
@@ -90,7 +100,7 @@ type Read struct {
 }
 
 func (r Read) query() string {
-	query := url.Values{"after": {r.After}, "limit": {strconv.Itoa(cmp.Or(r.Limit, 1000))}}
+	query := url.Values{"after": {r.After}, "limit": {strconv.Itoa(cmp.Or(r.Limit, wire.DefaultPage))}}
 	if r.Ordered {
 		query.Set("order", "lamport")
 	}
@@ -103,9 +113,30 @@ func inboxPath(topic string, r Read) string {
 
 // Messages reads what the node has received on a topic, or on all if that is empty.
 func (c *Client) Messages(ctx context.Context, topic string, r Read) ([]BusMessage, error) {
-	page, err := fetch[wire.Page[BusMessage]](ctx, c, http.MethodGet, inboxPath(topic, r), nil)
+	page, err := c.MessagesPage(ctx, topic, r)
 	return page.Messages, err
 }
+
+// MessagesPage is Messages, and also tells whether more may follow. If the last message has a Cursor, that is certain.
+func (c *Client) MessagesPage(ctx context.Context, topic string, r Read) (Page[BusMessage], error) {
+	page, err := fetch[Page[BusMessage]](ctx, c, http.MethodGet, inboxPath(topic, r), nil)
+	if last := len(page.Messages) - 1; last >= 0 && page.Messages[last].Cursor == "" {
+		page.More = page.More || isFull(page.Messages, r)
+	}
+	return page, err
+}
+
+// isFull reports whether a page has reached a limit. A node of the first release gives no other sign that more follows.
+func isFull[T interface{ Bytes() []byte }](messages []T, r Read) bool {
+	size := 0
+	for _, m := range messages {
+		size += len(m.Bytes())
+	}
+	return len(messages) >= min(cmp.Or(r.Limit, wire.DefaultPage), wire.MaxPage) || size >= wire.MaxPageSize
+}
+
+// CursorNode gives the node that gave a cursor out, or 0 if the text is no cursor.
+func CursorNode(cursor string) uint64 { return wire.CursorNode(cursor) }
 
 // Outbox gives what waits on the node, and a page of its dead letters past a name.
 func (c *Client) Outbox(ctx context.Context, after string) (Spool, error) {

@@ -21,6 +21,9 @@ func (c *Client) httpClientFor(r request) *http.Client {
 		if err := repeatRequest(next, via[0]); err != nil {
 			return err
 		}
+		if c.options.Token != "" { // net/http drops it if the host's name differs in case
+			next.Header.Set("Authorization", via[0].Header.Get("Authorization"))
+		}
 		if own := c.options.HTTPClient.CheckRedirect; own != nil {
 			if err := own(next, via); err != nil {
 				return err
@@ -45,7 +48,7 @@ func (c *Client) whyNotFollow(r request, next *http.Request, via []*http.Request
 		return "the redirects go round in a loop"
 	case previous.URL.Scheme == "https" && next.URL.Scheme != "https":
 		return "it leads from https to http"
-	case c.options.Token != "" && !strings.EqualFold(next.URL.Hostname(), first.URL.Hostname()):
+	case c.options.Token != "" && !isHostOrSubdomain(next.URL.Hostname(), first.URL.Hostname()):
 		return "the token would go to another host; if you trust that host, give it as the node's URL"
 	case !sameRoute || !sameQuery:
 		return "it changes the route or the query, as a sign-in page does; give a URL that reaches the API"
@@ -53,6 +56,12 @@ func (c *Client) whyNotFollow(r request, next *http.Request, via []*http.Request
 		return "that status asks for a GET, which would change nothing; give the new address as the node's URL"
 	}
 	return ""
+}
+
+// isHostOrSubdomain is the rule by which net/http passes a token on. A name with : or % is an IPv6 address.
+func isHostOrSubdomain(host, parent string) bool {
+	host, parent = strings.ToLower(host), strings.ToLower(parent)
+	return host == parent || !strings.ContainsAny(host, ":%") && strings.HasSuffix(host, "."+parent)
 }
 
 // repeatRequest restores the method and the body, which net/http drops after a 301 or a 302.

@@ -1,9 +1,11 @@
 package client_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -88,6 +90,37 @@ func TestUnsafeRedirectsAreRefused(t *testing.T) {
 			_, err := clientOf(t, front, "t").ReadStream(t.Context(), "s", client.Read{After: "7"})
 			if client.CodeOf(err) != client.Invalid || !strings.Contains(err.Error(), reason) || len(requests) > 0 {
 				t.Fatalf("a %d (%s) gave %v, and the node got %d requests", status, reason, err, len(requests))
+			}
+		}
+	}
+}
+
+func TestTheTokenFollowsToASubdomainOnly(t *testing.T) {
+	node, requests := startRecorder(t)
+	for target, followed := range map[string]bool{
+		"www.mesh.test": true, "WWW.MESH.test": true,
+		"wwwmesh.test": false, "mesh.test.other.test": false, "test": false,
+	} {
+		front := httptest.NewServer(redirecting(308, "http://"+target+"{uri}"))
+		t.Cleanup(front.Close)
+		// Every name leads to one of the test's own servers.
+		dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+			server := node
+			if address == "mesh.test:80" {
+				server = front.URL
+			}
+			return new(net.Dialer).DialContext(ctx, network, strings.TrimPrefix(server, "http://"))
+		}
+		httpClient := &http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}
+		c, err := client.New(client.Options{URL: "mesh.test", Token: "t", HTTPClient: httpClient})
+		testkit.Check(t, err)
+		_, err = c.PutModule(t.Context(), "m", []byte("wasm"))
+		if (err == nil) != followed || (len(requests) == 1) != followed {
+			t.Fatalf("a redirect to %s gave %v, and the node got %d requests", target, err, len(requests))
+		}
+		if followed {
+			if got := <-requests; got != `PUT /v1/modules/m "Bearer t" "wasm"` {
+				t.Errorf("%s got %s", target, got)
 			}
 		}
 	}

@@ -25,14 +25,24 @@ func (c *Client) Append(ctx context.Context, stream string, body []byte) (Stream
 
 // AppendWithKey is Append with an idempotency key, under which it tries again for up to RetryFor.
 // A repeat gives the first message, on every node that this has reached.
+// A node of the first release appends but ignores the key, which gives the message and a Conflict error.
 func (c *Client) AppendWithKey(ctx context.Context, stream string, body []byte, key string) (StreamMessage, error) {
 	return postWithKey[StreamMessage](ctx, c, streamPath(stream)+"/messages", wire.NewPayload(body), key)
 }
 
 // ReadStream reads the node's copy of a stream.
 func (c *Client) ReadStream(ctx context.Context, stream string, r Read) ([]StreamMessage, error) {
-	page, err := fetch[wire.Page[StreamMessage]](ctx, c, http.MethodGet, streamPath(stream)+"/messages"+r.query(), nil)
+	page, err := c.ReadStreamPage(ctx, stream, r)
 	return page.Messages, err
+}
+
+// ReadStreamPage is ReadStream, and also tells whether more may follow, as MessagesPage does.
+func (c *Client) ReadStreamPage(ctx context.Context, stream string, r Read) (Page[StreamMessage], error) {
+	page, err := fetch[Page[StreamMessage]](ctx, c, http.MethodGet, streamPath(stream)+"/messages"+r.query(), nil)
+	if last := len(page.Messages) - 1; last >= 0 && page.Messages[last].Cursor == "" {
+		page.More = page.More || isFull(page.Messages, r)
+	}
+	return page, err
 }
 
 // FollowStream is FollowMessages for a stream, which it goes on reading at another node if its own is lost.

@@ -61,7 +61,11 @@ func idempotencyKey(c echo.Context) (string, error) {
 	return key, nil
 }
 
-func markReplayed(c echo.Context, replayed bool) {
+// acknowledgeKey tells the sender of a message that its key, if any, was honoured.
+func acknowledgeKey(c echo.Context, key string, replayed bool) {
+	if key != "" {
+		c.Response().Header().Set(wire.HeaderIdempotent, "true")
+	}
 	if replayed {
 		c.Response().Header().Set(wire.HeaderReplayed, "true")
 	}
@@ -75,7 +79,9 @@ func (s *Server) busSend(c echo.Context) error {
 	return withMessage(s, c, "bus", func(out wire.Outgoing) error {
 		submission := bus.Submission{To: out.To, Topic: out.Topic, Body: out.Bytes(), Key: key}
 		id, replayed, err := s.Courier.Bus.Submit(submission)
-		markReplayed(c, replayed && err == nil)
+		if err == nil {
+			acknowledgeKey(c, key, replayed)
+		}
 		return accepted(c, id, err)
 	})
 }
@@ -105,9 +111,17 @@ func (s *Server) busMessages(c echo.Context) error {
 	b, topic := s.Courier.Bus, cmp.Or(c.QueryParam("topic"), "*")
 	lane := strconv.FormatUint(b.Node, 10)
 	return serveSource(s, c, source[wire.BusMessage]{
-		part:      "bus",
-		position:  b.Position,
-		resume:    func(cursor feed.Cursor) (uint64, error) { return cursor.Seq(lane), nil },
+		part:     "bus",
+		position: b.Position,
+		resume: func(cursor feed.Cursor) (uint64, error) {
+			// A reader of some topics may have missed nothing, and the topics of dropped messages are not kept.
+			after := cursor.Seq(lane)
+			if topic == "*" && after > 0 && after < b.Tip().Trimmed {
+				return 0, wire.Errorf(wire.NotFound, "messages that come after this cursor are past retention "+
+					"on this node; read without a cursor to get those that are left")
+			}
+			return after, nil
+		},
 		marks:     func(position uint64) ([]feed.Mark, error) { return []feed.Mark{{Lane: lane, Seq: position}}, nil },
 		grown:     func() <-chan struct{} { return b.Tip().Grown },
 		setCursor: func(m *wire.BusMessage, cursor string) { m.Cursor = cursor },

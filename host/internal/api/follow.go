@@ -19,9 +19,9 @@ import (
 )
 
 const (
-	defaultPage, maxPage = 1000, 100_000
-	// maxPageSize ends a page early, whatever its limit.
-	maxPageSize  = 16 << 20
+	defaultPage, maxPage = wire.DefaultPage, wire.MaxPage
+	// writeSize is about how much of a live reader's events is gathered before it is written.
+	writeSize    = 64 << 10
 	maxFollowers = 1024
 	// followerTimeout is how long a live reader may leave what it was sent unread.
 	followerTimeout = 5 * time.Second
@@ -71,7 +71,7 @@ func follow[T any](s *Server, c echo.Context, r *reader[T]) error {
 		return err
 	}
 	defer done()
-	text, err := r.openingEvent()
+	opening, err := r.openingEvent()
 	if err != nil {
 		return err
 	}
@@ -80,33 +80,41 @@ func follow[T any](s *Server, c echo.Context, r *reader[T]) error {
 	if c.Request().Method == http.MethodHead {
 		return c.NoContent(http.StatusOK)
 	}
+	// The first events go out with the opening one, so that a log that can't be read still gets an error's status.
+	var writeErr error
+	send := func(text []byte) error {
+		if opening != nil {
+			text, opening = append(opening, text...), nil
+		}
+		writeErr = emit(w, control, text)
+		return writeErr
+	}
 	ticker := time.NewTicker(keepAlive)
 	defer ticker.Stop()
-	for ; ctx.Err() == nil; text = text[:0] {
+	for err == nil && ctx.Err() == nil {
 		grown := r.grown()
 		var atEnd bool
-		text, atEnd, err = r.appendEvents(text)
-		if err != nil {
-			return err
+		atEnd, err = r.sendEvents(send)
+		if err == nil && opening != nil {
+			err = send(nil)
 		}
-		if len(text) == 0 && atEnd {
-			select {
-			case <-grown:
-				continue
-			case <-ctx.Done():
-				return nil
-			case <-ticker.C:
-				text = append(text, emptyComment...)
-			}
+		if err != nil || !atEnd {
+			continue
 		}
-		if err := emit(w, control, text); err != nil {
-			if errors.Is(err, os.ErrDeadlineExceeded) {
-				s.Metrics.Refuse(r.part, "slow_subscriber")
-			}
-			return nil
+		select {
+		case <-grown:
+		case <-ctx.Done():
+		case <-ticker.C:
+			err = send([]byte(emptyComment))
 		}
 	}
-	return nil
+	if errors.Is(writeErr, os.ErrDeadlineExceeded) {
+		s.Metrics.Refuse(r.part, "slow_subscriber")
+	}
+	if writeErr != nil {
+		return nil // there is nobody left to tell
+	}
+	return err
 }
 
 func setEventHeaders(header http.Header) {
@@ -124,22 +132,31 @@ func (r *reader[T]) openingEvent() ([]byte, error) {
 	return fmt.Appendf(nil, "id: %s\n\n", cursor), err
 }
 
-// appendEvents adds the next messages to text.
-func (r *reader[T]) appendEvents(text []byte) (_ []byte, atEnd bool, _ error) {
+// sendEvents sends the next messages, about writeSize at a time. Each event has a cursor of up to several KiB, so a
+// page of them is large however small the messages are. The buffer is its own, so that a waiting reader holds none.
+func (r *reader[T]) sendEvents(send func([]byte) error) (atEnd bool, _ error) {
 	entries, atEnd, err := r.next(defaultPage)
 	if err != nil {
-		return nil, false, err
+		return false, err
 	}
-	for _, e := range entries {
+	var text []byte
+	for i, e := range entries {
 		r.pass(e)
 		cursor, err := r.cursorText()
 		if err != nil {
-			return nil, false, err
+			return false, err
 		}
 		data, _ := json.Marshal(e.message) // which escapes every line break, and can't fail on these
 		text = fmt.Appendf(text, "id: %s\ndata: %s\n\n", cursor, data)
+		if len(text) < writeSize && i < len(entries)-1 {
+			continue
+		}
+		if err := send(text); err != nil {
+			return false, err
+		}
+		text = text[:0]
 	}
-	return text, atEnd, nil
+	return atEnd, nil
 }
 
 var liveRoute = regexp.MustCompile(`^/v1/(bus|streams/[^/]+)/messages$`)
@@ -163,7 +180,7 @@ func deferLiveReader(w http.ResponseWriter, r *http.Request, refusal *wire.Error
 
 // emit gives each piece its own deadline, so a slow reader stays and one that has stopped is cut off.
 func emit(w io.Writer, control *http.ResponseController, events []byte) error {
-	for piece := range slices.Chunk(events, 64<<10) {
+	for piece := range slices.Chunk(events, writeSize) {
 		_ = control.SetWriteDeadline(time.Now().Add(followerTimeout)) // an embedder's ResponseWriter may have none
 		if _, err := w.Write(piece); err != nil {
 			return err

@@ -41,6 +41,10 @@ var replyHeaders = []describedHeader{
 		wire.HeaderReplayed, "true, if this is the result of an earlier request with the same Idempotency-Key",
 		stringSchema, []string{"call", "appendToStream", "sendMessage"},
 	},
+	{
+		wire.HeaderIdempotent, "true, if the request had an Idempotency-Key and the node honours it",
+		stringSchema, []string{"appendToStream", "sendMessage"},
+	},
 	{wire.HeaderRefused, "The error's code, if a live reader must connect again", stringSchema, liveOperations},
 }
 

@@ -105,7 +105,7 @@ func (r *reader[T]) cursorText() (string, error) {
 	return r.cursor.Text(r.log), nil
 }
 
-// page reads until it has limit messages or maxPageSize bytes, and then looks whether there is another.
+// page reads until it has limit messages or wire.MaxPageSize bytes, and then looks whether there is another.
 func (r *reader[T]) page(limit int) (wire.Page[T], error) {
 	page := wire.Page[T]{Messages: []T{}}
 	for size, atEnd := 0, false; !atEnd && !page.More; {
@@ -116,7 +116,7 @@ func (r *reader[T]) page(limit int) (wire.Page[T], error) {
 			return page, err
 		}
 		for _, e := range entries {
-			page.More = len(page.Messages) == limit || size >= maxPageSize
+			page.More = len(page.Messages) == limit || size >= wire.MaxPageSize
 			if page.More {
 				break
 			}

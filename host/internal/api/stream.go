@@ -55,7 +55,7 @@ func (s *Server) appendMessage(c echo.Context) error {
 		if err != nil {
 			return err
 		}
-		markReplayed(c, replayed)
+		acknowledgeKey(c, key, replayed)
 		return reply(c, describeMessage(stream.Delivered{Message: m}), nil)
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/meshhost/meshhost/host/internal/testkit"
+	"github.com/meshhost/meshhost/host/internal/wire"
 )
 
 func TestACursorKeepsItsHighestMarksAndFitsInAHeader(t *testing.T) {
@@ -61,4 +62,12 @@ func FuzzParseCursor(f *testing.F) {
 			t.Errorf("%+v came back as %+v, %v", parsed, again, err)
 		}
 	})
+}
+
+func TestAClientCanTellWhichNodeGaveACursor(t *testing.T) {
+	for text, want := range map[string]uint64{Cursor{Node: 300, Position: 7}.Text("log"): 300, "AQ": 0, "at.!": 0} {
+		if got := wire.CursorNode(text); got != want {
+			t.Errorf("%s gave %d", text, got)
+		}
+	}
 }

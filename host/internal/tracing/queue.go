@@ -22,9 +22,10 @@ type sharedQueue struct {
 	room *fair.Limit
 }
 
-func newSharedQueue(exporter sdk.SpanExporter) sharedQueue {
+func newSharedQueue(exporter sdk.SpanExporter, options ...sdk.BatchSpanProcessorOption) sharedQueue {
 	room := fair.New(maxQueuedSpans)
-	batcher := sdk.NewBatchSpanProcessor(releasing{exporter, room}, sdk.WithMaxQueueSize(maxQueuedSpans))
+	options = append(options, sdk.WithMaxQueueSize(maxQueuedSpans))
+	batcher := sdk.NewBatchSpanProcessor(releasing{exporter, room}, options...)
 	return sharedQueue{batcher, room}
 }
 

@@ -60,7 +60,7 @@ func New(o Options) (*Tracer, error) {
 		return nil, fmt.Errorf("setting up the export of spans: %w", err)
 	}
 	options := []sdk.TracerProviderOption{
-		sdk.WithSpanProcessor(newSharedQueue(logged{exporter, o.Logger})),
+		sdk.WithSpanProcessor(newSharedQueue(logged{exporter, o.Logger}, env.setBatching)),
 		sdk.WithResource(describeNode(o)),
 	}
 	if o.Percent != nil {

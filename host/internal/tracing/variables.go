@@ -3,11 +3,15 @@ package tracing
 import (
 	"fmt"
 	"maps"
+	"math"
 	"net/url"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
+
+	sdk "go.opentelemetry.io/otel/sdk/trace"
 )
 
 // OpenTelemetry's standard variables. The Go SDK reads many of them itself, but leaves to the program whether to
@@ -46,6 +50,21 @@ var choices = map[string][]string{
 	},
 }
 
+const (
+	scheduleDelay = "OTEL_BSP_SCHEDULE_DELAY"
+	exportTimeout = "OTEL_BSP_EXPORT_TIMEOUT"
+	batchSize     = "OTEL_BSP_MAX_EXPORT_BATCH_SIZE"
+)
+
+// ranges has the values that a node supports, for the variables that take a count or milliseconds.
+var ranges = map[string]struct{ low, high int }{
+	scheduleDelay:                       {1, math.MaxInt32},
+	exportTimeout:                       {0, math.MaxInt32},
+	batchSize:                           {1, maxQueuedSpans},
+	"OTEL_EXPORTER_OTLP_TIMEOUT":        {0, math.MaxInt32},
+	"OTEL_EXPORTER_OTLP_TRACES_TIMEOUT": {0, math.MaxInt32},
+}
+
 // variables holds the OTEL_ variables that are not empty.
 type variables map[string]string
 
@@ -63,6 +82,35 @@ func readVariables(environ []string) variables {
 // words gives a variable's list of values, in lower case.
 func (v variables) words(name string) []string {
 	return strings.FieldsFunc(strings.ToLower(v[name]), func(r rune) bool { return r == ',' || r == ' ' })
+}
+
+// number gives the value of a variable of ranges, and whether it is within its range.
+func (v variables) number(name string) (int, bool) {
+	n, err := strconv.Atoi(v[name])
+	return n, err == nil && n >= ranges[name].low && n <= ranges[name].high
+}
+
+// setBatching corrects what the SDK has read from the process's variables. That takes any number, and with a delay of
+// 0 or less it never rests.
+func (v variables) setBatching(o *sdk.BatchSpanProcessorOptions) {
+	if o.BatchTimeout <= 0 {
+		o.BatchTimeout = sdk.DefaultScheduleDelay * time.Millisecond
+	}
+	numberOr := func(name string, fallback int) int {
+		if n, valid := v.number(name); valid {
+			return n
+		}
+		return fallback
+	}
+	if v[scheduleDelay] != "" {
+		o.BatchTimeout = time.Duration(numberOr(scheduleDelay, sdk.DefaultScheduleDelay)) * time.Millisecond
+	}
+	if v[exportTimeout] != "" {
+		o.ExportTimeout = time.Duration(numberOr(exportTimeout, sdk.DefaultExportTimeout)) * time.Millisecond
+	}
+	if v[batchSize] != "" {
+		o.MaxExportBatchSize = numberOr(batchSize, sdk.DefaultMaxExportBatchSize)
+	}
 }
 
 // exporterVariable gives the name under which an exporter's setting is given. That for traces alone comes first.
@@ -89,6 +137,17 @@ func (v variables) unsupported() (warnings []string) {
 	for _, name := range slices.Sorted(maps.Keys(v)) {
 		if !honoured.MatchString(name) {
 			warnings = append(warnings, name+" is not supported, and has no effect")
+			continue
+		}
+		if bounds, isNumber := ranges[name]; isNumber {
+			if _, valid := v.number(name); !valid {
+				warnings = append(warnings, fmt.Sprintf("%s is %.40q; it must be a whole number from %d to %d",
+					name, v[name], bounds.low, bounds.high))
+			}
+		}
+		// The SDK takes a negative limit for none.
+		if _, err := strconv.Atoi(v[name]); err != nil && strings.HasSuffix(name, "_LIMIT") {
+			warnings = append(warnings, fmt.Sprintf("%s is %.40q; it must be a whole number", name, v[name]))
 		}
 		for _, word := range v.words(name) {
 			if supported, limited := choices[name]; limited && !slices.Contains(supported, word) {

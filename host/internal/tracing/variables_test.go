@@ -3,6 +3,9 @@ package tracing
 import (
 	"strings"
 	"testing"
+	"time"
+
+	sdk "go.opentelemetry.io/otel/sdk/trace"
 )
 
 // environ reads variables that are written without their OTEL_, and with OTLP_ for EXPORTER_OTLP_.
@@ -49,6 +52,12 @@ func TestWhatIsNotSupportedIsNamed(t *testing.T) {
 		"PROPAGATORS=tracecontext,b3":                       `OTEL_PROPAGATORS has "b3"`,
 		"TRACES_SAMPLER=xray":                               `OTEL_TRACES_SAMPLER has "xray"`,
 		"METRICS_EXPORTER=otlp":                             `OTEL_METRICS_EXPORTER has "otlp"`,
+		"BSP_SCHEDULE_DELAY=5s":                             `OTEL_BSP_SCHEDULE_DELAY is "5s"`,
+		"BSP_SCHEDULE_DELAY=0":                              "from 1 to",
+		"BSP_EXPORT_TIMEOUT=-1":                             "from 0 to",
+		"BSP_MAX_EXPORT_BATCH_SIZE=-1":                      "from 1 to 4096",
+		"OTLP_TIMEOUT=10s":                                  "must be a whole number",
+		"SPAN_EVENT_COUNT_LIMIT=many":                       "must be a whole number",
 		"SDK_DISABLED=1":                                    `OTEL_SDK_DISABLED has "1"`,
 		"TRACES_SAMPLER_ARG=0.1":                            "OTEL_TRACES_SAMPLER_ARG has no effect",
 		"TRACES_SAMPLER=traceidratio TRACES_SAMPLER_ARG=25": "must be from 0 to 1",
@@ -61,5 +70,24 @@ func TestWhatIsNotSupportedIsNamed(t *testing.T) {
 	const usual = "OTLP_TRACES_HEADERS=a=b LOGS_EXPORTER=none TRACES_SAMPLER=traceidratio TRACES_SAMPLER_ARG=.5"
 	if got := environ(usual).unsupported(); got != nil {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestBadBatchSettingsGiveWayToTheDefaults(t *testing.T) {
+	type options = sdk.BatchSpanProcessorOptions
+	for line, want := range map[string]options{
+		"": {BatchTimeout: 5 * time.Second}, // an embedder's process may have a delay of 0 too
+		"BSP_SCHEDULE_DELAY=0 BSP_EXPORT_TIMEOUT=-1 BSP_MAX_EXPORT_BATCH_SIZE=4097": {
+			BatchTimeout: 5 * time.Second, ExportTimeout: 30 * time.Second, MaxExportBatchSize: 512,
+		},
+		"BSP_SCHEDULE_DELAY=1 BSP_EXPORT_TIMEOUT=0 BSP_MAX_EXPORT_BATCH_SIZE=4096": {
+			BatchTimeout: time.Millisecond, MaxExportBatchSize: 4096,
+		},
+	} {
+		var got options
+		environ(line).setBatching(&got)
+		if got != want {
+			t.Errorf("%q gave %+v", line, got)
+		}
 	}
 }

@@ -22,6 +22,9 @@ const (
 	// HeaderArguments counts the arguments that a call was run with, if any. A node of the first release ignores
 	// arguments, and can be told by its lack of this header.
 	HeaderArguments = "Meshhost-Arguments"
+	// HeaderIdempotent is "true" on the reply to an append or a send whose idempotency key was honoured. A node of the
+	// first release ignores the key, and can be told by its lack of this header.
+	HeaderIdempotent = "Meshhost-Idempotent"
 )
 
 // ModuleVersion is one upload of a module.

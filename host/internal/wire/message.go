@@ -1,6 +1,8 @@
 package wire
 
 import (
+	"encoding/base64"
+	"encoding/binary"
 	"slices"
 	"strings"
 	"time"
@@ -136,6 +138,24 @@ const CursorPrefix = "at."
 
 // IsCursor tells a cursor from a message's id or position.
 func IsCursor(text string) bool { return strings.HasPrefix(text, CursorPrefix) }
+
+// CursorNode gives the node that gave a cursor out, or 0 if the text is no cursor.
+func CursorNode(text string) uint64 {
+	encoded, isCursor := strings.CutPrefix(text, CursorPrefix)
+	data, err := base64.RawURLEncoding.DecodeString(encoded)
+	if !isCursor || err != nil {
+		return 0
+	}
+	node, _ := binary.Uvarint(data)
+	return node
+}
+
+// The limits of a page of messages, which the first release has too.
+const (
+	DefaultPage, MaxPage = 1000, 100_000
+	// MaxPageSize is the size of the bodies at which a page ends, whatever its limit.
+	MaxPageSize = 16 << 20
+)
 
 // HeaderRefused has the error's code on a live reader's refusal, whose status is 200 so that a browser tries again.
 const HeaderRefused = "Meshhost-Refused"
