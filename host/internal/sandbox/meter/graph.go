@@ -27,6 +27,10 @@ type basicBlock struct {
 	predecessors []blockID
 	// depth is the length of the shortest path from the function's entry.
 	depth int64
+	// chain is how many blocks with one predecessor lead up to here, with this one. To find a local's value
+	// at the end of this block, the compiler climbs through them all, and remembers nothing on the way.
+	chain  int64
+	isLoop bool
 	// knownBounds is at least the number of addresses that the compiler remembers here as already
 	// checked. Each block has its own copy of them.
 	knownBounds int64
@@ -135,6 +139,9 @@ func (t *tracer) newBlock(predecessors ...blockID) blockID {
 	if block.predecessors == nil {
 		return noBlock
 	}
+	if len(block.predecessors) == 1 {
+		block.chain = t.blocks[block.predecessors[0]].chain + 1
+	}
 	t.blocks = append(t.blocks, block)
 	return blockID(len(t.blocks) - 1)
 }
@@ -159,6 +166,10 @@ func (t *tracer) open(op byte) {
 	case opLoop:
 		t.current = t.newBlock(t.current)
 		s.header = t.current
+		if s.header != noBlock {
+			t.blocks[s.header].isLoop = true
+			t.blocks[s.header].chain = 0
+		}
 	case opIf:
 		s.test = t.current
 		t.current = t.newBlock(s.test)

@@ -42,10 +42,14 @@ const (
 	tracedLiveEdge = 1
 	tracedPhiEdge  = 8
 
-	// Two passes take quadratic time and no memory: one climbs the dominator tree from each edge, and
-	// one visits each pair of an edge's arguments. So many of their steps make one unit.
+	// Three passes take quadratic time and no memory. One climbs the dominator tree from each edge. One
+	// climbs a chain of blocks for each local that is live where edges meet. One visits each pair of an
+	// edge's arguments. So many of their steps make one unit.
 	dominatorStepsPerUnit = 32
+	chainStepsPerUnit     = 32
 	argumentPairsPerUnit  = 1024
+	// loopPairWeight is for the edges into a loop, on which even an unchanged local is an argument at first.
+	loopPairWeight = 4
 )
 
 // ErrTooComplex reports a function or a module whose estimated work is over the limit.
@@ -96,16 +100,26 @@ func (g *graph) work(limit int64) (work, steps int64) {
 		steps += edges
 	}
 
-	var dominatorSteps, argumentPairs int64
+	var dominatorSteps, chainSteps, argumentPairs int64
 	for id, block := range g.blocks {
 		edges := int64(len(block.predecessors))
 		work += edges*tracedEdge + block.knownBounds*tracedKnownBound
 		dominatorSteps += edges * block.depth
-		if edges > 1 {
-			argumentPairs += edges * live.locals[id] * live.locals[id]
+		if edges < 2 {
+			continue
 		}
+		locals := live.locals[id]
+		for _, before := range block.predecessors {
+			chainSteps += locals * g.blocks[before].chain
+		}
+		pairs := edges * locals * locals
+		if block.isLoop {
+			pairs *= loopPairWeight
+		}
+		argumentPairs += pairs
 	}
-	return work + dominatorSteps/dominatorStepsPerUnit + argumentPairs/argumentPairsPerUnit, steps
+	work += dominatorSteps/dominatorStepsPerUnit + chainSteps/chainStepsPerUnit + argumentPairs/argumentPairsPerUnit
+	return work, steps
 }
 
 // liveness finds where locals are live. A local is live on entry to a block if some path from there

@@ -79,6 +79,14 @@ func decisionTree(n int) []byte {
 	return slices.Concat(wt.LocalGet(0), wt.If(decisionTree(n/2), wt.Else, decisionTree(n-n/2)))
 }
 
+// manyEdges is a loop or a block with many branches to its label, across which locals stay live and unchanged.
+// Its unused locals keep the coarse estimate from admitting a large one.
+func manyEdges(enclose func(...[]byte) []byte, locals, edges int) []byte {
+	const unused = 20_000
+	branches := enclose(times(edges, wt.LocalGet(0), wt.BrIf(0)))
+	return function(locals+unused, writeLocals(locals), branches, readLocals(locals))
+}
+
 var emptyIf = slices.Concat(wt.LocalGet(0), wt.If())
 
 // shapes each stress one part of the compiler, at a size that grows with n.
@@ -100,6 +108,8 @@ var shapes = map[string]func(n int) []byte{
 	"loop arguments": func(n int) []byte {
 		return function(n, wt.Loop(readLocals(n), writeLocals(n), times(n/5, wt.LocalGet(0), wt.BrIf(0))))
 	},
+	"back edges":    func(n int) []byte { return manyEdges(wt.Loop, n/5, n) },
+	"forward edges": func(n int) []byte { return manyEdges(wt.Block, n/5, n) },
 	"known bounds": func(n int) []byte {
 		return function(n, wt.LocalGet(0), times(800, wt.I32Load), wt.LocalSet(0), decisionTree(n))
 	},
@@ -154,6 +164,8 @@ func TestCostlyShapesAreRefused(t *testing.T) {
 			wt.LocalGet(0), wt.If(writeLocals(5000)), readLocals(5000)),
 		"written in dead code": function(5000, times(5000, emptyIf),
 			wt.Block(wt.Br(0), writeLocals(5000)), readLocals(5000)),
+		"back edges":          manyEdges(wt.Loop, 330, 6000),
+		"forward edges":       manyEdges(wt.Block, 330, 6000),
 		"deep dominator tree": function(1000, wt.Block(times(70_000, wt.LocalGet(0), wt.BrIf(0)))),
 		"known bounds":        shapes["known bounds"](10_000),
 	} {
