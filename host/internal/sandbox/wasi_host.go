@@ -9,12 +9,16 @@ import (
 	"iter"
 	"os"
 	"path"
+	"slices"
 	"syscall"
 )
 
 const (
 	// maxFolderEntries bounds the listing that an open folder holds.
 	maxFolderEntries = 100_000
+	// maxKeptEntries bounds the listings that an instance keeps while it reads another, as its memory limit does
+	// not count them. It has room for the largest, with "." and "..".
+	maxKeptEntries = maxFolderEntries + 2
 	// listingChunk is how many entries are read between two looks at the clock.
 	listingChunk = 1000
 )
@@ -180,15 +184,8 @@ func (f *hostFolder) readLink(name string) (string, int64) {
 
 func (f *hostFolder) list(cookie uint64) (iter.Seq[folderEntry], int64) {
 	if cookie == 0 || f.entries == nil {
-		// One listing is kept at a time, as the guest's memory limit does not count it.
-		for _, d := range f.in.files {
-			if d == nil {
-				continue
-			}
-			if other, isHost := d.file.(*hostFolder); isHost {
-				other.entries = nil
-			}
-		}
+		f.entries = nil
+		f.in.trimListings()
 		var errno int64
 		f.entries, errno = f.readEntries()
 		if errno != errnoSuccess {
@@ -204,6 +201,26 @@ func (f *hostFolder) list(cookie uint64) (iter.Seq[folderEntry], int64) {
 			}
 		}
 	}, errnoSuccess
+}
+
+// trimListings drops the listings that don't fit in maxKeptEntries. The others stay, so that a walk of a tree need
+// not read a folder again after each of its children. Later descriptors come first, since in a walk those are
+// the nearest ancestors.
+func (in *Instance) trimListings() {
+	room := maxKeptEntries
+	for _, d := range slices.Backward(in.files) {
+		if d == nil {
+			continue
+		}
+		open, isHost := d.file.(*hostFolder)
+		if !isHost {
+			continue
+		}
+		if len(open.entries) > room {
+			open.entries = nil
+		}
+		room -= len(open.entries)
+	}
 }
 
 func (f *hostFolder) readEntries() ([]folderEntry, int64) {

@@ -63,6 +63,39 @@ func TestWASIFunctionByFunction(t *testing.T) {
 	}
 }
 
+func TestListingsAreKeptWithinOneBudget(t *testing.T) {
+	var open int
+	granted, dir := grantFolder(t, "/one", &open)
+	limits := patient
+	limits.Grants.Folders = []Folder{granted, granted, granted, granted}
+	in := launch(t, wt.Echo(), limits, nil)
+	in.begin(&fakeEnv{}, nil, patient.Timeout)
+	folder := func(i int) *hostFolder { return in.files[firstFolder+i].file.(*hostFolder) }
+	count := func(i int, cookie uint64) int {
+		entries, errno := folder(i).list(cookie)
+		if errno != errnoSuccess {
+			t.Fatalf("listing gave errno %d", errno)
+		}
+		return len(slices.Collect(entries))
+	}
+
+	// Only a listing that is read again has the added file.
+	before := count(0, 0)
+	testkit.Check(t, os.WriteFile(dir+"/added", nil, 0o600))
+	if other, rest := count(1, 0), count(0, 1); other != before+1 || rest != before-1 {
+		t.Errorf("of %d entries and one more, another listing has %d, and the rest of the first %d", before, other, rest)
+	}
+
+	folder(2).entries = make([]folderEntry, maxKeptEntries)
+	count(3, 0)
+	if folder(0).entries != nil || folder(1).entries != nil || folder(2).entries == nil {
+		t.Error("the largest listing should be kept alone")
+	}
+	if rest := count(0, 1); rest != before {
+		t.Errorf("a listing that was dropped goes on with %d entries, want %d", rest, before)
+	}
+}
+
 func TestWhatACPluginPrintsIsNotHeldBack(t *testing.T) {
 	var log lines
 	in := launch(t, buildWithLibc(t, "reactor.c", "-mexec-model=reactor"), patient, log.log)
