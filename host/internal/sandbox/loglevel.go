@@ -29,6 +29,8 @@ const (
 	// The origin of a line may come before its level: "main.go:12: " in Go, and "name - " in Python.
 	goOrigin = `\S+\.go:\d+: `
 	origin   = `(?:` + goOrigin + `|[\w.]+ - )`
+	// After log.SetPrefix, Go's log and slog put that prefix before the timestamp.
+	goPrefixed = `\S+? ?\d{4}/\d\d/\d\d \d\d:\d\d:\d\d(?:\.\d+)? `
 	// A label is a word, with what comes before and after it. slog may add an offset, as in INFO+2.
 	label = `(\[?)([A-Za-z]+)(?:[+-]\d+)?([ \t:\]]|$)`
 	// headLength is how far into a plain line the level is looked for.
@@ -42,9 +44,8 @@ var (
 	plainHeads = []*regexp.Regexp{
 		regexp.MustCompile(`^(?:` + timestamp + `)? *` + label),
 		regexp.MustCompile(`^(?:` + timestamp + origin + `|` + goOrigin + `)` + label),
+		regexp.MustCompile(`^` + goPrefixed + `(?:` + goOrigin + `)?` + label),
 	}
-	// goLogHead is the start of a line from Go's log package, which has no levels.
-	goLogHead = regexp.MustCompile(`^(?:\S+ ?)??\d{4}/\d\d/\d\d \d\d:\d\d:\d\d[ .]`)
 	// pythonWarning is the start of a line from Python's warnings module.
 	pythonWarning = regexp.MustCompile(`^\S+:\d+: \w*Warning: `)
 	// logfmtField matches the first of the fields in a line such as slog's text handler prints.
@@ -128,10 +129,7 @@ func plainLevel(head []byte) (level abi.Level, found bool) {
 			return level, true
 		}
 	}
-	switch {
-	case goLogHead.Match(head):
-		return abi.LevelInfo, true // as slog treats it
-	case pythonWarning.Match(head):
+	if pythonWarning.Match(head) {
 		return abi.LevelWarn, true
 	}
 	return 0, false

@@ -39,9 +39,8 @@ func TestPrintedLinesKeepTheirStatedLevel(t *testing.T) {
 		"2026/03/01 10:00:00 INFO paid order=7":                       "info", // slog
 		"2026/03/01 10:00:00.123456 main.go:12: WARN+2 slow":          "warn",
 		"2026/03/01 10:00:00 ERROR failed":                            "error",
-		"2026/03/01 10:00:00 listening":                               "info", // log
-		"app: 2026/03/01 10:00:00 listening":                          "info",
-		"2026/03/01 10:00:00 error rate is 0":                         "info",
+		"app: 2026/03/01 10:00:00 INFO paid":                          "info",
+		"[app]2026/03/01 10:00:00.123456 main.go:12: WARN slow":       "warn",
 		"2026/03/01 10:00:00 error: no route":                         "error",
 		"2026/03/01 10:00:00 [DEBUG] dialing":                         "debug",
 		"2026/03/01 10:00:00 INFO db - ERROR count is 0":              "info",
@@ -80,6 +79,9 @@ func TestOtherLinesHaveTheLevelOfTheirStream(t *testing.T) {
 		"", "no such user", "debug mode is on", "Error rate is 0", "INFORMATION", "the INFO line is missing",
 		"debug.Stack()", `{"level":3}`, `{"level":"high"}`, `{"user":{"level":"info"}}`, "{",
 		"level=9", `msg="level=info"`,
+		// log.Fatal and log.Printf print the same.
+		"2026/03/01 10:00:00 no such file", "app: 2026/03/01 10:00:00 main.go:12: no such file",
+		"2026/03/01 10:00:00 error rate is 0", "2026/03/01 10:00:00 info is missing",
 	} {
 		out, err := levelsOf(printed(true, line+"\n")), levelsOf(printed(false, line+"\n"))
 		if out != "info" || err != "error" {
