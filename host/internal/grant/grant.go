@@ -64,7 +64,10 @@ func New(pool string, spec wire.PoolSpec, roots []string) *Set {
 		}
 	}
 	if pairs != nil {
+		// An error may quote text that has been hidden already, and a short secret may be a part of the mask.
+		pairs = append(pairs, wire.HiddenSecret, wire.HiddenSecret)
 		s.hider = strings.NewReplacer(pairs...)
+		s.HideSecrets = s.hider.Replace
 	}
 	return s
 }

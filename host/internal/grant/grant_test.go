@@ -71,3 +71,10 @@ func FuzzParseRule(f *testing.F) {
 		}
 	})
 }
+
+func TestHidingTwiceChangesNothing(t *testing.T) {
+	s := New("p", wire.PoolSpec{Allow: wire.Allow{Secrets: map[string]string{"short": "den"}}}, nil)
+	if got := s.Hide(s.Hide("a den")); got != "a (hidden)" {
+		t.Errorf("got %q", got)
+	}
+}

@@ -132,7 +132,7 @@ func (r *Runtime) startGuest(rel *release, limits sandbox.Limits, container int,
 	limits.Pacer = g
 	limits.Lifetime = r.guestLifetime
 	p.takeCore()
-	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, rel.grants.Hide(text)) })
+	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, text) })
 	p.releaseCore()
 	if err != nil {
 		g.charge(0)
@@ -214,7 +214,7 @@ func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outco
 		g.broken, err = true, g.grants.HideIn(err)
 		g.output.log(g.container, abi.LevelError, cmp.Or(call.Method, callback.String())+": "+clip(err.Error()))
 		if result.Transcript != "" {
-			err = fmt.Errorf("%w%s", err, g.grants.Hide(result.Transcript))
+			err = fmt.Errorf("%w%s", err, result.Transcript)
 		}
 		return outcome{}, err
 	}
@@ -233,7 +233,7 @@ func (g *guest) run(callback abi.Callback, call Call, state store.Reader) (outco
 		result.Output = []byte(retry.Message)
 	}
 	if result.Status != abi.StatusOK && result.Status != abi.StatusReroute && len(result.Output) > 0 {
-		result.Output = []byte(g.grants.Hide(string(result.Output) + result.Transcript)) // it goes into an error
+		result.Output = []byte(g.grants.Hide(string(result.Output)) + result.Transcript) // it goes into an error
 	}
 	switch result.Status {
 	case abi.StatusOK:

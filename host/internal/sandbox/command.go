@@ -23,12 +23,13 @@ func (in *Instance) transcript(message string) string {
 		return ""
 	}
 	var text string
-	errorOutput := bytes.TrimSpace(in.errorOutput)
-	if len(errorOutput) > 0 && !strings.HasSuffix(message, ": "+string(errorOutput)) {
-		text += "\nstandard error:\n" + abridge(in.errorOutput, shownErrorOutput)
+	errorOutput := in.hide(in.errorOutput)
+	said := bytes.TrimSpace(errorOutput)
+	if len(said) > 0 && !strings.HasSuffix(message, ": "+string(said)) {
+		text += "\nstandard error:\n" + abridge(errorOutput, shownErrorOutput)
 	}
 	if len(in.output) > 0 {
-		text += "\nstandard output:\n" + abridge(in.output, shownOutput)
+		text += "\nstandard output:\n" + abridge(in.hide(in.output), shownOutput)
 	}
 	return text
 }

@@ -61,3 +61,27 @@ func TestTheScratchFolderCountsAsMemory(t *testing.T) {
 	_, err = in.Invoke(abi.Call, nil, &fakeEnv{})
 	wantError(t, err, wire.PluginTrap, "memory limit of 256KiB, of which the scratch folder takes 192KiB")
 }
+
+func TestASecretIsHiddenBeforeALoggedLineIsCut(t *testing.T) {
+	secret := strings.Repeat("@", 40)
+	var log lines
+	in := &Instance{log: log.log}
+	in.grants.HideSecrets = strings.NewReplacer(secret, "-").Replace
+	padding := strings.Repeat("x", abi.MaxLogLineSize-len(secret)/2)
+	in.logLine(abi.LevelInfo, []byte(padding+secret))
+	if len(log) != 1 || log[0] != "info "+padding+"-" {
+		t.Errorf("the log has %q", strings.ReplaceAll(fmt.Sprint(log), "xxxx", ""))
+	}
+}
+
+func TestACommandIsNotToldToBuildALibraryForTimeZones(t *testing.T) {
+	for _, p := range []*program{{kind: kindCommand}, {kind: kindPlugin}} {
+		p.lacksTimeZones = true
+		in := &Instance{shared: &shared{program: p}}
+		note := in.timeZoneNote("unknown time zone Europe/Paris")
+		suggestsLibrary := strings.Contains(note, "meshhost build")
+		if !strings.Contains(note, "go build -tags timetzdata") || suggestsLibrary != (p.kind == kindPlugin) {
+			t.Errorf("a module of kind %v is told %q", p.kind, note)
+		}
+	}
+}

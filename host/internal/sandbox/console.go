@@ -19,7 +19,7 @@ type console struct {
 
 // stream gathers printed bytes into lines.
 type stream struct {
-	line []byte // cut at lineBuffer
+	line []byte // cut at the instance's searchedSize
 	size int    // of the line before the cut
 
 	hasLines  bool
@@ -57,9 +57,10 @@ func (in *Instance) spend(n int) bool {
 	return true
 }
 
+// emit logs a line that has been through hideInLine.
 func (in *Instance) emit(level abi.Level, line []byte) {
 	if in.log != nil {
-		in.log(level, clean(string(line[:min(len(line), lineBuffer)]), abi.MaxLogLineSize))
+		in.log(level, clean(string(line), abi.MaxLogLineSize))
 	}
 }
 
@@ -68,7 +69,7 @@ func (in *Instance) logLine(level abi.Level, line []byte) bool {
 	if !in.spend(min(max(len(line), abi.MinLogLineCost), abi.MaxLogLineSize)) {
 		return false
 	}
-	in.emit(level, line)
+	in.emit(level, in.hideInLine(line))
 	return true
 }
 
@@ -80,7 +81,7 @@ func (in *Instance) print(s *stream, data []byte) bool {
 		if !in.spend(len(part)) {
 			return false
 		}
-		s.line = append(s.line, part[:min(len(part), lineBuffer-len(s.line))]...)
+		s.line = append(s.line, part[:min(len(part), in.searchedSize()-len(s.line))]...)
 		s.size += len(part)
 		if ended && !in.endLine(s) {
 			return false
@@ -97,7 +98,7 @@ func (in *Instance) endLine(s *stream) bool {
 	if !in.spend(max(abi.MinLogLineCost-size, 1)) {
 		return false
 	}
-	line = withoutColors(line)
+	line = in.hideInLine(withoutColors(line))
 	if s == &in.console.stdout {
 		in.emit(s.levelOf(line, abi.LevelInfo), line)
 		return true

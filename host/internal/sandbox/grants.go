@@ -19,6 +19,8 @@ type Grants struct {
 	Scratch           Scratch
 	// Secrets are read like the config, but are not listed with it.
 	Secrets map[string]string
+	// HideSecrets takes the secrets out of a guest's text. It is nil if there are none.
+	HideSecrets func(string) string
 	// Fetch makes an HTTP request, in the trace that its context has. Its error wraps the abi.Code for the guest.
 	Fetch func(context.Context, abi.HTTPRequest) (abi.HTTPResponse, error)
 }
@@ -48,6 +50,28 @@ func (in *Instance) config(key []byte) (string, bool) {
 	}
 	value, found := in.grants.Secrets[string(key)]
 	return value, found
+}
+
+// hide takes the secrets out of a guest's text. That must come before any cut, since part of a secret is not found.
+func (in *Instance) hide(text []byte) []byte {
+	if in.grants.HideSecrets == nil {
+		return text
+	}
+	return []byte(in.grants.HideSecrets(string(text)))
+}
+
+// searchedSize is how much of a line to keep until it has been through hide.
+func (in *Instance) searchedSize() int {
+	if in.grants.HideSecrets == nil {
+		return lineBuffer
+	}
+	return abi.MaxLogSize
+}
+
+// hideInLine is hide for a line of any length, of which only the start will be shown.
+func (in *Instance) hideInLine(line []byte) []byte {
+	line = in.hide(line[:min(len(line), in.searchedSize())])
+	return line[:min(len(line), lineBuffer)]
 }
 
 // fetch makes a request within what is left of the callback's time.

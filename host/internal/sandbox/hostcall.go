@@ -100,8 +100,7 @@ func (in *Instance) appendOutput(data []byte) int64 {
 }
 
 func (in *Instance) panicMessage(a arguments) int64 {
-	text := in.bytes(a, 0)
-	in.panicText = excerpt(string(text[:min(len(text), 2*maxExcerpt)]))
+	in.panicText = excerpt(string(in.hideInLine(in.bytes(a, 0))))
 	return int64(abi.CodeOK)
 }
 

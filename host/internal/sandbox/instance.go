@@ -23,7 +23,7 @@ type Limits struct {
 }
 
 // LogFunc receives a guest's log lines and printed output, on the goroutine
-// that called Instantiate or Invoke.
+// that called Instantiate or Invoke. Their secrets are hidden.
 type LogFunc func(level abi.Level, text string)
 
 // Result is what a callback answered. Output belongs to the caller.
@@ -33,7 +33,7 @@ type Result struct {
 	// Spent says that the instance has run to its end, and must be closed.
 	Spent bool
 	// Transcript is what a command printed before it failed, as lines to add to the message of that failure.
-	// It comes with an error too.
+	// It comes with an error too. Its secrets are hidden.
 	Transcript string
 }
 

@@ -22,6 +22,10 @@ func (in *Instance) timeZoneNote(failure string) string {
 	if !slices.ContainsFunc(timeZoneSymptoms, func(symptom string) bool { return strings.Contains(failure, symptom) }) {
 		return ""
 	}
-	return "; if this comes from time.LoadLocation, the module lacks the time zone database: " +
-		"build it with meshhost build, or with go build -tags " + timezone.BuildTag
+	remedy := "go build -tags " + timezone.BuildTag
+	// meshhost build makes a library, which has no _start.
+	if in.shared.program.kind != kindCommand && !in.inMain {
+		remedy = "meshhost build, or with " + remedy
+	}
+	return "; if this comes from time.LoadLocation, the module lacks the time zone database: build it with " + remedy
 }

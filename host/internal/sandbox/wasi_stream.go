@@ -7,8 +7,8 @@ import (
 	"github.com/meshhost/meshhost/abi"
 )
 
-// The standard streams of an instance. To the guest they are pipes: they can't seek, and are of no type that
-// WASI names. A character device would be taken for a terminal.
+// The standard streams of an instance. Like pipes they can't seek, and their type is unknown, as WASI has none
+// for a pipe. A character device would be taken for a terminal.
 type (
 	standardInput  struct{ in *Instance }
 	standardOutput struct{ in *Instance }
