@@ -116,7 +116,10 @@ func TestAPublicPoolHasToAskForCallersArguments(t *testing.T) {
 		takes bool
 	}{
 		{client.PoolSpec{Public: true}, false}, {client.PoolSpec{Public: true, CallArgs: new(true)}, true},
-		{client.PoolSpec{CallArgs: new(false)}, false}, {client.PoolSpec{}, true},
+		{client.PoolSpec{}, true}, {client.PoolSpec{CallArgs: new(false)}, false},
+		// An older client leaves the field out.
+		{client.PoolSpec{}, false}, {client.PoolSpec{Args: []string{"-v"}}, false},
+		{client.PoolSpec{CallArgs: new(true)}, true}, {client.PoolSpec{Public: true}, false},
 	} {
 		c.spec.Module = "tool"
 		n.pool("tool", c.spec)
@@ -172,4 +175,79 @@ func TestATiedTokenCannotWidenAScratchFolder(t *testing.T) {
 	spec.Allow.Scratch.Size *= 2
 	_, err = tied.PutPool(t.Context(), "tool", spec)
 	refused(t, err, client.Denied, "can't change allow")
+}
+
+func TestATiedTokenCannotSteerAModuleThatItMayNotChange(t *testing.T) {
+	const granted = `"module":"tool","allow":{"env":{"KEY":"value"}}`
+	n := startArgsCommand(t, client.PoolSpec{})
+	n.pool("other", client.PoolSpec{Module: "tool"})
+	root, tied := n.host.Token(), n.token("ci", "deploy", "tool")
+	n.answers(200, "", tied, "PUT /v1/pools/tool", `{"module":"tool","args":["nothing is granted"]}`)
+	for _, c := range []struct {
+		stored, asked string
+		status        int
+	}{
+		{`"args":["a"]`, `"args":["b"]`, 403},
+		{`"args":["a"]`, `"args":[]`, 403},
+		{`"args":["a"]`, `"args":["a"],"config":{"k":"v"}`, 200},
+		{`"public":true`, `"public":false`, 403},
+		{`"public":false`, `"public":true`, 200},
+		{`"call_args":true`, `"call_args":true,"public":true`, 403},
+		{`"call_args":true`, `"call_args":false`, 200},
+		{`"call_args":false`, `"call_args":true`, 403},
+		{`"call_args":false`, `"config":{"k":"v"}`, 200},
+	} {
+		n.answers(200, "", root, "PUT /v1/pools/tool", "{"+granted+","+c.stored+"}")
+		n.answers(c.status, "", tied, "PUT /v1/pools/tool", "{"+granted+","+c.asked+"}")
+	}
+	testkit.Check(t, n.DeletePool(t.Context(), "other"))
+	n.answers(200, "", tied, "PUT /v1/pools/tool", "{"+granted+`,"args":["b"],"call_args":true}`)
+}
+
+// failingCommand copies its input to a stream, and then traps or exits with code 1.
+func failingCommand(stream int32, traps bool) []byte {
+	const vector, size, result, text, stdin = 0, 4, 8, 16, 0
+	var m wasmtest.Module
+	read, write := m.WASI("fd_read", "iiii"), m.WASI("fd_write", "iiii")
+	ending := wasmtest.Call(m.Import("wasi_snapshot_preview1", "proc_exit", "i", ""), 1)
+	if traps {
+		ending = wasmtest.Unreachable
+	}
+	m.Export("_start", wasmtest.KindFunction, m.Func("", "", "",
+		wasmtest.I32(vector), wasmtest.I32(text), wasmtest.I32Store,
+		wasmtest.I32(size), wasmtest.I32(32<<10), wasmtest.I32Store,
+		wasmtest.Call(read, stdin, vector, 1, size), wasmtest.Drop,
+		wasmtest.Call(write, stream, vector, 1, result), wasmtest.Drop,
+		ending,
+	))
+	m.Memory(1)
+	return m.Bytes()
+}
+
+func TestNoPartOfASecretShowsWhereOutputIsCut(t *testing.T) {
+	const stdout, stderr = 1, 2
+	secret := strings.Repeat("@", 40)
+	n := start(t, host.Config{})
+	for name, wasm := range map[string][]byte{
+		"out-exit": failingCommand(stdout, false), "out-trap": failingCommand(stdout, true),
+		"err-exit": failingCommand(stderr, false), "err-trap": failingCommand(stderr, true),
+	} {
+		n.upload(name, wasm)
+		n.pool(name, client.PoolSpec{
+			Module: name, Containers: 1, Allow: client.Allow{Secrets: map[string]string{"key": secret}},
+		})
+		// The secret lies across each cut, counted from either end.
+		for _, cut := range []int{1 << 10, 2 << 10, 8 << 10} {
+			padding := strings.Repeat("x", cut-len(secret)/2)
+			line := "panic: " + padding + secret + strings.Repeat("x", 10<<10) + secret + padding
+			_, err := n.Call(t.Context(), client.Call{Pool: name, Method: "_start", Body: []byte(line)})
+			if err == nil || !strings.Contains(err.Error(), "left out") || strings.Contains(err.Error(), "@") {
+				t.Errorf("%s, cut at %d: %s", name, cut, strings.ReplaceAll(fmt.Sprint(err), "xxxx", ""))
+			}
+		}
+		logs := n.answers(200, "", n.host.Token(), "GET /v1/pools/"+name+"/logs", "")
+		if strings.Contains(logs, "@") || strings.HasPrefix(name, "err") && !strings.Contains(logs, wire.HiddenSecret) {
+			t.Errorf("%s logged %s", name, strings.ReplaceAll(logs, "xxxx", ""))
+		}
+	}
 }

@@ -52,6 +52,8 @@ func addSpecFlags(cmd *cobra.Command) *cobra.Command {
 	flags.Int("retry-attempts", 0, "how often it is tried at most; 0 for no limit")
 	flags.String("retry-max-delay", "", "the longest pause between two attempts, such as 15s")
 	flags.StringArray("arg", nil, "an argument for a WASI command; repeatable, and replaces those that the pool has")
+	flags.Bool("no-args", false, "remove the arguments that the pool has")
+	cmd.MarkFlagsMutuallyExclusive("arg", "no-args")
 	flags.Bool("call-args", false, "let calls add arguments; by default they may unless the pool is public")
 	flags.String("scratch", "", "the size of a private folder in memory, such as 16MiB; 0 for none")
 	return cmd
@@ -102,6 +104,9 @@ func (s session) putPool(spec client.PoolSpec) (err error) {
 	if flags.Changed("arg") {
 		// GetStringArray goes through text, and so loses an empty argument that is the only one.
 		spec.Args = flags.Lookup("arg").Value.(pflag.SliceValue).GetSlice()
+	}
+	if none, _ := flags.GetBool("no-args"); none {
+		spec.Args = nil
 	}
 	if flags.Changed("call-args") {
 		spec.CallArgs = new(text(s.cmd, "call-args") == "true")

@@ -43,4 +43,5 @@ func TestExtismManifests(t *testing.T) {
 	write(t, filepath.Join(dir, "plugin.wasm"), read(t, testkit.ExtismFile(t, "wasm/count_vowels.wasm")))
 	write(t, filepath.Join(dir, "vowels.json"), blocks(t, "docs/other-modules.md", "json")[0])
 	runSession(t, dir, strings.Join(blocks(t, "docs/other-modules.md", "console"), ""))
+	ends(t, dir, false, "no-args", "pool", "set", "gofmt", "--no-args", "--arg", "-s")
 }

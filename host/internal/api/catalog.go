@@ -122,7 +122,14 @@ func (s *Server) checkTiedSpec(c echo.Context, spec wire.PoolSpec) error {
 	if !spec.SameReach(old.PoolSpec) {
 		return wire.Errorf(wire.Denied, "a token that is tied to pools can't change allow, subscribe or skills")
 	}
-	if module, _, _ := strings.Cut(spec.Module, "@"); spec.Module != old.Module {
+	module, _, _ := strings.Cut(spec.Module, "@")
+	// Arguments can make a module run any code with the pool's grants, so they need the right to replace it.
+	hasGrants := !old.SameReach(wire.PoolSpec{})
+	if hasGrants && spec.AllowsOtherArgs(old.PoolSpec) && s.requireModule(caller(c), module) != nil {
+		return wire.Errorf(wire.Denied, "this pool has grants, so only a token that may change its module %s "+
+			"can change its args, or let more callers pass arguments", module)
+	}
+	if spec.Module != old.Module {
 		return caller(c).RequirePool(module)
 	}
 	return nil

@@ -123,6 +123,7 @@ func (c *Catalog) PutPool(name string, spec wire.PoolSpec) (Change, error) {
 	old := c.Pools[name]
 	if old != nil {
 		spec.Containers = cmp.Or(spec.Containers, old.Spec.Containers)
+		spec = spec.KeepingArgsRefused(old.Spec)
 	}
 	spec.Containers = cmp.Or(spec.Containers, DefaultContainers)
 	spec.Limits.Timeout = cmp.Or(spec.Limits.Timeout, DefaultTimeout)

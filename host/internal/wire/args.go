@@ -40,6 +40,23 @@ func (s PoolSpec) TakesCallArgs() bool {
 	return !s.Public
 }
 
+// KeepingArgsRefused gives s with old's call_args: false, if s leaves the field out. A client that does not know
+// the field drops it from the spec that it sends back, which must not open the pool to callers' arguments.
+func (s PoolSpec) KeepingArgsRefused(old PoolSpec) PoolSpec {
+	if s.CallArgs == nil && old.CallArgs != nil && !*old.CallArgs {
+		s.CallArgs = old.CallArgs
+	}
+	return s
+}
+
+// AllowsOtherArgs reports whether putting s in place of old changes the pool's arguments, or lets more callers
+// add their own.
+func (s PoolSpec) AllowsOtherArgs(old PoolSpec) bool {
+	s = s.KeepingArgsRefused(old)
+	toMoreCallers := !old.TakesCallArgs() || s.Public && !old.Public
+	return !slices.Equal(s.Args, old.Args) || s.TakesCallArgs() && toMoreCallers
+}
+
 func (s PoolSpec) sameArgs(other PoolSpec) bool {
 	return slices.Equal(s.Args, other.Args) &&
 		(s.CallArgs == nil) == (other.CallArgs == nil) && s.TakesCallArgs() == other.TakesCallArgs()

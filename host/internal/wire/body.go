@@ -76,6 +76,7 @@ type PoolSpec struct {
 	// Args are the module's WASI arguments, which follow the pool's name.
 	Args []string `json:"args,omitempty" yaml:"args"`
 	// CallArgs says whether calls may add to Args. If it is nil, they may unless the pool is public.
+	// A pool that has false keeps it until a spec says true.
 	CallArgs *bool `json:"call_args,omitempty" yaml:"call_args"`
 }
 
