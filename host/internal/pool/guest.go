@@ -132,7 +132,8 @@ func (r *Runtime) startGuest(rel *release, limits sandbox.Limits, container int,
 	limits.Pacer = g
 	limits.Lifetime = r.guestLifetime
 	p.takeCore()
-	instance, err := rel.module.Instantiate(limits, func(level abi.Level, text string) { out.log(g.container, level, text) })
+	log := func(level abi.Level, text string) { out.log(g.container, level, text) }
+	instance, err := rel.module.Instantiate(limits, log)
 	p.releaseCore()
 	if err != nil {
 		g.charge(0)
