@@ -120,3 +120,10 @@ func TestEventsGoWhenTheirRetentionEnds(t *testing.T) {
 		}
 	})
 }
+
+func TestANodeThatHasJustStartedAppliesNoRetention(t *testing.T) {
+	n := start(t, host.Config{})
+	n.ingest("From 2024.")
+	n.answers(200, `{"deleted":0,"pending":true}`, n.host.Token(), "PUT /v1/journal/retention", `{"max_age":"1d"}`)
+	n.answers(200, `{"stored":1,"duplicates":0}`, n.host.Token(), "POST /v1/journal/events", `{"timestamp":"2024-01-01"}`)
+}

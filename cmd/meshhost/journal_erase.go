@@ -61,8 +61,11 @@ func setRetention(s session) error {
 	if err != nil {
 		return err
 	}
-	retention := describeRetention(time.Duration(maxAge))
-	return show(s.cmd, done, row{fmt.Sprintf("%s; %d events deleted", retention, done.Deleted)})
+	outcome := fmt.Sprintf("%s; %d events deleted", describeRetention(time.Duration(maxAge)), done.Deleted)
+	if done.Pending {
+		outcome += "; older ones wait for a sweep, which a node starts only after its first minute"
+	}
+	return show(s.cmd, done, row{outcome})
 }
 
 func describeRetention(maxAge time.Duration) string {

@@ -19,14 +19,14 @@ func (l *load) journal() (check func()) {
 	const maxAge = 48 * time.Hour
 	via := l.patient(1)
 	// Each event's id is also the one word of its text that no other has.
-	var kept, gone []string
+	var kept, expiring, deleted []string
 	hasRetention := false
 	l.every(time.Second, func() {
 		if !hasRetention {
 			_, err := via.SetJournalRetention(l.alive, maxAge)
 			hasRetention = err == nil
 		}
-		number := len(kept) + len(gone)
+		number := len(kept) + len(expiring) + len(deleted)
 		id := fmt.Sprintf("word%c%cx", 'a'+number/26%26, 'a'+number%26)
 		event := client.Event{ID: id, Time: time.Now().Add(-l.between(0, 30*time.Hour)), Text: "It said " + id + "."}
 		expires := l.chance(0.2)
@@ -39,28 +39,29 @@ func (l *load) journal() (check func()) {
 			l.t.Errorf("a repeat of event %s was taken for a conflict", id)
 		}
 		if expires {
-			gone = append(gone, id)
+			expiring = append(expiring, id)
 			return
 		}
 		kept = append(kept, id)
 		if l.chance(0.4) {
 			i := l.intN(len(kept))
 			l.deleteEvent(via, kept[i])
-			gone = append(gone, kept[i])
+			deleted = append(deleted, kept[i])
 			kept = slices.Delete(kept, i, i+1)
 		}
 	})
 
 	return func() {
-		time.Sleep(2 * time.Second)
-		l.await("the retention is applied", func() error {
-			_, err := via.SetJournalRetention(l.alive, maxAge)
-			return err
-		})
 		slices.Sort(kept)
-		l.await("the journal has settled", func() error { return l.checkJournal(via, kept) })
+		l.await("the journal has settled", func() error {
+			// Setting the retention again sweeps now, and not in some hours.
+			if _, err := via.SetJournalRetention(l.alive, maxAge); err != nil {
+				return err
+			}
+			return l.checkJournal(via, kept, deleted)
+		})
 		l.add("journal events", len(kept))
-		l.add("erased journal events", len(gone))
+		l.add("erased journal events", len(expiring)+len(deleted))
 	}
 }
 
@@ -77,7 +78,7 @@ func (l *load) deleteEvent(via *client.Client, id string) {
 	l.fail("deleting an event", err)
 }
 
-func (l *load) checkJournal(via *client.Client, want []string) error {
+func (l *load) checkJournal(via *client.Client, want, deleted []string) error {
 	page, eventsErr := via.Events(l.alive, client.EventQuery{})
 	found, searchErr := via.Search(l.alive, "said", 1000)
 	toc, tocErr := via.TOC(l.alive, "", "")
@@ -100,8 +101,12 @@ func (l *load) checkJournal(via *client.Client, want []string) error {
 		}
 		got := slices.Sorted(maps.Keys(words))
 		for _, word := range got {
-			if !slices.Contains(want, word) {
+			if slices.Contains(deleted, word) {
 				l.t.Fatalf("not erased: the %s have %s", what, word)
+			}
+			// The owner's clock may be behind, or not proven yet.
+			if !slices.Contains(want, word) {
+				return fmt.Errorf("the %s have %s, which is past the retention", what, word)
 			}
 		}
 		// A summary need not mention each of its events.

@@ -120,7 +120,8 @@ func Start(config Config) *Service {
 		toErase: make(chan struct{}, 1), clock: config.Clock,
 	}
 	s.searcher.dir, s.searcher.dirLock = config.IndexDir, make(chan struct{}, 1)
-	s.ingest, s.events, s.event = system.Method(c, "ingest", waking(s, runIngest)), system.Method(c, "events", runEvents), system.Method(c, "event", runEvent)
+	s.ingest = system.Method(c, "ingest", waking(s, onProvenTime(s, runIngest)))
+	s.events, s.event = system.Method(c, "events", runEvents), system.Method(c, "event", runEvent)
 	s.cut = system.Method(c, "cut", waking(s, runCut))
 	s.take = system.Method(c, "take", waking(s, runTake))
 	s.finish = system.Method(c, "finish", waking(s, runFinish))
@@ -129,7 +130,7 @@ func Start(config Config) *Service {
 	s.readTexts = system.Method(c, "read_texts", runReadTexts)
 	s.describe = system.Method(c, "describe", runDescribe)
 	s.erase = system.Method(c, "erase", wakingEraser(s, runErase))
-	s.expire = system.Method(c, "expire", wakingEraser(s, runExpire))
+	s.expire = system.Method(c, "expire", wakingEraser(s, onProvenTime(s, runExpire)))
 	s.purge = system.Method(c, "purge", waking(s, runPurge))
 	s.compact = system.Method(c, "compact", runCompact)
 	s.outbox, s.stats = system.Method(c, "outbox", s.runOutbox), system.Method(c, "stats", runStats)

@@ -19,6 +19,17 @@ const (
 // oldest day and the periods around it summarized again, so it should take many events at once.
 func retentionSlack(maxAge time.Duration) time.Duration { return min(maxAge/10, 24*time.Hour) }
 
+// onProvenTime is for a method that reads the time only to apply the retention. A node that has just started may
+// be in the middle of a jump of its clock, so until its time is proven the method gets one at which no event is old.
+func onProvenTime[In, Out any](s *Service, run func(*system.Txn, In) (Out, error)) func(*system.Txn, In) (Out, error) {
+	return func(t *system.Txn, in In) (Out, error) {
+		if !s.clock.Proven() {
+			t.Now = time.Unix(0, 0)
+		}
+		return run(t, in)
+	}
+}
+
 // Retention tells how long events are kept.
 func (s *Service) Retention(ctx context.Context) (wire.JournalRetention, error) {
 	if err := s.Control.Barrier(ctx); err != nil || !s.Exists() {
@@ -42,6 +53,7 @@ func (s *Service) SetRetention(ctx context.Context, retention wire.JournalRetent
 	if err != nil {
 		return wire.DeletedEvents{}, err
 	}
+	cutoff := s.clock.Now().Add(-maxAge)
 	if _, err := s.configure(ctx, order{MaxAge: &maxAge}); err != nil {
 		return wire.DeletedEvents{}, err
 	}
@@ -51,7 +63,8 @@ func (s *Service) SetRetention(ctx context.Context, retention wire.JournalRetent
 	}
 	// The owner sweeps too, so the totals know better than this node how many have gone.
 	after, err := s.stats(ctx, system.None{})
-	return wire.DeletedEvents{Deleted: after.Erased - before.Erased}, err
+	pending := !after.Oldest.IsZero() && after.Oldest.Before(cutoff)
+	return wire.DeletedEvents{Deleted: after.Erased - before.Erased, Pending: pending}, err
 }
 
 // sweep erases the events that are past the retention.

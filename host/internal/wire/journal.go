@@ -45,6 +45,8 @@ func (all *Ingested) Add(batch Ingested) {
 // DeletedEvents counts the events that a request has erased.
 type DeletedEvents struct {
 	Deleted int `json:"deleted"`
+	// Pending says that events past a new retention are left to a later sweep, since their node has just started.
+	Pending bool `json:"pending,omitempty"`
 }
 
 // JournalRetention is the body of GET and PUT /v1/journal/retention.
